@@ -1,0 +1,49 @@
+"""The exception tree. Each front door translates it once, at its edge."""
+
+
+class RowfitError(Exception):
+    """Base of every error that rowfit raises on purpose."""
+
+
+class SpecError(RowfitError, ValueError):
+    """A model spec, a setting or an argument is not valid."""
+
+
+class DataError(RowfitError, ValueError):
+    """Rows cannot be read or learned. Nothing of their batch was applied."""
+
+
+class FormatError(DataError):
+    """The media type or file type is not one that rowfit reads."""
+
+
+class SourceError(RowfitError):
+    """A stored source is missing, unreadable or damaged, or has changed."""
+
+
+class LimitError(RowfitError):
+    """The work would pass a configured limit."""
+
+
+class BusyError(RowfitError):
+    """Too much work is waiting. The same request may succeed later."""
+
+
+class ForbiddenError(RowfitError):
+    """The caller may not do this, or may not read this location."""
+
+
+class NotFoundError(RowfitError, LookupError):
+    """No such model or job."""
+
+
+class ConflictError(RowfitError):
+    """The request does not fit the present state of a model or job."""
+
+
+class DivergedError(RowfitError):
+    """A solver's iterate ran away. The last good state is kept."""
+
+
+class StorageError(RowfitError):
+    """State could not be written, or what was written is damaged."""

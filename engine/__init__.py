@@ -1,0 +1,1 @@
+"""Models, the fit driver and jobs: what every front door runs."""

@@ -1,0 +1,1 @@
+"""Streaming and out-of-core regression."""

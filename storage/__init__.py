@@ -1,0 +1,1 @@
+"""Reading rows, and keeping models on disk."""

@@ -1,0 +1,1 @@
+"""One reader per file format; HTTP bodies and files on disk share them."""
