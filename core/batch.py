@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -35,3 +36,31 @@ class Batch:
     def dense(self) -> Floats:
         """`A` as a dense array."""
         return self.A if isinstance(self.A, np.ndarray) else self.A.toarray()
+
+    def design(self, intercept: bool) -> tuple[Floats, Floats]:
+        """Dense A, led by a column of ones if asked, and b; each row times its weight's root."""
+        A = np.column_stack([np.ones(len(self)), self.dense()]) if intercept else self.dense()
+        if self.weights is None:
+            return A, self.b
+        root = np.sqrt(self.weights)[:, None]
+        return A * root, self.b * root
+
+    @staticmethod
+    def empty(features: int, targets: int) -> Batch:
+        return Batch(np.empty((0, features)), np.empty((0, targets)))
+
+    @staticmethod
+    def join(batches: Sequence[Batch]) -> Batch:
+        """The rows of all `batches`, in arrays of their own."""
+        batches = [batch for batch in batches if len(batch)] or batches[:1]
+        A: Matrix
+        if all(isinstance(batch.A, np.ndarray) for batch in batches):
+            A = np.concatenate([batch.dense() for batch in batches])
+        else:
+            A = sparse.vstack([sparse.csr_array(batch.A) for batch in batches], "csr").copy()
+        weights = None
+        if any(batch.weights is not None for batch in batches):
+            weights = np.concatenate(
+                [np.ones(len(part)) if part.weights is None else part.weights for part in batches]
+            )
+        return Batch(A, np.concatenate([batch.b for batch in batches]), weights)

@@ -1,0 +1,115 @@
+"""The one result record, and the error bar that every solver with a factor shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rowfit.core.batch import Floats
+from rowfit.solvers.factor import Factor
+from rowfit.solvers.least_squares import LeastSquares, solve
+from rowfit.solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """M = scaleⱼ·(root·rootᵀ + diagonal·I) for target j."""
+
+    root: Floats
+    scale: Floats
+    diagonal: float = 0.0
+
+    def variances(self) -> Floats:
+        """The diagonals, terms × targets."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.outer(np.einsum("ij,ij->i", self.root, self.root) + self.diagonal, self.scale)
+
+    def matrices(self) -> Floats:
+        """targets × terms × terms."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            shape = self.root @ self.root.T + self.diagonal * np.eye(len(self.root))
+            matrices: Floats = self.scale[:, None, None] * shape
+        return matrices
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver knows now. None stands for what is undefined."""
+
+    x: Floats
+    covariance: Covariance | None = None
+    """The method's own M, whose trace the stop rules read."""
+    squared_errors: Floats | None = None
+    """The expected (x − x_true)² of each coefficient, whatever M says."""
+    noise_variance: Floats | None = None
+    degrees_of_freedom: float = 0.0
+    rank: int | None = None
+    aliased: tuple[int, ...] = ()
+    """Terms left out of the fit, with a coefficient of zero."""
+    undetermined: tuple[int, ...] = ()
+    """Terms that would be aliased but for a prior."""
+    stop_on_error: bool = False
+    """Whether the stop rules must also hold for `squared_errors`, since M ignores the iterate."""
+
+    @property
+    def trace(self) -> float | None:
+        return None if self.covariance is None else _total(self.covariance.variances())
+
+    @property
+    def expected_squared_error(self) -> float | None:
+        return None if self.squared_errors is None else _total(self.squared_errors)
+
+
+def _total(values: Floats) -> float | None:
+    with np.errstate(over="ignore"):
+        total = float(values.sum())
+    return total if np.isfinite(total) else None
+
+
+def batch_solution(factor: Factor, problem: Problem) -> Solution:
+    """The exact minimiser, with M = σ̂²(AᵀA + λI)⁻¹."""
+    fit = solve(factor, problem)
+    rank, used = fit.rank, float(fit.rank)
+    if problem.ridge:
+        penalty = problem.ridge_penalty()
+        fit = solve(factor, problem, penalty)
+        used = fit.rank - float(((np.sqrt(penalty)[:, None] * fit.root) ** 2).sum())
+    freedom = factor.rows - used
+    known = Solution(fit.x, degrees_of_freedom=freedom, rank=rank, aliased=fit.aliased)
+    if freedom < 0.5:
+        return known
+    covariance = Covariance(fit.root, fit.rss / freedom)
+    return replace(
+        known,
+        covariance=covariance,
+        squared_errors=covariance.variances(),
+        noise_variance=covariance.scale,
+    )
+
+
+def solve_with_prior(factor: Factor, problem: Problem, precision: float, x0: Floats) -> LeastSquares:
+    """Minimise the problem's objective plus precision·‖x − x0‖²."""
+    penalty = precision + problem.ridge_penalty()
+    share = np.divide(precision, penalty, out=np.zeros_like(penalty), where=penalty > 0)
+    return solve(factor, problem, penalty, share[:, None] * x0)
+
+
+def judged(x: Floats, covariance: Covariance | None, exact: Solution) -> Solution:
+    """Give any iterate `x` an honest error bar, from the `exact` solution of the same rows.
+
+    Given the rows, x_true scatters about the exact solution with its covariance, so the expected
+    squared error of x is that variance plus the squared distance between the two.
+    """
+    squared_errors = None
+    if exact.squared_errors is not None and not exact.aliased:
+        with np.errstate(over="ignore", invalid="ignore"):
+            squared_errors = exact.squared_errors + (x - exact.x) ** 2
+    return replace(
+        exact,
+        x=x,
+        covariance=covariance,
+        squared_errors=squared_errors,
+        aliased=(),
+        undetermined=exact.aliased,
+    )
