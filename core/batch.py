@@ -29,13 +29,19 @@ class Batch:
     def __len__(self) -> int:
         return len(self.b)
 
-    def __getitem__(self, rows: slice) -> Batch:
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> Batch:
         weights = None if self.weights is None else self.weights[rows]
         return Batch(self.A[rows], self.b[rows], weights)
 
     def dense(self) -> Floats:
         """`A` as a dense array."""
         return self.A if isinstance(self.A, np.ndarray) else self.A.toarray()
+
+    def times(self, x: Floats, intercept: bool) -> Floats:
+        """Ax, where the first row of x is the intercept's if there is one."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values: Floats = self.A @ x[1:] + x[0] if intercept else self.A @ x
+        return values
 
     def design(self, intercept: bool) -> tuple[Floats, Floats]:
         """Dense A, led by a column of ones if asked, and b; each row times its weight's root."""

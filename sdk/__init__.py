@@ -1,1 +1,60 @@
-"""Streaming and out-of-core regression."""
+"""Streaming and out-of-core regression: the batch answer in one pass, with an error bar."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rowfit.core.errors import (
+    BusyError,
+    ConflictError,
+    DataError,
+    DivergedError,
+    ForbiddenError,
+    LimitError,
+    NotFoundError,
+    RowfitError,
+    SourceError,
+    SpecError,
+    StorageError,
+)
+
+if TYPE_CHECKING:
+    from rowfit._model import Model, fit, load
+    from rowfit.engine.estimate import Estimate
+
+# Loaded on first use, so that importing rowfit does not import scipy or dask.
+_LAZY = {
+    "Estimate": "rowfit.engine.estimate",
+    "Model": "rowfit._model",
+    "fit": "rowfit._model",
+    "load": "rowfit._model",
+}
+
+__all__ = [
+    "BusyError",
+    "ConflictError",
+    "DataError",
+    "DivergedError",
+    "Estimate",
+    "ForbiddenError",
+    "LimitError",
+    "Model",
+    "NotFoundError",
+    "RowfitError",
+    "SourceError",
+    "SpecError",
+    "StorageError",
+    "fit",
+    "load",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("rowfit")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'rowfit' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -88,7 +88,9 @@ def batch_solution(factor: Factor, problem: Problem) -> Solution:
     )
 
 
-def solve_with_prior(factor: Factor, problem: Problem, precision: float, x0: Floats) -> LeastSquares:
+def solve_with_prior(
+    factor: Factor, problem: Problem, precision: float, x0: Floats
+) -> LeastSquares:
     """Minimise the problem's objective plus precision·‖x − x0‖²."""
     penalty = precision + problem.ridge_penalty()
     share = np.divide(precision, penalty, out=np.zeros_like(penalty), where=penalty > 0)

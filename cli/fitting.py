@@ -1,0 +1,87 @@
+"""`fit`, `predict` and `convert`: results to stdout, progress and warnings to stderr."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from rowfit.cli.progress import progress_bar
+from rowfit.core.errors import StorageError
+from rowfit.engine import local, prediction
+from rowfit.engine.estimate import estimate_of, plain
+from rowfit.engine.limits import Limits
+from rowfit.engine.model import Model
+from rowfit.engine.sources import Reading
+from rowfit.engine.spec import parse_spec
+from rowfit.engine.table_text import as_text, number, printable, show
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+
+
+def print_json(document: object) -> None:
+    sys.stdout.buffer.write(orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE))
+
+
+def fit(
+    source: str,
+    spec: dict[str, Any],
+    a: str | None,
+    b: str | None,
+    scheduler: str | None,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    if out is not None and (out.is_dir() or not out.parent.is_dir()):  # say so before a long fit
+        raise StorageError(f"cannot write {str(out)!r}: it must be a file in a folder that exists")
+    with progress_bar("fitting") as advance:
+
+        def report(done: int, total: int | None, model: Model) -> None:
+            advance(done, total, f"tr(M) {number(model.solution.trace, 3)}")
+
+        model = local.fit(source, parse_spec(spec), a, b, scheduler, report)
+    estimate = estimate_of(model)
+    warn(estimate.warnings)
+    if as_json:
+        print_json(estimate.to_dict())
+    else:
+        print(as_text(show(estimate, model.target_names())))
+    if out is not None:
+        local.save(model, out)
+
+
+def predict(model_file: Path, source: str, a: str | None, as_json: bool) -> None:
+    from rowfit.storage.formats.csv_out import write_csv
+
+    model = local.load(model_file)
+    opened = local.open_rows(source, Reading(model.spec, model.layout, False), Limits.load(), a)
+    warn(opened.notes)
+    if as_json:
+        results = prediction.predict(model, opened.pieces())
+        print_json({name: plain(values) for name, values in results.items()})
+        return
+    columns = prediction.as_columns(model, prediction.predict(model, []))
+    header = True
+    for piece in opened.pieces():
+        columns = prediction.as_columns(model, prediction.predict(model, [piece]))
+        write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=header)
+        header = False
+    if header:
+        write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=True)
+
+
+def convert(
+    source: str, store: Path, b: str | None, columns: list[str] | None, spec: dict[str, Any]
+) -> None:
+    from rowfit.engine.convert import convert as write_store
+
+    with progress_bar("converting") as advance:
+        rows, warnings = write_store(source, store, b, columns, spec, advance)
+    warn(warnings)
+    print(f"wrote {rows:,} rows to {store}")

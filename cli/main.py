@@ -1,0 +1,162 @@
+"""The commands and their options. Each imports its work late, so that --help stays quick."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rowfit.core.errors import RowfitError
+
+app = typer.Typer(
+    help="Streaming and out-of-core regression: the batch answer in one pass, with an error bar.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SOURCE", help="A Zarr store or a data file: a path, a folder, a glob or a URL."
+    ),
+]
+A = Annotated[str | None, typer.Option("--a", help="The matrix in a Zarr store. [default: A]")]
+B = Annotated[
+    str | None,
+    typer.Option("--b", help="The targets: an array in the store, or another file. [default: b]"),
+]
+Target = Annotated[str | None, typer.Option(metavar="COL", help="The table column to predict.")]
+Features = Annotated[
+    str | None, typer.Option(metavar="C1,C2", help="The columns to use. [default: all others]")
+]
+Categorical = Annotated[
+    str | None, typer.Option(metavar="C1,C2", help="Columns of numbers that are categories.")
+]
+Spec = Annotated[
+    str | None,
+    typer.Option(metavar="JSON_OR_FILE", help="The model spec. Other options override its fields."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler. [default: local threads]")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"rowfit {version('rowfit')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None: ...
+
+
+@app.command()
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="Beyond loopback needs ROWFIT_API_KEY. [default: 127.0.0.1]")
+    ] = None,
+    port: Annotated[int | None, typer.Option(help="0 picks a free one. [default: 8000]")] = None,
+    data_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where models live. [default: rowfit-data]")
+    ] = None,
+    source_root: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DIR_OR_URL", help="Where jobs may read. Repeat it for several."),
+    ] = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the HTTP service. Each option is also a variable, such as ROWFIT_DATA_DIR."""
+    from rowfit.service.server import serve as run
+    from rowfit.service.settings import ServerSettings
+
+    given = {"host": host, "port": port, "data_dir": data_dir, "scheduler": scheduler}
+    run(ServerSettings.load(**given, source_root=source_root or None))
+
+
+@app.command()
+def fit(
+    source: Source,
+    a: A = None,
+    b: B = None,
+    target: Target = None,
+    features: Features = None,
+    categorical: Categorical = None,
+    solver: Annotated[str | None, typer.Option(metavar="NAME", help="[default: ksgd]")] = None,
+    loss: Annotated[str | None, typer.Option(metavar="NAME", help="[default: squared]")] = None,
+    stop_trace: Annotated[
+        float | None, typer.Option(metavar="X", help="Stop once the expected squared error is X.")
+    ] = None,
+    spec: Spec = None,
+    scheduler: Scheduler = None,
+    out: Annotated[Path | None, typer.Option(metavar="MODEL", help="Save the model.")] = None,
+    json: Json = False,
+) -> None:
+    """Fit a source in one pass and print the estimate."""
+    from rowfit.cli import fitting, specs
+
+    given = specs.gather(spec, target, features, categorical, solver, loss, stop_trace)
+    fitting.fit(source, given, a, b, scheduler, out, json)
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `fit --out`.")],
+    source: Source,
+    a: A = None,
+    json: Json = False,
+) -> None:
+    """Print a prediction for each row of a source, as CSV."""
+    from rowfit.cli import fitting
+
+    fitting.predict(model, source, a, json)
+
+
+@app.command()
+def convert(
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="Anything that `fit` reads.")],
+    store: Annotated[Path, typer.Argument(metavar="STORE", help="The Zarr store to create.")],
+    b: B = None,
+    columns: Annotated[
+        str | None, typer.Option(metavar="C1,C2", help="The columns to keep. [default: all]")
+    ] = None,
+    categorical: Categorical = None,
+    spec: Spec = None,
+) -> None:
+    """Write a table or a matrix as a Zarr store, which can be sampled and read in parallel."""
+    from rowfit.cli import fitting, specs
+
+    fitting.convert(
+        table, store, b, specs.names(columns), specs.gather(spec, None, None, categorical)
+    )
+
+
+@app.command()
+def demo() -> None:
+    """Fit New York's flights of 2013 over HTTP and from Zarr, beside numpy's answer."""
+    from rowfit.cli.demo import run
+
+    run()
+
+
+def main() -> None:
+    try:
+        app()
+    except RowfitError as error:
+        from rowfit.engine.table_text import printable
+
+        print(f"rowfit: {printable(str(error))}", file=sys.stderr)
+        sys.exit(1)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)

@@ -1,0 +1,84 @@
+"""Request bodies as pieces of rows: one table from media type to decoder."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+from rowfit.core.errors import DataError, FormatError, LimitError
+from rowfit.engine.limits import Limits
+from rowfit.engine.sources import Opened, Reading
+from rowfit.storage.formats.registry import MEDIA_TYPES, open_files
+from rowfit.storage.json_body import check_depth, parse_json, read_json_rows
+from rowfit.storage.source import Piece
+
+FORMATS = {"application/json": "json", "application/x-npy": "npy", **MEDIA_TYPES}
+
+
+@dataclass(frozen=True)
+class Body:
+    data: bytes
+    content_type: str = "application/json"
+    name: str = "the body"
+
+    def open(self) -> BinaryIO:
+        return io.BytesIO(self.data)
+
+    def decompressed(self, encoding: str, max_bytes: int) -> Body:
+        encoding = encoding.strip().lower()
+        if encoding in ("", "identity"):
+            return self
+        if encoding not in ("gzip", "x-gzip"):
+            raise FormatError(f"Content-Encoding {encoding[:40]!r} is not supported; use gzip")
+        plain = io.BytesIO()
+        try:
+            with gzip.GzipFile(fileobj=self.open()) as file:
+                while plain.tell() <= max_bytes and (part := file.read(1 << 20)):
+                    plain.write(part)
+        except (OSError, EOFError, zlib.error) as error:
+            raise DataError(f"the body is not valid gzip: {error}") from None
+        if plain.tell() > max_bytes:
+            raise too_large("after decompression, the body", max_bytes)
+        return Body(plain.getvalue(), self.content_type)
+
+    def document(self, max_depth: int) -> Any:
+        """The body as JSON, whatever its stated type. An empty one is an empty object."""
+        check_depth(self.data, max_depth)
+        return parse_json(self.data) if self.data.strip() else {}
+
+    def pieces(self, reading: Reading, limits: Limits) -> Iterator[Piece]:
+        media_type, *parameters = (part.strip() for part in self.content_type.lower().split(";"))
+        if (kind := FORMATS.get(media_type)) is None:
+            raise FormatError(
+                f"Content-Type {media_type[:80]!r} is not supported; use {', '.join(FORMATS)}"
+            )
+        options = reading.spec.read
+        if kind == "json":
+            return iter([read_json_rows(self.data, options, limits.max_json_depth)])
+        changes = {"format": kind}
+        for parameter in parameters:
+            if parameter.startswith("charset=") and options.encoding is None:
+                changes["encoding"] = parameter.removeprefix("charset=").strip('"')
+        try:
+            options = options.model_validate(options.model_dump() | changes)
+        except ValueError:
+            raise FormatError("the charset in Content-Type is not a known encoding") from None
+        source = open_files(
+            [self],
+            options,
+            columns=reading.columns,
+            targets=reading.targets,
+            max_expanded_bytes=limits.max_body_bytes,
+        )
+        return Opened(source).pieces()
+
+
+def too_large(what: str, max_bytes: int) -> LimitError:
+    return LimitError(
+        f"{what} is larger than {max_bytes:,} bytes; send smaller batches, "
+        "or raise ROWFIT_MAX_BODY_BYTES"
+    )

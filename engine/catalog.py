@@ -1,0 +1,254 @@
+"""The server's models. A change is on disk before anyone can see it or is told of it."""
+
+from __future__ import annotations
+
+import logging
+import re
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from rowfit.core.errors import (
+    ConflictError,
+    DataError,
+    LimitError,
+    NotFoundError,
+    RowfitError,
+    SpecError,
+    StorageError,
+)
+from rowfit.engine import snapshot
+from rowfit.engine.blocks import Block
+from rowfit.engine.limits import Limits
+from rowfit.engine.model import Admit, Model, within
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.factor import Factor
+from rowfit.solvers.protocol import Method
+from rowfit.storage import database
+from rowfit.storage.database import Database, Statement
+from rowfit.storage.grouping import Grouper
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
+_MAX_JOURNAL_RECORDS = 64
+
+_log = logging.getLogger("rowfit")
+
+
+@dataclass(frozen=True)
+class Key:
+    """An idempotency key, and a digest of the request that carried it."""
+
+    text: str
+    digest: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    model: Model
+    answer: dict[str, Any]
+    blocks: Sequence[Block] | None = None
+    """The blocks whose learning is the whole change, if it can be replayed that way."""
+    statements: Sequence[Statement] = ()
+    """Further writes for the same transaction."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    document: dict[str, Any]
+    replayed: bool = False
+
+
+Change = tuple[Callable[[Model, Admit], Outcome], Key | None]
+
+
+@dataclass(eq=False)
+class Slot:
+    """One named model. `model` is only ever replaced whole, so readers need no lock."""
+
+    name: str
+    identity: str
+    model: Model
+    position: int = 0
+    journal_records: int = 0
+    journal_bytes: int = 0
+    reserved_bytes: int = 0
+    damage: str | None = None
+    deleted: bool = False
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    writers: Grouper[Change, Answer] = field(init=False)
+
+
+class Catalog:
+    def __init__(self, store: Database, limits: Limits) -> None:
+        self._store, self._limits = store, limits
+        self._lock = threading.Lock()
+        self._naming = threading.Lock()
+        self._slots: dict[str, Slot] = {}
+        for name in store.model_names():
+            self._install(self._restored(name))
+
+    def _restored(self, name: str) -> Slot:
+        def admit_any(_: Method[Any]) -> None:
+            """What was accepted once loads again, even if the limits have been lowered since."""
+
+        try:
+            identity, position, record, journal = self._store.read_model(name)
+            model = snapshot.from_record(record, admit_any, f'the snapshot of model "{name}"')
+            blocks = [snapshot.block_from_record(entry) for entry in journal]
+            for block in blocks:
+                model = model.learn(block, admit_any)
+        except RowfitError as error:
+            _log.error("%s", error)
+            return Slot(name, "", Model(ModelSpec()), damage=str(error))
+        size = sum(block.nbytes for block in blocks)
+        return Slot(name, identity, model, position + len(blocks), len(blocks), size)
+
+    def _install(self, slot: Slot) -> None:
+        slot.writers = Grouper(partial(self._apply, slot))
+        slot.reserved_bytes = _state_bytes(slot.model)
+        with self._lock:
+            self._slots[slot.name] = slot
+
+    def slots(self) -> list[Slot]:
+        with self._lock:
+            return sorted(self._slots.values(), key=lambda slot: slot.name)
+
+    def slot(self, name: str) -> Slot:
+        if (slot := self._slots.get(name)) is None:
+            raise _no_model(name)
+        if slot.damage is not None:
+            raise StorageError(f"{slot.damage}; restore a backup, or delete the model")
+        return slot
+
+    def create(self, name: str, spec: ModelSpec) -> tuple[Slot, bool]:
+        """The model, and whether it is new."""
+        if not re.fullmatch(NAME_PATTERN, name):
+            raise SpecError(
+                "a model name is 1 to 128 letters, digits, dots, dashes or underscores, "
+                "and starts with a letter or digit"
+            )
+        with self._naming:
+            if name in self._slots:
+                if (slot := self.slot(name)).model.spec != spec:
+                    raise ConflictError(f'model "{name}" exists with another spec; delete it first')
+                return slot, False
+            if len(self._slots) >= self._limits.max_models:
+                raise LimitError(
+                    f"there are already {len(self._slots):,} models; "
+                    "delete one, or raise ROWFIT_MAX_MODELS"
+                )
+            slot = Slot(name, uuid.uuid4().hex, Model(spec))
+            record = snapshot.to_record(slot.model)
+            self._store.commit(database.put_snapshot(name, slot.identity, 0, record))
+            self._install(slot)
+            return slot, True
+
+    def delete(self, name: str) -> None:
+        with self._naming:
+            if (slot := self._slots.get(name)) is None:
+                raise _no_model(name)
+            with slot.lock:
+                self._store.commit(database.delete_model(name))
+                slot.deleted = True
+            with self._lock:
+                del self._slots[name]
+
+    def change(
+        self, slot: Slot, apply: Callable[[Model, Admit], Outcome], key: Key | None = None
+    ) -> Answer:
+        """Apply a change durably, after those before it. Under a known key, give its first answer."""
+        return slot.writers.submit((apply, key))
+
+    def replay(self, slot: Slot, key: Key | None) -> Answer | None:
+        return key and _replay(key, self._store.read_key(slot.name, key.text))
+
+    def _apply(self, slot: Slot, group: list[Change]) -> list[Answer | Exception]:
+        with slot.lock:
+            if slot.deleted:
+                raise _no_model(slot.name)
+            try:
+                return self._apply_group(slot, group)
+            finally:
+                slot.reserved_bytes = _state_bytes(slot.model)
+
+    def _apply_group(self, slot: Slot, group: list[Change]) -> list[Answer | Exception]:
+        model, admit = slot.model, partial(self._admit, slot)
+        answers: list[Answer | Exception] = []
+        outcomes: list[Outcome] = []
+        keys: dict[str, dict[str, Any]] = {}
+        for apply, key in group:
+            try:
+                if key and (first := _replay(key, keys.get(key.text)) or self.replay(slot, key)):
+                    answers.append(first)
+                    continue
+                outcomes.append(outcome := apply(model, admit))
+            except Exception as error:  # one bad request must not fail its neighbours
+                answers.append(error)
+                continue
+            model = outcome.model
+            answers.append(Answer(outcome.answer))
+            if key is not None:
+                keys[key.text] = {"digest": key.digest, "answer": outcome.answer}
+        statements = [statement for outcome in outcomes for statement in outcome.statements]
+        statements += [database.put_key(slot.name, text, entry) for text, entry in keys.items()]
+        self._commit(slot, model, outcomes, statements)
+        return answers
+
+    def _commit(
+        self, slot: Slot, model: Model, outcomes: list[Outcome], statements: list[Statement]
+    ) -> None:
+        """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
+        blocks = [block for outcome in outcomes for block in outcome.blocks or ()]
+        records = slot.journal_records + len(blocks)
+        size = slot.journal_bytes + sum(block.nbytes for block in blocks)
+        position = slot.position + len(blocks)
+        if (
+            any(outcome.blocks is None for outcome in outcomes)
+            or any(isinstance(block.content, Factor) for block in blocks)
+            or records > _MAX_JOURNAL_RECORDS
+            or size > _state_bytes(model) + model.history.nbytes
+        ):
+            records = size = 0
+            record = snapshot.to_record(model)
+            statements += database.put_snapshot(slot.name, slot.identity, position, record)
+        else:
+            for number, block in enumerate(blocks, slot.position + 1):
+                statements.append(
+                    database.put_journal(slot.name, number, snapshot.block_to_record(block))
+                )
+        self._store.commit(statements)
+        slot.model, slot.position = model, position
+        slot.journal_records, slot.journal_bytes = records, size
+
+    def _admit(self, slot: Slot, method: Method[Any]) -> None:
+        within(self._limits)(method)
+        size, most = method.state_bytes(), self._limits.max_state_bytes
+        with self._lock:
+            others = sum(
+                other.reserved_bytes for other in self._slots.values() if other is not slot
+            )
+            if others + size > most:
+                raise LimitError(
+                    f"this model needs {size:,} bytes of state, the others hold {others:,}, and "
+                    f"the limit is {most:,}; delete a model, or raise ROWFIT_MAX_STATE_BYTES"
+                )
+            slot.reserved_bytes = size
+
+
+def _state_bytes(model: Model) -> int:
+    return 0 if model.layout is None else model.method.state_bytes()
+
+
+def _no_model(name: str) -> NotFoundError:
+    return NotFoundError(f'there is no model "{name[:128]}"; create it with PUT')
+
+
+def _replay(key: Key, entry: dict[str, Any] | None) -> Answer | None:
+    if entry is None:
+        return None
+    if entry["digest"] != key.digest:
+        raise DataError("this Idempotency-Key was already used with another request")
+    return Answer(entry["answer"], replayed=True)

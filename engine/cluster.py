@@ -1,0 +1,155 @@
+"""Waves on a dask.distributed cluster. A task is a pure function of the source, so whatever is
+lost, a worker or the scheduler itself, the remedy is to run the wave again."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from distributed import Client, KilledWorker
+
+from rowfit.core.errors import SourceError, SpecError
+from rowfit.engine.runner import Runner, Wave
+
+T = TypeVar("T")
+
+_PING_SECONDS = 1.0
+_TIMEOUT_SECONDS = 10.0
+_MAX_KILLS = 3
+
+_log = logging.getLogger("rowfit")
+
+
+class Cluster(Runner):
+    """Keeps a connection to the scheduler, and makes a new one whenever that stops answering.
+
+    With `patience`, a wave fails after that many seconds of trouble; without, it waits for ever.
+    """
+
+    def __init__(self, address: str, patience: float | None = None) -> None:
+        _check_address(address)
+        self.address, self.patience = address, patience
+        self.client: Any = None
+        self.trouble = f"not yet connected to the dask scheduler at {address}"
+        self._threads = 1
+        self._closing = threading.Event()
+        self._watcher = threading.Thread(target=self._watch, name="rowfit-cluster", daemon=True)
+        self._watcher.start()
+
+    @property
+    def threads(self) -> int:
+        return self._threads
+
+    def submit(self, tasks: Sequence[Callable[[], T]]) -> Wave[T]:
+        return _ClusterWave(self, tasks)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._watcher.join()
+
+    def _watch(self) -> None:
+        while not self._closing.is_set():
+            try:
+                self.client = self.client or Client(
+                    self.address,
+                    timeout=_TIMEOUT_SECONDS / 3,
+                    set_as_default=False,
+                    # Results come through the scheduler, which knows when a worker is gone.
+                    direct_to_workers=False,
+                )
+                if self.client.status != "running":
+                    raise ConnectionError("the connection was lost")
+                workers = self.client.sync(
+                    self.client.scheduler.ncores, callback_timeout=_TIMEOUT_SECONDS
+                )
+                self._threads = max(1, sum(workers.values()))
+                self._report(
+                    None if workers else f"the dask scheduler at {self.address} has no workers"
+                )
+            except Exception:  # a lost connection surfaces as many types, from tornado and asyncio
+                self._report(f"the dask scheduler at {self.address} cannot be reached; retrying")
+                self._disconnect()
+            self._closing.wait(_PING_SECONDS)
+        self._disconnect()
+
+    def _report(self, trouble: str | None) -> None:
+        if trouble is not None and trouble != self.trouble:
+            _log.warning("%s", trouble)
+        self.trouble = trouble
+
+    def _disconnect(self) -> None:
+        client, self.client = self.client, None
+        if client is not None:
+            with suppress(Exception):
+                client.close(timeout=2)
+
+
+def _check_address(address: str) -> None:
+    scheme, _, rest = address.rpartition("://")
+    if scheme not in ("", "tcp", "tls") or not rest.rpartition(":")[2].isdigit():
+        raise SpecError(f"the scheduler's address must be like tcp://host:8786, not {address!r}")
+
+
+class _ClusterWave(Wave[T]):
+    def __init__(self, cluster: Cluster, tasks: Sequence[Callable[[], T]]) -> None:
+        self._cluster, self._tasks = cluster, tasks
+        self._client: Any = None
+        self._futures: list[Any] = []
+        self._kills = 0
+        self._send()
+
+    def _send(self) -> None:
+        self.cancel()
+        if (client := self._cluster.client) is not None and client.status == "running":
+            with suppress(OSError, RuntimeError):  # it closed just now; the next poll tries again
+                keys = [f"rowfit-{uuid.uuid4().hex}" for _ in self._tasks]
+                self._futures = client.map(_call, self._tasks, key=keys)
+                self._client = client
+
+    def results(self, interrupted: Callable[[], bool]) -> list[T] | None:
+        calm, pause = time.monotonic(), 0.002
+        while not interrupted():
+            if (trouble := self._cluster.trouble) is None:
+                calm = time.monotonic()
+            elif (patience := self._cluster.patience) and time.monotonic() - calm > patience:
+                raise SourceError(f"gave up after {patience:.0f} s: {trouble.partition(';')[0]}")
+            if (results := self._poll()) is not None:
+                return results
+            time.sleep(pause)
+            pause = min(0.05, 1.2 * pause)
+        return None
+
+    def _poll(self) -> list[T] | None:
+        states = {future.status for future in self._futures}
+        if not states or self._client is not self._cluster.client or "cancelled" in states:
+            self._send()
+        elif states <= {"finished", "error"}:
+            try:
+                client = self._client
+                return list(client.sync(client._gather, self._futures, callback_timeout=120))
+            except KilledWorker:
+                self._kills += 1
+                if self._kills >= _MAX_KILLS:
+                    raise SourceError(
+                        "workers keep dying on the same block, most likely for lack of memory; "
+                        "give them more, or store the source in smaller chunks"
+                    ) from None
+            except Exception:
+                if "error" in states and self._client.status == "running":
+                    raise
+            self._send()
+        return None
+
+    def cancel(self) -> None:
+        futures, self._futures = self._futures, []
+        for future in futures:
+            future.release()
+
+
+def _call(task: Callable[[], T]) -> T:
+    return task()

@@ -1,0 +1,43 @@
+"""Write any source as a Zarr store."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from rowfit.core.errors import DataError
+from rowfit.engine.limits import Limits
+from rowfit.engine.local import open_rows
+from rowfit.engine.sources import Reading
+from rowfit.engine.spec import parse_spec
+from rowfit.storage.source import Arrays
+from rowfit.storage.zarr_writer import MatrixWriter, TableWriter, new_store
+
+
+def convert(
+    source: str,
+    store: Path,
+    b: str | None,
+    columns: Sequence[str] | None,
+    spec: dict[str, Any],
+    report: Callable[[int, int | None, str], None],
+) -> tuple[int, tuple[str, ...]]:
+    """Gives the rows written, and warnings. Only `read` and `categorical` of the spec matter."""
+    categorical = spec.get("categorical", ())
+    reading = Reading(parse_spec({"read": spec.get("read", {})}), only=columns)
+    opened = open_rows(source, reading, Limits.load(), b=b)
+    writer: MatrixWriter | TableWriter | None = None
+    rows = 0
+    with new_store(store) as group:
+        for piece in opened.pieces():
+            if isinstance(piece, Arrays):
+                writer = writer or MatrixWriter(group)
+            else:
+                writer = writer or TableWriter(group, columns, categorical)
+            writer.add(piece)
+            report(rows := rows + len(piece), opened.rows, "")
+        if writer is None or not rows:
+            raise DataError("the source has no rows")
+        writer.finish()
+    return rows, opened.notes

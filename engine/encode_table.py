@@ -1,0 +1,153 @@
+"""Pick and type the columns of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rowfit.core.batch import Floats
+from rowfit.core.errors import DataError
+from rowfit.engine.encode import Part
+from rowfit.engine.layout import Feature, Layout, sorted_levels, too_many_levels
+from rowfit.engine.spec import ModelSpec
+from rowfit.storage.formats.messages import listed, quoted
+from rowfit.storage.formats.names import fold
+from rowfit.storage.source import Arrays
+from rowfit.storage.table import Kind, Labels, Numbers, Table
+
+_ID_LIKE_LEVELS = 100
+
+
+def columns(
+    spec: ModelSpec, known: Layout | None, table: Table, training: bool
+) -> tuple[Layout, Part, Part | None, Part | None]:
+    """The layout of `table`, and its features, targets and weights. NaN marks a gap."""
+    b = weights = None
+    if training:
+        b = _part(table, spec.targets, _numbers(table, spec.targets))
+        if spec.weight is not None:
+            weights = _part(table, [spec.weight], _numbers(table, [spec.weight]))
+    names = _feature_names(spec, known, table, training)
+    declared = {fold(name) for name in spec.categorical}
+    if stray := declared - {fold(name) for name in names}:
+        raise DataError(f"categorical lists {quoted(min(stray))}, which is not among the features")
+
+    A = np.empty((len(table), len(names)), order="F")
+    features = []
+    for j, name in enumerate(names):
+        before = None if known is None else known.features[j]
+        kind: Kind | None = None
+        if fold(name) in declared:
+            kind = "category"
+        elif before is not None:
+            # To predict, a level only has to be known, however much it looks like a number.
+            kind = "number" if before.levels is None else "text" if training else "category"
+        if table.open_ended and not training and table.find(name) is None:
+            raise DataError(f"no record has the feature {quoted(name)}")
+        column = table.column(name, kind)
+        if not isinstance(column, Labels):
+            A[:, j] = np.nan if column is None else column.values
+            features.append(Feature(name))
+            continue
+        if training:
+            _check_level_count(spec, name, column, inferred=kind is None)
+        elif before is not None:
+            _check_levels_known(table, before, column)
+        features.append(Feature(name, sorted_levels(column.levels)))
+        rank = {level: float(i) for i, level in enumerate(features[-1].levels or ())}
+        A[:, j] = np.array([*(rank[level] for level in column.levels), np.nan])[column.codes]
+    layout = Layout(len(names), len(spec.targets), spec.intercept, tuple(features))
+    return layout, _part(table, names, A), b, weights
+
+
+def as_arrays(spec: ModelSpec, known: Layout | None, table: Table, training: bool) -> Arrays:
+    """A table for a matrix model: no header and b last, or the columns x0, x1, … and b."""
+    names = list(table.names)
+    weights = None
+    if training and spec.weight is not None:
+        weights = _numbers(table, [spec.weight])[:, 0]
+        names = [name for name in names if name != table.find(spec.weight)]
+    if names[:1] != ["column1"]:
+        inputs = len(names) - (table.find("b") is not None)
+        expected = [*(f"x{j}" for j in range(inputs)), *["b"] * training]
+        if any(table.find(name) is None for name in expected):
+            raise DataError(
+                f"the rows are a table with the columns {listed(names)}; "
+                "name the one to predict as the model's target"
+            )
+        names = expected
+    values = _numbers(table, names)
+    if not training:
+        return Arrays(values, where=table.where)
+    targets = 1 if known is None else known.targets
+    if len(names) <= targets:
+        raise DataError("the rows need at least one column of A before b")
+    return Arrays(values[:, :-targets], values[:, -targets:], weights, table.where)
+
+
+def _feature_names(
+    spec: ModelSpec, known: Layout | None, table: Table, training: bool
+) -> Sequence[str]:
+    if spec.features is not None:
+        names = list(spec.features)
+    else:
+        reserved = {table.find(name) for name in spec.reserved}
+        names = [name for name in table.names if name not in reserved]
+    if known is not None:
+        fixed = [feature.name for feature in known.features]
+        if training and (new := {*map(fold, names)} - {*map(fold, fixed)}):
+            raise DataError(
+                f"column {quoted(min(new))} was not in the model's first rows; "
+                "remove it, or name the model's features so that other columns are ignored"
+            )
+        return fixed
+    if "" in names:
+        raise DataError(
+            f"column {table.names.index('') + 1} has no name, like a saved row index; "
+            "name it, or name the model's features"
+        )
+    if spec.intercept and "intercept" in names:
+        raise DataError('a column is called "intercept"; leave it out, or set intercept to false')
+    if not (names or spec.intercept):
+        raise DataError("there is nothing to fit: no features and no intercept")
+    return names
+
+
+def _numbers(table: Table, names: Sequence[str]) -> Floats:
+    values = np.empty((len(table), len(names)))
+    for j, name in enumerate(names):
+        if table.open_ended and table.find(name) is None and len(table) > 1:
+            raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
+        column = table.column(name, "number")
+        values[:, j] = column.values if isinstance(column, Numbers) else np.nan
+    return values
+
+
+def _part(table: Table, names: Sequence[str], values: Floats) -> Part:
+    return Part(
+        values, lambda row, j: f"column {quoted(names[j])}, {table.where(row)}", names.__getitem__
+    )
+
+
+def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: bool) -> None:
+    count = len(column.levels)
+    if count > spec.max_levels:
+        raise too_many_levels(name, f"more than {spec.max_levels:,} levels", "raise max_levels")
+    rows = int((column.codes >= 0).sum())
+    if inferred and count >= _ID_LIKE_LEVELS and count > 0.9 * rows:
+        raise too_many_levels(
+            name, f"{count:,} levels in {rows:,} rows", "list it under categorical"
+        )
+
+
+def _check_levels_known(table: Table, feature: Feature, column: Labels) -> None:
+    known = set(feature.levels or ())
+    unseen = [code for code, level in enumerate(column.levels) if level not in known]
+    if unseen:
+        row = int(np.flatnonzero(np.isin(column.codes, unseen))[0])
+        raise DataError(
+            f"column {quoted(feature.name)}, {table.where(row)}: the model has never seen the "
+            f"level {quoted(column.levels[column.codes[row]])}; it knows "
+            f"{listed(feature.levels or ())}"
+        )

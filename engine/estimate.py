@@ -1,0 +1,135 @@
+"""The estimate: the one document that HTTP, the command line and Python all give."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.batch import Floats
+from rowfit.engine.model import Model
+from rowfit.engine.stopping import MIN_DEGREES_OF_FREEDOM
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """With k targets, `coefficients` and `standard_errors` are n × k and `noise_variance` has k.
+
+    What is undefined is None; inside an array it is NaN, which `to_dict` turns into None.
+    """
+
+    rows: int
+    rows_dropped: int
+    dropped_by_column: dict[str, int]
+    names: list[str]
+    coefficients: Floats
+    standard_errors: Floats
+    covariance_trace: float | None
+    expected_squared_error: float | None
+    noise_variance: float | Floats | None
+    rank: int | None
+    aliased: list[str]
+    converged: bool
+    stop_reason: str | None
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document."""
+        return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
+
+
+def plain(value: Any) -> Any:
+    """`value` with arrays as lists, and None for each number that is not finite."""
+    if isinstance(value, np.ndarray):
+        return np.where(np.isfinite(value), value.astype(object), None).tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def per_target(values: Floats) -> Floats:
+    """A copy without the last axis if there is only one target."""
+    return np.array(values[..., 0] if values.shape[-1] == 1 else values)
+
+
+def estimate_of(model: Model) -> Estimate:
+    solution = model.solution
+    names = model.names()
+    errors = np.full(solution.x.shape, np.nan)
+    if solution.squared_errors is not None:
+        errors = np.sqrt(solution.squared_errors)
+        errors[list(solution.aliased)] = np.nan
+    noise: float | Floats | None = solution.noise_variance
+    if solution.noise_variance is not None:
+        noise = per_target(solution.noise_variance)
+        noise = noise if noise.ndim else plain(float(noise))
+    return Estimate(
+        rows=model.rows,
+        rows_dropped=model.tally.dropped,
+        dropped_by_column=dict(model.tally.dropped_by_column),
+        names=names,
+        coefficients=per_target(solution.x),
+        standard_errors=per_target(errors),
+        covariance_trace=solution.trace,
+        expected_squared_error=solution.expected_squared_error,
+        noise_variance=noise,
+        rank=solution.rank if model.rows else 0,
+        aliased=[names[j] for j in solution.aliased],
+        converged=model.converged,
+        stop_reason=model.stop_reason,
+        warnings=_warnings(model, names),
+    )
+
+
+def covariance_of(model: Model) -> Floats | None:
+    """M, with NaN in the rows and columns of aliased terms. With k targets, k of them."""
+    solution = model.solution
+    if solution.covariance is None:
+        return None
+    matrices, aliased = solution.covariance.matrices(), list(solution.aliased)
+    matrices[:, aliased, :] = matrices[:, :, aliased] = np.nan
+    return matrices[0] if len(matrices) == 1 else matrices
+
+
+def _warnings(model: Model, names: list[str]) -> list[str]:
+    solution, tally, found = model.solution, model.tally, []
+
+    def listed(terms: tuple[int, ...]) -> str:
+        more = f" and {len(terms) - 8:,} more" if len(terms) > 8 else ""
+        return ", ".join(names[j] for j in terms[:8]) + more
+
+    no_stop = " No accuracy rule can fire while that lasts." * model.spec.stop.wants_accuracy
+    if solution.aliased:
+        found.append(
+            f"Aliased, and given a coefficient of 0: {listed(solution.aliased)}. "
+            f"In the rows so far, other columns explain them fully.{no_stop}"
+        )
+    if solution.undetermined:
+        found.append(
+            f"The rows so far do not determine {listed(solution.undetermined)}. Those "
+            f"coefficients rest on the solver's prior, so there are no standard errors.{no_stop}"
+        )
+    if no_stop and model.rows and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
+        found.append(
+            f"No accuracy rule can fire with fewer than {MIN_DEGREES_OF_FREEDOM} residual "
+            "degrees of freedom."
+        )
+    trace, error = solution.trace, solution.expected_squared_error
+    if trace is not None and error is not None and max(trace, error) > 10 * min(trace, error):
+        found.append(
+            f"covariance_trace ({trace:.3g}) and expected_squared_error ({error:.3g}) differ by "
+            "more than ten times under these solver settings. Trust expected_squared_error."
+        )
+    if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
+        found.append("Some results are too large for a 64-bit float. Rescale the columns.")
+    if model.doubted:
+        found.append(
+            "The stop rule holds on the part of the source that was read, but that part is not "
+            "known to be like the rest, so the standard errors may be too small."
+        )
+    if tally.absent_chunks:
+        found.append(
+            f"{tally.absent_chunks:,} absent Zarr chunk(s) were read as their fill value. Writers "
+            "leave out chunks that hold nothing else; set strict_chunks to refuse them."
+        )
+    return [*found, *tally.notes]

@@ -1,0 +1,71 @@
+"""Everything that a server holds, behind the operations that its routes need."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from rowfit.engine import snapshot
+from rowfit.engine.bodies import Body
+from rowfit.engine.catalog import Answer, Catalog, Key, Outcome, Slot
+from rowfit.engine.ingest import learn_all, prepare, receipt
+from rowfit.engine.jobs import Jobs
+from rowfit.engine.limits import Limits
+from rowfit.engine.model import Admit, Model, within
+from rowfit.engine.runner import Threads, runner_for
+from rowfit.engine.sources import Reading
+from rowfit.solvers.blas import single_thread
+from rowfit.storage.access import Access
+from rowfit.storage.database import Database
+
+
+class Hub:
+    def __init__(
+        self, folder: Path, roots: tuple[str, ...], limits: Limits, scheduler: str | None = None
+    ) -> None:
+        self.limits = limits
+        access = Access(roots, limits.max_chunk_bytes)
+        access.check_roots()
+        with ExitStack() as stack:
+            stack.enter_context(single_thread())
+            self.store = stack.enter_context(closing(Database(folder, limits.key_seconds)))
+            self.catalog = Catalog(self.store, limits)
+            local = stack.enter_context(Threads())
+            self.cluster = stack.enter_context(runner_for(scheduler)) if scheduler else None
+            jobs = Jobs(self.store, self.catalog, access, limits, local, self.cluster)
+            self.jobs = stack.enter_context(closing(jobs))
+            self._stack = stack.pop_all()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def troubles(self) -> list[str]:
+        found = (self.store.failure, self.cluster and self.cluster.trouble)
+        return [trouble for trouble in found if trouble]
+
+    def learn(self, slot: Slot, body: Body, key: Key | None) -> Answer:
+        if (first := self.catalog.replay(slot, key)) is not None:
+            return first
+        known = slot.model
+        pieces = body.pieces(Reading(known.spec, known.layout), self.limits)
+        blocks = list(prepare(known, pieces, within(self.limits)))
+
+        def apply(model: Model, admit: Admit) -> Outcome:
+            after = learn_all(model, blocks, admit)
+            return Outcome(after, receipt(model, after), blocks)
+
+        return self.catalog.change(slot, apply, key)
+
+    def merge(self, slot: Slot, body: Body, key: Key | None) -> Answer:
+        most = self.limits.max_body_bytes
+        other = snapshot.from_file(body.data, body.name, within(self.limits), most)
+
+        def apply(model: Model, admit: Admit) -> Outcome:
+            after = model.merged(other, admit)
+            return Outcome(after, receipt(model, after))
+
+        return self.catalog.change(slot, apply, key)
+
+    def delete(self, name: str) -> None:
+        self.jobs.cancel_all(name)
+        self.catalog.delete(name)

@@ -1,0 +1,287 @@
+"""Jobs: fits from stored sources that run in the background and survive a restart.
+
+Each wave of blocks is committed in one transaction with the job's cursor, so every block is in
+the model exactly once, wherever the job was interrupted.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+import uuid
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+from rowfit.core.errors import (
+    BusyError,
+    ConflictError,
+    NotFoundError,
+    RowfitError,
+    SourceError,
+    StorageError,
+)
+from rowfit.engine.catalog import Answer, Catalog, Key, Outcome, Slot
+from rowfit.engine.driver import Fit
+from rowfit.engine.limits import Limits
+from rowfit.engine.model import Admit, Model, within
+from rowfit.engine.plan import Cursor, Done
+from rowfit.engine.runner import Runner
+from rowfit.engine.sources import Opened, Reading, open_stored
+from rowfit.storage import database
+from rowfit.storage.access import Access, without_secrets
+from rowfit.storage.database import Database, Statement
+
+State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+_log = logging.getLogger("rowfit")
+
+
+@dataclass(frozen=True)
+class JobRecord:
+    id: str
+    model: str = ""
+    model_identity: str = ""
+    source: str = ""
+    a: str | None = None
+    b: str | None = None
+    fingerprint: str = ""
+    rows_total: int | None = None
+    created: float = 0.0
+    state: State = "queued"
+    cursor: Cursor = field(default_factory=Cursor)
+    error: str | None = None
+
+    @property
+    def active(self) -> bool:
+        return self.state in ("queued", "running")
+
+    def statement(self) -> Statement:
+        return database.put_job(self.id, asdict(self))
+
+    def document(self, waiting: str | None = None) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "model": self.model,
+            "source": without_secrets(self.source),
+            "state": self.state,
+            "rows_read": self.cursor.rows_read,
+            "rows_total": self.rows_total,
+            "epoch": self.cursor.epoch + 1,
+            "error": self.error,
+            "waiting": waiting if self.active else None,
+            "created": self.created,
+        }
+
+
+@dataclass(eq=False)
+class _Job:
+    record: JobRecord
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    """Held around each write of the record, so that nothing is learned after a cancel returns."""
+    thread: threading.Thread | None = None
+
+
+class Jobs:
+    def __init__(
+        self,
+        store: Database,
+        catalog: Catalog,
+        access: Access,
+        limits: Limits,
+        local: Runner,
+        cluster: Runner | None = None,
+    ) -> None:
+        self._store, self._catalog, self._access, self._limits = store, catalog, access, limits
+        self._local, self._cluster = local, cluster or local
+        self._lock = threading.Lock()
+        self._closing = False
+        self._jobs: dict[str, _Job] = {}
+        for identity, stored in store.read_jobs():
+            if isinstance(stored, StorageError):
+                _log.error("%s", stored)
+                record = JobRecord(identity, state="failed", error=str(stored))
+            else:
+                record = JobRecord(**stored | {"cursor": Cursor(**stored["cursor"])})
+            self._jobs[identity] = _Job(
+                replace(record, state="queued") if record.active else record
+            )
+        self._dispatch()
+
+    def documents(self) -> list[dict[str, Any]]:
+        with self._lock:
+            return [job.record.document(self._cluster.trouble) for job in self._jobs.values()]
+
+    def document(self, identity: str) -> dict[str, Any]:
+        return self._job(identity).record.document(self._cluster.trouble)
+
+    def submit(
+        self, slot: Slot, source: str, a: str | None, b: str | None, key: Key | None
+    ) -> Answer:
+        if (first := self._catalog.replay(slot, key)) is not None:
+            return first
+        self._check_room()
+        record = JobRecord(uuid.uuid4().hex, slot.name, slot.identity, source, a, b)
+        opened = self._open(record, slot)
+        record = replace(
+            record, fingerprint=opened.fingerprint, rows_total=opened.rows, created=time.time()
+        )
+        with self._lock:
+            ended = [job.record.id for job in self._jobs.values() if not job.record.active]
+        forgotten = ended[: -self._limits.max_finished_jobs]
+        statements = [record.statement(), *map(database.delete_job, forgotten)]
+        answer = self._catalog.change(
+            slot, lambda model, _: Outcome(model, record.document(), (), statements), key
+        )
+        if not answer.replayed:
+            with self._lock:
+                self._jobs[record.id] = _Job(record)
+                for identity in forgotten:
+                    self._jobs.pop(identity, None)
+            self._dispatch()
+        return answer
+
+    def cancel(self, identity: str) -> None:
+        job = self._job(identity)
+        with job.lock:
+            if job.record.active:
+                self._save(job, replace(job.record, state="cancelled"))
+
+    def cancel_all(self, model: str) -> None:
+        for document in self.documents():
+            if document["model"] == model:
+                self.cancel(document["id"])
+
+    def resume(self, identity: str, accept_changes: bool) -> None:
+        """Go on with a failed or cancelled job from its cursor."""
+        job = self._job(identity)
+        if not job.record.active and (thread := job.thread) is not None:
+            thread.join()
+        with job.lock:
+            record = job.record
+            if record.active:
+                return
+            if record.state == "succeeded":
+                raise ConflictError("the job has succeeded, so there is nothing to resume")
+            self._check_room()
+            opened = self._open(record, self._slot(record))
+            if opened.rows != record.rows_total:
+                raise ConflictError("the source has another number of rows than when the job began")
+            if opened.fingerprint != record.fingerprint and not accept_changes:
+                raise ConflictError(
+                    "the source has changed since the job began. If only rows that the job has "
+                    "not read were edited, resume with ?accept_changes=true"
+                )
+            self._save(
+                job, replace(record, state="queued", error=None, fingerprint=opened.fingerprint)
+            )
+        self._dispatch()
+
+    def close(self) -> None:
+        """Stop at the last checkpoint. Running jobs go on after the next start."""
+        with self._lock:
+            self._closing = True
+            threads = [job.thread for job in self._jobs.values() if job.thread is not None]
+        for thread in threads:
+            thread.join()
+
+    def _job(self, identity: str) -> _Job:
+        if (job := self._jobs.get(identity)) is None:
+            raise NotFoundError(f'there is no job "{identity[:64]}"')
+        return job
+
+    def _slot(self, record: JobRecord) -> Slot:
+        with suppress(NotFoundError):
+            if (slot := self._catalog.slot(record.model)).identity == record.model_identity:
+                return slot
+        raise ConflictError("the job's model has been deleted")
+
+    def _open(self, record: JobRecord, slot: Slot) -> Opened:
+        reading = Reading(slot.model.spec, slot.model.layout)
+        return open_stored(record.source, reading, self._access, record.a, record.b)
+
+    def _check_room(self) -> None:
+        with self._lock:
+            active = sum(job.record.active for job in self._jobs.values())
+        if active >= self._limits.max_queued_jobs:
+            raise BusyError(f"{active:,} jobs are queued or running (ROWFIT_MAX_QUEUED_JOBS)")
+
+    def _save(self, job: _Job, record: JobRecord) -> None:
+        self._store.commit([record.statement()])
+        job.record = record
+
+    def _dispatch(self) -> None:
+        """Start the oldest queued jobs that have room, one at a time per model."""
+        with self._lock:
+            busy = {job.record.model for job in self._jobs.values() if job.thread is not None}
+            for job in self._jobs.values():
+                if self._closing or len(busy) >= self._limits.max_running_jobs:
+                    return
+                if job.record.state == "queued" and job.record.model not in busy:
+                    busy.add(job.record.model)
+                    job.thread = threading.Thread(target=self._work, args=[job], name="rowfit-job")
+                    job.thread.start()
+
+    def _work(self, job: _Job) -> None:
+        try:
+            self._run(job)
+        except Exception as error:
+            known = isinstance(error, RowfitError)
+            _log.error("job %s failed: %s", job.record.id, type(error).__name__, exc_info=not known)
+            with job.lock:
+                if job.record.active:
+                    reason = str(error) if known else f"internal error: {error!r}"
+                    job.record = replace(job.record, state="failed", error=reason)
+                    # If even this cannot be written, the job resumes after the next start.
+                    with suppress(StorageError):
+                        self._save(job, job.record)
+        finally:
+            with self._lock:
+                job.thread = None
+            self._dispatch()
+
+    def _run(self, job: _Job) -> None:
+        with job.lock:
+            if job.record.state != "queued":
+                return
+            job.record = replace(job.record, state="running")
+
+        def interrupted() -> bool:
+            return self._closing or job.record.state != "running"
+
+        slot = self._slot(job.record)
+        opened = self._unchanged(job.record, slot)
+        runner = self._local if opened.rows is None else self._cluster
+        fit = Fit(opened, slot.model, runner, within(self._limits))
+        with closing(fit.waves(job.record.cursor, lambda: slot.model, interrupted)) as waves:
+            for wave in waves:
+                if not wave:
+                    self._unchanged(job.record, slot)
+                with job.lock:
+                    if not interrupted():
+                        self._checkpoint(job, slot, fit, wave)
+                if interrupted():
+                    return
+
+    def _unchanged(self, record: JobRecord, slot: Slot) -> Opened:
+        if (opened := self._open(record, slot)).fingerprint != record.fingerprint:
+            raise SourceError("the source's shape or metadata has changed since the job began")
+        return opened
+
+    def _checkpoint(self, job: _Job, slot: Slot, fit: Fit, wave: list[Done]) -> None:
+        record = job.record
+
+        def apply(model: Model, admit: Admit) -> Outcome:
+            nonlocal record
+            progress = fit.advance(model, record.cursor, wave, admit)
+            record = replace(record, cursor=progress.cursor)
+            if progress.error is not None:
+                record = replace(record, state="failed", error=str(progress.error))
+            elif progress.cursor.finished:
+                total = record.rows_total if wave else progress.cursor.rows_read
+                record = replace(record, state="succeeded", rows_total=total)
+            return Outcome(progress.model, {}, None, [record.statement()])
+
+        self._catalog.change(slot, apply)
+        job.record = record

@@ -1,0 +1,158 @@
+"""Cut a source into tasks, and the tasks into waves. Nothing here holds more than one wave."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rowfit.core.batch import Ints
+from rowfit.core.errors import RowfitError, SourceError
+from rowfit.engine.blocks import Block
+from rowfit.engine.encode import encode
+from rowfit.engine.layout import Layout
+from rowfit.engine.model import Admit
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.blas import single_thread
+from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Span
+
+_TASK_BYTES = 32 << 20
+_FIRST_TASK_ROWS = 32
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """How far a fit has got. Stored with the model that it describes, it lets the fit go on."""
+
+    epoch: int = 0
+    position: int = 0
+    """The units or pieces of this epoch that are done."""
+    rows_read: int = 0
+    """In this epoch, dropped rows included."""
+    finished: bool = False
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Some rows of a source, and the cursor after them."""
+
+    pieces: Callable[[], Iterable[Piece]]
+    rows: int
+    cursor: Cursor
+
+
+@dataclass(frozen=True)
+class Done:
+    """A task's result. An error travels as a value, so that the blocks before it still count."""
+
+    cursor: Cursor
+    blocks: tuple[Block, ...] = ()
+    error: RowfitError | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """Read, check and, if order does not matter, reduce: only an n × n factor comes back."""
+
+    spec: ModelSpec
+    layout: Layout | None
+    admit: Admit
+    cut: Cut
+    reduce: bool
+
+    def __call__(self) -> Done:
+        blocks: list[Block] = []
+        layout = self.layout
+        try:
+            with single_thread():
+                for piece in self.cut.pieces():
+                    block = encode(self.spec, layout, piece)
+                    layout = layout or block.layout
+                    if self.reduce and block.layout is not None:
+                        self.admit(self.spec.method(block.layout.columns, block.layout.targets))
+                    if self.reduce:
+                        block = (blocks.pop() if blocks else Block()).merge(
+                            block, self.spec.max_levels
+                        )
+                    blocks.append(block)
+        except RowfitError as error:
+            return Done(self.cut.cursor, error=error)
+        return Done(self.cut.cursor, tuple(blocks))
+
+
+def indexed_cuts(
+    source: IndexedSource, spec: ModelSpec, start: Cursor, order_free: bool
+) -> Iterator[Cut]:
+    """One epoch, from `start`. With a stop rule, units come in seeded random order."""
+    edges = source.edges()
+    order = np.arange(len(edges) - 1)
+    if spec.stop.may_end_early or spec.stop.max_epochs not in (None, 1):
+        order = np.random.RandomState(
+            [spec.seed >> 32, spec.seed % 2**32, start.epoch]
+        ).permutation(
+            order
+        )  # unlike Generator, its stream is frozen, so a job can resume after an upgrade
+    ends = np.cumsum(np.diff(edges)[order])
+    # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
+    most = max(1, _TASK_BYTES // source.row_bytes, 2 * source.row_bytes * order_free)
+    position, done = start.position, start.rows_read
+    while position < len(order):
+        # Under a stop rule tasks start small and grow, so that it overshoots by about 6%.
+        size = min(most, max(_FIRST_TASK_ROWS, done // 16)) if spec.stop.may_end_early else most
+        stop = max(position + 1, int(np.searchsorted(ends, done + size, side="right")))
+        read = int(ends[stop - 1])
+        pieces = partial(source.read, _spans(edges, order[position:stop]))
+        yield Cut(pieces, read - done, replace(start, position=stop, rows_read=read))
+        position, done = stop, read
+
+
+def _spans(edges: Ints, units: Ints) -> list[Span]:
+    """The rows of `units`, with neighbours joined."""
+    breaks = np.flatnonzero(np.diff(units) != 1)
+    firsts, lasts = units[np.append(0, breaks + 1)], units[np.append(breaks, -1)]
+    return list(zip(edges[firsts].tolist(), edges[lasts + 1].tolist(), strict=True))
+
+
+def sequential_cuts(source: SequentialSource, start: Cursor) -> Iterator[Cut]:
+    """One epoch, from `start`. The pieces before it are read again and passed over."""
+    cursor = replace(start, position=0, rows_read=0)
+    try:
+        for piece in source.pieces():
+            rows = len(piece)
+            cursor = replace(
+                cursor, position=cursor.position + 1, rows_read=cursor.rows_read + rows
+            )
+            if cursor.position > start.position:
+                yield Cut(partial(list, [piece]), rows, cursor)
+            elif cursor.position == start.position and cursor != start:
+                break
+        if cursor.position <= start.position and cursor != start:
+            raise SourceError(
+                f"the source's first {start.rows_read:,} rows are not where they were, "
+                "so the job cannot go on from there"
+            )
+    except RowfitError as error:
+        yield Cut(partial(_fail, error), 0, cursor)
+
+
+def _fail(error: RowfitError) -> Iterable[Piece]:
+    raise error
+
+
+def waves(cuts: Iterable[Cut], width: Callable[[], int], cautious: bool) -> Iterator[list[Cut]]:
+    """Lists of at most `width()` cuts. If `cautious`, a wave adds about a quarter to the rows
+    read, so that little is read past a stop."""
+    wave: list[Cut] = []
+    rows = 0
+    for cut in cuts:
+        wave.append(cut)
+        rows += cut.rows
+        if len(wave) >= width() or (
+            cautious and len(wave) > 1 and 5 * rows >= cut.cursor.rows_read
+        ):
+            yield wave
+            wave, rows = [], 0
+    if wave:
+        yield wave

@@ -1,0 +1,96 @@
+"""Where a wave of tasks runs: dask's threaded scheduler here, or a cluster."""
+
+from __future__ import annotations
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Generic, Self, TypeVar
+
+T = TypeVar("T")
+
+
+class Wave(ABC, Generic[T]):
+    @abstractmethod
+    def results(self, interrupted: Callable[[], bool]) -> list[T] | None:
+        """One result per task, in order; None once `interrupted` says so."""
+
+    @abstractmethod
+    def cancel(self) -> None: ...
+
+
+class Runner(ABC):
+    trouble: str | None = None
+    """Why tasks cannot run just now."""
+
+    @property
+    @abstractmethod
+    def threads(self) -> int: ...
+
+    @abstractmethod
+    def submit(self, tasks: Sequence[Callable[[], T]]) -> Wave[T]: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Threads(Runner):
+    def __init__(self) -> None:
+        from dask.system import CPU_COUNT  # respects a container's CPU limit
+
+        self._threads = int(CPU_COUNT)
+        self._workers = ThreadPoolExecutor(self._threads, "rowfit-task")
+        # Each wave's graph needs a thread to schedule it, so that waves can overlap.
+        self._schedulers = ThreadPoolExecutor(16, "rowfit-wave")
+
+    @property
+    def threads(self) -> int:
+        return self._threads
+
+    def submit(self, tasks: Sequence[Callable[[], T]]) -> Wave[T]:
+        from dask.threaded import get
+
+        cancelled = threading.Event()
+
+        def unless_cancelled(task: Callable[[], T]) -> Callable[[], T | None]:
+            return lambda: None if cancelled.is_set() else task()
+
+        graph: dict[Any, Any] = {
+            ("block", i): (unless_cancelled(task),) for i, task in enumerate(tasks)
+        }
+        future = self._schedulers.submit(get, graph, list(graph), pool=self._workers)
+        return _LocalWave(future, cancelled)
+
+    def close(self) -> None:
+        self._schedulers.shutdown()
+        self._workers.shutdown()
+
+
+class _LocalWave(Wave[T]):
+    def __init__(self, future: Future[Sequence[T]], cancelled: threading.Event) -> None:
+        self._future, self._cancelled = future, cancelled
+
+    def results(self, interrupted: Callable[[], bool]) -> list[T] | None:
+        while not wait([self._future], timeout=0.2).done:
+            if interrupted():
+                return None
+        return list(self._future.result())
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+        wait([self._future])
+
+
+def runner_for(scheduler: str | None, patience: float | None = None) -> Runner:
+    if scheduler is None:
+        return Threads()
+    from rowfit.engine.cluster import Cluster
+
+    return Cluster(scheduler, patience)

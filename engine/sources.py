@@ -1,0 +1,169 @@
+"""Open what a user names as a source: a path, a URL, a data frame or arrays."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rowfit.core.errors import DataError, SourceError
+from rowfit.engine.layout import Layout
+from rowfit.engine.spec import ModelSpec
+from rowfit.storage.access import Access, is_absolute
+from rowfit.storage.formats.registry import open_files
+from rowfit.storage.location import Location
+from rowfit.storage.matrices import GivenArray, MatrixSource
+from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Source
+from rowfit.storage.zarr_meta import Node, find_store
+
+
+@dataclass(frozen=True)
+class Opened:
+    source: Source
+    fingerprint: str = ""
+    """Changes when the source's shape or metadata does. Empty for rows in this process."""
+    notes: tuple[str, ...] = ()
+    portable: bool = True
+    """Whether a worker can read the rows by itself."""
+
+    @property
+    def rows(self) -> int | None:
+        return self.source.rows if isinstance(self.source, IndexedSource) else None
+
+    def pieces(self) -> Iterator[Piece]:
+        """Every row, in order."""
+        if isinstance(self.source, IndexedSource):
+            return self.source.read([(0, self.source.rows)] if self.source.rows else [])
+        return self.source.pieces()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is wanted of a source: a spec's columns, with or without its targets."""
+
+    spec: ModelSpec
+    layout: Layout | None = None
+    training: bool = True
+    only: Sequence[str] | None = None
+    """The columns to read, whatever the spec says."""
+
+    @property
+    def columns(self) -> Sequence[str] | None:
+        if self.only is not None:
+            return self.only
+        if not self.training and self.layout is not None and self.layout.features:
+            return [feature.name for feature in self.layout.features]
+        return None if self.spec.features is None else (*self.spec.reserved, *self.spec.features)
+
+    @property
+    def targets(self) -> int:
+        """How many trailing columns of an unnamed matrix are b."""
+        return (self.layout.targets if self.layout else 1) if self.training else 0
+
+
+@dataclass(frozen=True)
+class _OnePiece(SequentialSource):
+    piece: Piece
+
+    def pieces(self) -> Iterator[Piece]:
+        yield self.piece
+
+
+def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str | None) -> Opened:
+    if isinstance(given, str | os.PathLike):
+        return open_stored(os.fsdecode(given), reading, access, a, b)
+    if not isinstance(given, tuple | list) and not hasattr(given, "dtype"):
+        from rowfit.storage.formats.frames import open_frame
+
+        named = reading.training or reading.spec.target is not None
+        if named and (frame := open_frame(given, reading.spec.read)) is not None:
+            return Opened(frame, portable=False)
+    if isinstance(given, list) and given and isinstance(given[0], dict):
+        from rowfit.storage.formats.records import records_table
+
+        return Opened(_OnePiece(records_table(given, reading.spec.read)), portable=False)
+    parts = given if reading.training else (given, None)
+    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+        raise DataError(
+            f"cannot read rows from a {type(given).__name__}; give a path, a URL, a data frame, "
+            "or arrays as (A, b) or (A, b, weights)"
+        )
+    A, *others = parts
+    vectors = zip(("b", "weights"), others, strict=False)
+    source = MatrixSource(
+        GivenArray("A", A), *(None if v is None else GivenArray(name, v) for name, v in vectors)
+    )
+    return Opened(source, portable=hasattr(A, "chunks"))
+
+
+def open_stored(
+    text: str, reading: Reading, access: Access, a: str | None = None, b: str | None = None
+) -> Opened:
+    """`a` and `b` name arrays in a Zarr group. `b` may also be a store or a file of its own."""
+    location = access.locate(text)
+    if _may_be_zarr(location) and (store := find_store(location, access.max_chunk_bytes)):
+        return _open_zarr(store, reading, access, a, b)
+    if not (files := location.files()):
+        raise SourceError(f"{location.name} does not exist, or holds no data")
+    b_file = None if b in (None, "b") else _locate_beside(location, str(b), access)
+    if b_file is not None and b_file.stamp() is None:
+        raise SourceError(f"{b_file.name}, given as b, is not a file")
+    stamps = [(file.name, file.stamp()) for file in (*files, b_file) if file is not None]
+    source = open_files(
+        files, reading.spec.read, columns=reading.columns, b_file=b_file, targets=reading.targets
+    )
+    return Opened(source, _digest(stamps))
+
+
+def _open_zarr(
+    store: Node, reading: Reading, access: Access, a: str | None, b: str | None
+) -> Opened:
+    from rowfit.storage.zarr_source import Opener, member  # zarr takes a while to import
+
+    spec = reading.spec
+    opener = Opener(access.max_chunk_bytes, spec.strict_chunks)
+
+    def find(name: str, hint: str) -> Node:
+        if not (store.is_array or is_absolute(name) or name.lower().endswith((".zarr", ".zip"))):
+            return member(store, name, hint)
+        location = _locate_beside(store.location, name, access)
+        if (node := find_store(location, access.max_chunk_bytes)) is None:
+            raise SourceError(f"{location.name} is not a Zarr array{hint}")
+        return node
+
+    source: Source
+    if (spec.target is not None or reading.only is not None) and not store.is_array:
+        from rowfit.storage.zarr_table import ZarrTable
+
+        source = ZarrTable(store, reading.columns, spec.read, opener)
+    else:
+        hint = "; name the matrix as a, or give a target if the arrays are a table's columns"
+        A = opener.matrix(store if store.is_array else find(a or "A", hint))
+        MatrixSource(A, None)  # a bad A is the first thing to report
+        wanted = [(b or "b", "b"), (spec.weight, "weight")] if reading.training else []
+        vectors = [opener.array(find(n, f"; name it as {what}")) for n, what in wanted if n]
+        source = MatrixSource(A, *(vectors or [None]))
+    description = [(array.node.metadata, array.node.attributes) for array in opener.opened]
+    notes = tuple(note for array in opener.opened for note in array.notes)
+    return Opened(source, _digest(description), notes)
+
+
+def _may_be_zarr(location: Location) -> bool:
+    suffix = location.name.lower().rpartition(".")[2]
+    return suffix not in ("csv", "tsv", "gz", "npy", "json", "ndjson", "mtx", "xlsx", "parquet")
+
+
+def _locate_beside(source: Location, text: str, access: Access) -> Location:
+    """A second location. A relative one is looked for beside `source` first."""
+    if not is_absolute(text):
+        beside = access.locate(f"{source.name.rstrip('/').rpartition('/')[0]}/{text}")
+        if "://" in source.name or beside.stamp() is not None or beside.entries():
+            return beside
+    return access.locate(text)
+
+
+def _digest(description: object) -> str:
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,136 @@
+"""The model spec: what to fit, with which solver, and when to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, StringConstraints, ValidationError, field_validator, model_validator
+
+from rowfit.core.errors import SpecError
+from rowfit.solvers.ksgd import KalmanSGD
+from rowfit.solvers.problem import Problem
+from rowfit.solvers.protocol import Method, NonNegative, Positive, Settings
+from rowfit.solvers.registry import SOLVERS, AnySolver
+from rowfit.storage.options import ReadOptions
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
+Count = Annotated[int, Field(ge=1, le=2**62)]
+
+
+class Stop(Settings):
+    """The first rule met ends a fit from a stored source. With none, every row is read."""
+
+    trace: Positive | None = Field(default=None, description="tr(M) is at most this.")
+    relative_error: Positive | None = Field(default=None, description="√tr(M)/‖x‖ is at most this.")
+    tolerance: Positive | None = Field(
+        default=None, description="The last step and the change in mean loss are both this small."
+    )
+    max_rows: Count | None = Field(default=None, description="This many rows have been learned.")
+    max_epochs: Count | None = Field(default=None, description="This many passes have been made.")
+
+    @property
+    def wants_accuracy(self) -> bool:
+        return (self.trace, self.relative_error, self.tolerance) != (None, None, None)
+
+    @property
+    def may_end_early(self) -> bool:
+        return self.wants_accuracy or self.max_rows is not None
+
+
+class ModelSpec(Settings):
+    """With `target`, a table model over named columns; without, a matrix model over A and b."""
+
+    solver: Annotated[AnySolver, Field(discriminator="name")] = KalmanSGD()
+    loss: Literal["squared"] = "squared"
+    stop: Stop = Stop()
+    ridge: NonNegative = Field(default=0.0, description="λ in ‖Ax − b‖² + λ‖x‖².")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds every random choice.")
+    target: Name | Annotated[tuple[Name, ...], Field(min_length=1)] | None = Field(
+        default=None, description="The column to predict, or several."
+    )
+    features: tuple[Name, ...] | None = Field(default=None, description="Default: all the others.")
+    categorical: tuple[Name, ...] = Field(
+        default=(), description="Columns to treat as categories even where they hold numbers."
+    )
+    max_levels: Count = Field(default=1000, description="The most levels that a column may have.")
+    weight: Name | None = Field(default=None, description="The column or Zarr array of weights.")
+    intercept: bool = Field(default=False, description="Default: only for table models.")
+    on_missing: Literal["drop", "reject"] = Field(
+        default="reject", description="Default: drop for table models, reject for matrix models."
+    )
+    covariance: Literal["classical"] = "classical"
+    forgetting: float = Field(default=1.0, ge=1, le=1)
+    read: ReadOptions = ReadOptions()
+    strict_chunks: bool = Field(
+        default=False, description="Fail on an absent Zarr chunk rather than read its fill value."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _table_defaults(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("target") is not None:
+            return {"intercept": True, "on_missing": "drop", **given}
+        return given
+
+    @field_validator("solver", mode="before")
+    @classmethod
+    def _solver_by_name(cls, given: Any) -> Any:
+        given = {"name": given} if isinstance(given, str) else given
+        if isinstance(given, Mapping):
+            given = {"name": "ksgd", **given}
+            if not isinstance(given["name"], str) or given["name"] not in SOLVERS:
+                raise ValueError(f"unknown solver {given['name']!r}; use {', '.join(SOLVERS)}")
+        return given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.target is None and (self.features is not None or self.categorical):
+            raise ValueError("features and categorical name a table's columns; give a target too")
+        if self.features == () and not self.intercept:
+            raise ValueError("there is nothing to fit: no features and no intercept")
+        seen: set[str] = set()
+        for name in (*self.reserved, *(self.features or ())):
+            if name.casefold() in seen:
+                raise ValueError(f'column "{name}" is used twice among target, features and weight')
+            seen.add(name.casefold())
+        self.method(1, 1)
+        return self
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (self.target,) if isinstance(self.target, str) else self.target or ()
+
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        """The columns that are not features."""
+        return (*self.targets, *([self.weight] if self.weight else []))
+
+    def method(self, features: int, targets: int) -> Method[Any]:
+        return self.solver.method(Problem(features, targets, self.intercept, self.ridge))
+
+
+def parse_spec(given: object) -> ModelSpec:
+    try:
+        return ModelSpec.model_validate(given)
+    except ValidationError as error:
+        raise SpecError(explain(error.errors())) from None
+
+
+def explain(errors: Iterable[Mapping[str, Any]]) -> str:
+    """pydantic's findings as one line, with its internal names left out of the paths."""
+    found: dict[str, list[str]] = {}
+    for error in errors:
+        parts = [str(part) for part in error["loc"]]
+        if error["type"] == "extra_forbidden":
+            message = "unknown field"
+        else:
+            message = str(error["msg"]).removeprefix("Value error, ")
+            parts = [part for part in parts if "[" not in part and "constrained" not in part]
+        path = ".".join(part[:80] for part in parts if part not in SOLVERS)
+        found.setdefault(path, []).append(message)
+    lines = [
+        (f"{path}: " if path else "") + ", or ".join(dict.fromkeys(messages))
+        for path, messages in found.items()
+    ]
+    return "; ".join(lines[:8])

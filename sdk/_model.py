@@ -1,0 +1,118 @@
+"""A model in this process, and the two ways to get one."""
+
+from __future__ import annotations
+
+import os
+import threading
+from typing import Any
+
+from numpy.typing import NDArray
+
+from rowfit.core.batch import Floats
+from rowfit.core.errors import SpecError
+from rowfit.engine import history, local
+from rowfit.engine import model as engine
+from rowfit.engine.estimate import Estimate, covariance_of, estimate_of
+from rowfit.engine.ingest import learn_source
+from rowfit.engine.limits import Limits
+from rowfit.engine.prediction import predict
+from rowfit.engine.sources import Reading
+from rowfit.engine.spec import parse_spec
+from rowfit.engine.table_text import as_text, show
+
+
+class Model:
+    """A regression that learns batch by batch. The keywords are the fields of the model spec."""
+
+    def __init__(self, **spec: Any) -> None:
+        self._model = engine.Model(parse_spec(spec))
+        self._limits = Limits.load()
+        self._lock = threading.Lock()
+
+    @classmethod
+    def _of(cls, model: engine.Model) -> Model:
+        wrapper = cls()
+        wrapper._model = model
+        return wrapper
+
+    def __getstate__(self) -> tuple[engine.Model, Limits]:
+        return self._model, self._limits
+
+    def __setstate__(self, state: tuple[engine.Model, Limits]) -> None:
+        (self._model, self._limits), self._lock = state, threading.Lock()
+
+    def __repr__(self) -> str:
+        return as_text(show(self.estimate(), self._model.target_names()))
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """The spec, with its defaults filled in."""
+        return self._model.spec.model_dump(mode="json")
+
+    def update(self, source: Any, b: Any = None, weights: Any = None) -> Model:
+        """Learn every row of `update(A, b)` or `update(source)`, or none if any is refused.
+
+        Stop rules do not cut the batch short; `estimate().converged` says when one holds.
+        """
+        if b is not None:
+            source = (source, b, weights)
+        elif weights is not None:
+            raise SpecError("weights go with arrays A and b; for a table, name the weight column")
+        with self._lock:
+            model = self._model
+            opened = local.open_rows(source, Reading(model.spec, model.layout), self._limits)
+            self._model = learn_source(model, opened, engine.within(self._limits))
+        return self
+
+    def merge(self, other: Model) -> Model:
+        """Add the rows behind `other`, exactly."""
+        with self._lock:
+            self._model = self._model.merged(other._model, engine.within(self._limits))
+        return self
+
+    def estimate(self) -> Estimate:
+        return estimate_of(self._model)
+
+    def covariance(self) -> Floats | None:
+        """M, whose trace is `covariance_trace`; None while it is undefined."""
+        return covariance_of(self._model)
+
+    def history(self) -> list[dict[str, float | None]]:
+        """Up to 256 points of convergence, spread over the model's whole life."""
+        return history.as_points(self._model.history)
+
+    def predict(self, source: Any, *, a: str | None = None) -> NDArray[Any]:
+        """One prediction per row of a matrix, a table or a stored source."""
+        model = self._model
+        reading = Reading(model.spec, model.layout, training=False)
+        return predict(model, local.open_rows(source, reading, self._limits, a).pieces())[
+            "predictions"
+        ]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file, a zipped Zarr group."""
+        local.save(self._model, path)
+
+
+def fit(
+    source: Any,
+    *,
+    a: str | None = None,
+    b: str | None = None,
+    scheduler: str | None = None,
+    **spec: Any,
+) -> Model:
+    """Fit a path, a URL, a data frame, or arrays `(A, b)` or `(A, b, weights)`.
+
+    `a` and `b` name the arrays in a Zarr store, `scheduler` is a dask scheduler's address, and the
+    other keywords are the fields of the model spec.
+    """
+    if not all(name is None or isinstance(name, str | os.PathLike) for name in (a, b)):
+        raise SpecError("a and b name arrays in a store; give arrays as fit((A, b))")
+    b = b and os.fspath(b)
+    return Model._of(local.fit(source, parse_spec(spec), a, b, scheduler))
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model file from `save`, `rowfit fit --out` or the server's `export`."""
+    return Model._of(local.load(path))

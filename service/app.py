@@ -1,0 +1,68 @@
+"""The app factory."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from pydantic.json_schema import models_json_schema
+
+from rowfit.engine.hub import Hub
+from rowfit.service import jobs, models, probes, rows, schemas
+from rowfit.service.guard import Guard
+from rowfit.service.intake import Intake
+from rowfit.service.responses import PROBLEM, translate_errors
+from rowfit.service.settings import ServerSettings
+
+
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """FastAPI's document, with the bodies that routes read by themselves, and the key."""
+        if self.openapi_schema is None:
+            document = get_openapi(
+                title=self.title, version=self.version, summary=self.summary, routes=self.routes
+            )
+            _, shapes = models_json_schema(
+                [(shape, "validation") for shape in (*schemas.REQUESTS, schemas.Problem)],
+                ref_template="#/components/schemas/{model}",
+            )
+            document["components"]["schemas"] |= shapes["$defs"]
+            document["components"]["securitySchemes"] = {
+                "key": {"type": "http", "scheme": "bearer"}
+            }
+            document["security"] = [{"key": []}, {}]
+            self.openapi_schema = document
+        return self.openapi_schema
+
+
+def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
+    intake = Intake(settings)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        with closing(intake):
+            yield
+
+    error = {
+        "description": "A problem",
+        "content": {PROBLEM: {"schema": schemas.reference(schemas.Problem)}},
+    }
+    app = _App(
+        title="rowfit",
+        summary="Streaming and out-of-core regression.",
+        version=version("rowfit"),
+        lifespan=lifespan,
+        redoc_url=None,
+        responses={"4XX": error, "5XX": error},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.hub, app.state.intake = hub, intake
+    for routes in (rows, models, jobs, probes):
+        app.include_router(routes.router)
+    translate_errors(app)
+    app.add_middleware(Guard, settings=settings)
+    return app

@@ -1,0 +1,69 @@
+"""Who may ask: a key if one is set, and otherwise only programs and pages of this machine."""
+
+from __future__ import annotations
+
+import hashlib
+import hmac
+import re
+
+from fastapi import Response
+from pydantic import SecretStr
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from rowfit.service.responses import problem
+from rowfit.service.settings import ServerSettings, is_loopback
+
+_PROBES = {"/healthz", "/readyz"}
+_PAGES = {"/", "/docs", "/openapi.json"}
+_HOST = re.compile(r"(?:\[([0-9a-fA-F:]+)\]|([^:]+))(?::\d+)?")
+_PREDICT = re.compile(r"/v1/models/[^/]+/predict")
+
+
+def _digest(key: bytes) -> bytes:
+    """Comparing digests keeps even the key's length out of the timing."""
+    return hashlib.sha256(key).digest()
+
+
+def _matches(given: bytes, key: SecretStr | None) -> bool:
+    return key is not None and hmac.compare_digest(
+        _digest(given), _digest(key.get_secret_value().encode())
+    )
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, settings: ServerSettings) -> None:
+        self._app, self._settings = app, settings
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        refusal = None
+        if scope["type"] == "http" and scope["path"] not in _PROBES:
+            check = self._check_local if self._settings.api_key is None else self._check_key
+            refusal = check(scope, Headers(scope=scope))
+        await (refusal or self._app)(scope, receive, send)
+
+    def _check_local(self, _: Scope, headers: Headers) -> Response | None:
+        # A foreign Host is a rebound DNS name; a foreign Origin is another site's script or form.
+        host = headers.get("host", "")
+        if not ((match := _HOST.fullmatch(host)) and is_loopback(match[1] or match[2])):
+            detail = "without ROWFIT_API_KEY, the server answers only to a loopback Host"
+        elif headers.get("origin", f"http://{host}") != f"http://{host}":
+            detail = "without ROWFIT_API_KEY, the server answers no page from another Origin"
+        else:
+            return None
+        return problem(403, detail, "ForbiddenError")
+
+    def _check_key(self, scope: Scope, headers: Headers) -> Response | None:
+        reads = scope["method"] in ("GET", "HEAD")
+        if reads and scope["path"] in _PAGES:
+            return None
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        given = token.strip().encode("latin-1") if scheme.lower() == "bearer" else b""
+        if _matches(given, self._settings.api_key):
+            return None
+        if not _matches(given, self._settings.read_key):
+            detail = "send the server's key as `Authorization: Bearer KEY`"
+            return problem(401, detail, "ForbiddenError", {"WWW-Authenticate": "Bearer"})
+        if reads or _PREDICT.fullmatch(scope["path"]):
+            return None
+        return problem(403, "this key may only read and predict", "ForbiddenError")

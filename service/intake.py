@@ -1,0 +1,124 @@
+"""Take in a request's body within the limits, and do its work off the event loop."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import io
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Annotated, Any, TypeVar
+
+from fastapi import Header, Path, Request
+from starlette.exceptions import HTTPException
+
+from rowfit.core.errors import BusyError
+from rowfit.engine.bodies import Body, too_large
+from rowfit.engine.catalog import NAME_PATTERN, Key
+from rowfit.engine.hub import Hub
+from rowfit.service.settings import ServerSettings
+
+T = TypeVar("T")
+
+_DOCUMENT_BYTES = 8 << 20
+_THREADS = 24
+
+ModelName = Annotated[str, Path(examples=["prices"], json_schema_extra={"pattern": NAME_PATTERN})]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        min_length=1,
+        max_length=255,
+        description="Any text that is unique to this request. A retry with it gets the first "
+        "answer and changes nothing.",
+    ),
+]
+
+
+def hub_of(request: Request) -> Hub:
+    hub: Hub = request.app.state.hub
+    return hub
+
+
+def intake_of(request: Request) -> Intake:
+    intake: Intake = request.app.state.intake
+    return intake
+
+
+def key_for(text: str | None, operation: str, body: Body) -> Key | None:
+    if text is None:
+        return None
+    digest = hashlib.sha256(f"{operation}\n".encode())
+    digest.update(body.data)
+    return Key(text, digest.hexdigest())
+
+
+class Intake:
+    """Its counters are touched only on the event loop, so they need no lock."""
+
+    def __init__(self, settings: ServerSettings) -> None:
+        self._settings = settings
+        # Apart from the pool that serves reads, so that a crowd of writers cannot starve them.
+        self._pool = ThreadPoolExecutor(_THREADS, "rowfit-request")
+        self.requests = 0
+        self.bytes = 0
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+    async def document(self, request: Request, work: Callable[[Body, Any], T]) -> T:
+        """For a small JSON body. `work` gets the body and what it parses to."""
+        depth = self._settings.max_json_depth
+        most = min(_DOCUMENT_BYTES, self._settings.max_body_bytes)
+        return await self.run(request, lambda body: work(body, body.document(depth)), most)
+
+    async def run(self, request: Request, work: Callable[[Body], T], most: int | None = None) -> T:
+        """Read the body, and call `work` on it, decompressed, in a thread."""
+        settings, headers = self._settings, request.headers
+        most = most or settings.max_body_bytes
+        if int(headers.get("content-length", 0)) > most:
+            raise too_large("the body", most)
+        if self.requests >= settings.max_queued_requests:
+            raise BusyError(f"{self.requests:,} requests are waiting (ROWFIT_MAX_QUEUED_REQUESTS)")
+        loop, held = asyncio.get_running_loop(), 0
+
+        def hold(size: int) -> None:
+            nonlocal held
+            # A request that is alone always fits, or it could never be served.
+            if self.bytes > held and self.bytes + size > settings.max_queued_bytes:
+                raise BusyError(f"{self.bytes:,} bytes are waiting (ROWFIT_MAX_QUEUED_BYTES)")
+            held += size
+            self.bytes += size
+
+        self.requests += 1
+        try:
+            kind = headers.get("content-type", "application/json")
+            body = Body(await self._read(request, most, hold), kind)
+            if encoding := headers.get("content-encoding"):
+                hold(room := min(most, 1032 * len(body.data)))  # deflate's best ratio
+                body = await loop.run_in_executor(self._pool, body.decompressed, encoding, most)
+                self.bytes, held = self.bytes - room + len(body.data), held - room + len(body.data)
+            return await loop.run_in_executor(self._pool, work, body)
+        finally:
+            self.requests -= 1
+            self.bytes -= held
+
+    async def _read(self, request: Request, most: int, hold: Callable[[int], None]) -> bytes:
+        data = io.BytesIO()
+        while True:
+            try:
+                async with asyncio.timeout(self._settings.body_timeout):
+                    message = await request.receive()
+            except TimeoutError:
+                raise HTTPException(
+                    408, "the body stopped arriving (ROWFIT_BODY_TIMEOUT)"
+                ) from None
+            if message["type"] != "http.request":
+                raise HTTPException(400, "the connection closed before the body was whole")
+            part: bytes = message.get("body", b"")
+            if data.tell() + len(part) > most:
+                raise too_large("the body", most)
+            hold(len(part))
+            data.write(part)
+            if not message.get("more_body"):
+                return data.getvalue()

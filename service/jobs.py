@@ -1,0 +1,87 @@
+"""Routes for jobs: fits from stored sources."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import ValidationError
+
+from rowfit.core.errors import SpecError
+from rowfit.engine.bodies import Body
+from rowfit.engine.spec import explain
+from rowfit.service import schemas
+from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
+from rowfit.service.models import PageSize
+from rowfit.service.responses import answered, json_response
+
+router = APIRouter(prefix="/v1", tags=["jobs"])
+
+_SOURCES = schemas.json_body(
+    schemas.reference(schemas.JobRequest),
+    zarr={"source": "rows.zarr", "a": "A", "b": "b"},
+    table={"source": "sales/*.parquet"},
+)
+
+
+@router.post(
+    "/models/{name}/jobs",
+    status_code=202,
+    response_model=schemas.Job,
+    openapi_extra=schemas.takes(_SOURCES),
+)
+async def start_job(
+    request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
+) -> Response:
+    """Add a source's rows to the model, in the background. Rows can be posted meanwhile."""
+    hub = hub_of(request)
+    slot = hub.catalog.slot(name)
+
+    def work(body: Body, given: object) -> Response:
+        try:
+            job = schemas.JobRequest.model_validate(given)
+        except ValidationError as error:
+            raise SpecError(explain(error.errors())) from None
+        key = key_for(idempotency_key, "jobs", body)
+        answer = hub.jobs.submit(slot, job.source, job.a, job.b, key)
+        return answered(answer, 202, Location=f"/v1/jobs/{answer.document['id']}")
+
+    return await intake_of(request).document(request, work)
+
+
+@router.get("/jobs", response_model=schemas.JobList)
+def list_jobs(
+    request: Request, model: str | None = None, after: str = "", limit: PageSize = 100
+) -> Response:
+    """The newest first."""
+    jobs = [job for job in hub_of(request).jobs.documents()[::-1] if model in (None, job["model"])]
+    if after:
+        jobs = jobs[next((i + 1 for i, job in enumerate(jobs) if job["id"] == after), len(jobs)) :]
+    following = jobs[limit - 1]["id"] if len(jobs) > limit else None
+    return json_response({"jobs": jobs[:limit], "next": following})
+
+
+@router.get("/jobs/{id}", response_model=schemas.Job)
+def read_job(request: Request, id: str) -> Response:
+    return json_response(hub_of(request).jobs.document(id))
+
+
+@router.delete("/jobs/{id}", response_model=schemas.Job)
+def cancel_job(request: Request, id: str) -> Response:
+    """The model keeps the `rows_read` rows so far. A job that has ended stays as it is."""
+    hub_of(request).jobs.cancel(id)
+    return read_job(request, id)
+
+
+@router.post("/jobs/{id}/resume", status_code=202, response_model=schemas.Job)
+def resume_job(
+    request: Request,
+    id: str,
+    accept_changes: Annotated[
+        bool, Query(description="The source was repaired, in rows that the job has not read.")
+    ] = False,
+) -> Response:
+    """Go on with a failed or cancelled job, from the first row that is not in the model."""
+    jobs = hub_of(request).jobs
+    jobs.resume(id, accept_changes)
+    return json_response(jobs.document(id), 202)

@@ -1,0 +1,104 @@
+"""Routes that create, list, read and delete models."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from rowfit.engine import history, snapshot
+from rowfit.engine.catalog import Slot
+from rowfit.engine.estimate import covariance_of, estimate_of
+from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.service import schemas
+from rowfit.service.intake import ModelName, hub_of, intake_of
+from rowfit.service.responses import json_response
+
+router = APIRouter(prefix="/v1/models", tags=["models"])
+
+PageSize = Annotated[int, Query(ge=1, le=1000)]
+
+_SPECS = schemas.json_body(
+    schemas.reference(ModelSpec),
+    matrix={"stop": {"trace": 1e-4}},
+    table={"target": "price", "features": ["area", "town"], "stop": {"relative_error": 0.01}},
+    sqn={"solver": {"name": "sqn", "batch_size": 50, "lambda1": 1e-5}},
+)
+
+
+def _info(slot: Slot) -> dict[str, Any]:
+    model, whole = slot.model, slot.damage is None
+    return {
+        "name": slot.name,
+        "spec": model.spec.model_dump(mode="json") if whole else None,
+        "rows": model.rows if whole else None,
+        "covariance_trace": model.solution.trace,
+        "converged": model.converged,
+        "error": slot.damage,
+    }
+
+
+@router.put(
+    "/{name}",
+    response_model=schemas.ModelInfo,
+    responses={201: {"model": schemas.ModelInfo, "description": "Created"}},
+    openapi_extra=schemas.takes(_SPECS),
+)
+async def create_model(request: Request, name: ModelName) -> Response:
+    """201 if new, 200 if it exists with the same spec, 409 if with another."""
+
+    def work(_: object, given: object) -> Response:
+        slot, new = hub_of(request).catalog.create(name, parse_spec(given))
+        return json_response(_info(slot), 201 if new else 200)
+
+    return await intake_of(request).document(request, work)
+
+
+@router.get("", response_model=schemas.ModelList)
+def list_models(request: Request, after: str = "", limit: PageSize = 100) -> Response:
+    """In order of name."""
+    slots = [slot for slot in hub_of(request).catalog.slots() if slot.name > after]
+    following = slots[limit - 1].name if len(slots) > limit else None
+    return json_response({"models": [_info(slot) for slot in slots[:limit]], "next": following})
+
+
+@router.get("/{name}", response_model=schemas.ModelInfo)
+def read_model(request: Request, name: ModelName) -> Response:
+    return json_response(_info(hub_of(request).catalog.slot(name)))
+
+
+@router.delete("/{name}", status_code=204)
+def delete_model(request: Request, name: ModelName) -> None:
+    """Also cancels the model's jobs and forgets its idempotency keys."""
+    hub_of(request).delete(name)
+
+
+@router.get("/{name}/estimate", response_model=schemas.Estimate)
+def read_estimate(request: Request, name: ModelName) -> Response:
+    return json_response(estimate_of(hub_of(request).catalog.slot(name).model).to_dict())
+
+
+@router.get("/{name}/covariance", response_model=schemas.Covariance)
+def read_covariance(request: Request, name: ModelName) -> Response:
+    """M, whose trace is `covariance_trace`. With k targets, k matrices."""
+    model = hub_of(request).catalog.slot(name).model
+    return json_response({"names": model.names(), "matrix": covariance_of(model)})
+
+
+@router.get("/{name}/metrics", response_model=schemas.History)
+def read_metrics(request: Request, name: ModelName) -> Response:
+    """Up to 256 points, spread over the model's whole life."""
+    points = hub_of(request).catalog.slot(name).model.history
+    return json_response({"history": history.as_points(points)})
+
+
+@router.get(
+    "/{name}/export",
+    response_class=Response,
+    responses={200: {"content": schemas.binary_body("application/zip")}},
+)
+def export_model(request: Request, name: ModelName) -> Response:
+    """The model as one file: a zipped Zarr group."""
+    slot = hub_of(request).catalog.slot(name)
+    headers = {"Content-Disposition": f'attachment; filename="{slot.name}.rowfit.zip"'}
+    return Response(snapshot.to_file(slot.model), headers=headers, media_type="application/zip")

@@ -1,0 +1,23 @@
+"""Liveness and readiness. Both run on the event loop and touch neither disk nor models."""
+
+from __future__ import annotations
+
+from fastapi import APIRouter, Request, Response
+
+from rowfit.service import schemas
+from rowfit.service.intake import hub_of
+from rowfit.service.responses import json_response, problem
+
+router = APIRouter(tags=["operations"])
+
+
+@router.get("/healthz", response_model=schemas.Status)
+async def alive() -> Response:
+    return json_response({"status": "ok"})
+
+
+@router.get("/readyz", response_model=schemas.Status)
+async def ready(request: Request) -> Response:
+    """503 while the data folder cannot be written or the dask scheduler cannot be reached."""
+    troubles = hub_of(request).troubles()
+    return problem(503, "; ".join(troubles)) if troubles else json_response({"status": "ok"})

@@ -1,0 +1,77 @@
+"""Routes that take rows: to learn them, to merge their model, or to predict from them."""
+
+from __future__ import annotations
+
+from fastapi import APIRouter, Request, Response
+
+from rowfit.engine.bodies import FORMATS, Body
+from rowfit.engine.prediction import predict
+from rowfit.engine.sources import Reading
+from rowfit.service import schemas
+from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
+from rowfit.service.responses import answered, json_response
+
+router = APIRouter(prefix="/v1/models", tags=["rows"])
+
+_JSON = {"anyOf": [schemas.reference(schemas.MatrixRows), schemas.reference(schemas.RecordRows)]}
+_FILES = schemas.binary_body(*(kind for kind in FORMATS if kind != "application/json"))
+_ROWS = schemas.json_body(
+    _JSON,
+    matrix={"A": [[1, 0], [1, 1], [1, 2]], "b": [1.1, 2.9, 5.2]},
+    table={"records": [{"price": 210, "area": 54, "town": "Leeds"}]},
+)
+_FEATURES = schemas.json_body(
+    _JSON, matrix={"A": [[1, 3]]}, table={"records": [{"area": 61, "town": "Leeds"}]}
+)
+
+
+@router.post(
+    "/{name}/rows", response_model=schemas.Receipt, openapi_extra=schemas.takes(_ROWS | _FILES)
+)
+async def learn_rows(
+    request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
+) -> Response:
+    """Learn a batch, all or nothing. A 200 means that it is on disk."""
+    hub = hub_of(request)
+    slot = hub.catalog.slot(name)
+
+    def work(body: Body) -> Response:
+        return answered(hub.learn(slot, body, key_for(idempotency_key, "rows", body)))
+
+    return await intake_of(request).run(request, work)
+
+
+@router.post(
+    "/{name}/merge",
+    response_model=schemas.Receipt,
+    openapi_extra=schemas.takes(schemas.binary_body("application/zip")),
+)
+async def merge_model(
+    request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
+) -> Response:
+    """Add the rows behind a model file, exactly as if they had been posted."""
+    hub = hub_of(request)
+    slot = hub.catalog.slot(name)
+
+    def work(body: Body) -> Response:
+        return answered(hub.merge(slot, body, key_for(idempotency_key, "merge", body)))
+
+    return await intake_of(request).run(request, work)
+
+
+@router.post(
+    "/{name}/predict",
+    response_model=schemas.Predictions,
+    openapi_extra=schemas.takes(_FEATURES | _FILES),
+)
+async def predict_rows(request: Request, name: ModelName) -> Response:
+    """One prediction per row; null for a row with a gap, where the model drops such rows."""
+    hub = hub_of(request)
+    slot = hub.catalog.slot(name)
+
+    def work(body: Body) -> Response:
+        model = slot.model
+        pieces = body.pieces(Reading(model.spec, model.layout, training=False), hub.limits)
+        return json_response(predict(model, pieces))
+
+    return await intake_of(request).run(request, work)

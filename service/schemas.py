@@ -1,0 +1,155 @@
+"""The shapes of requests and answers, for the OpenAPI document."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from rowfit.engine.jobs import State
+from rowfit.engine.spec import ModelSpec
+
+Number = float | None
+PerTarget = list[Number] | list[list[Number]]
+
+
+class Shape(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Problem(Shape):
+    """An error (RFC 9457). `type` names the kind; `detail` says what is wrong and what to do."""
+
+    type: str = Field(examples=["urn:rowfit:DataError"])
+    title: str
+    status: int
+    detail: str = Field(examples=['A, row 2, column 1: "NaN" is not a number'])
+
+
+class CsrMatrix(Shape):
+    data: list[float]
+    indices: list[int]
+    indptr: list[int]
+    shape: tuple[int, int]
+
+
+class MatrixRows(Shape):
+    A: list[list[Number]] | CsrMatrix
+    b: PerTarget | None = Field(default=None, description="Needed to learn; ignored to predict.")
+    weights: list[Number] | None = None
+
+
+class RecordRows(Shape):
+    records: list[dict[str, float | str | bool | None]]
+
+
+class Receipt(Shape):
+    accepted: int = Field(description="Rows of this request that were learned.", examples=[3])
+    dropped: int = Field(description="Rows of this request dropped for a gap.", examples=[0])
+    rows: int = Field(description="Rows in the model.", examples=[1200])
+    covariance_trace: Number = Field(examples=[0.0017])
+    converged: bool = Field(description="The producer may stop. Later rows are still learned.")
+
+
+class Estimate(Shape):
+    rows: int = Field(examples=[327346])
+    rows_dropped: int
+    dropped_by_column: dict[str, int]
+    names: list[str] = Field(examples=[["intercept", "area"]])
+    coefficients: PerTarget = Field(examples=[[1.2, 0.3]])
+    standard_errors: PerTarget = Field(examples=[[0.01, 0.002]])
+    covariance_trace: Number = Field(description="tr(M), which the stop rules read.")
+    expected_squared_error: Number = Field(description="The expected ‖x − x_true‖².")
+    noise_variance: Number | list[Number]
+    rank: int | None
+    aliased: list[str]
+    converged: bool
+    stop_reason: str | None
+    warnings: list[str]
+
+
+class Covariance(Shape):
+    names: list[str]
+    matrix: list[list[Number]] | list[list[list[Number]]] | None
+
+
+class Point(Shape):
+    rows: int
+    rows_read: int = Field(description="`rows`, plus the rows of later epochs.")
+    covariance_trace: Number
+    expected_squared_error: Number
+    loss: Number = Field(description="The batch's mean loss before it was learned.")
+    step_norm: Number
+
+
+class History(Shape):
+    history: list[Point]
+
+
+class Predictions(Shape):
+    predictions: PerTarget = Field(examples=[[4.1, 5.3]])
+
+
+class ModelInfo(Shape):
+    name: str
+    spec: ModelSpec | None
+    rows: int | None
+    covariance_trace: Number
+    converged: bool
+    error: str | None = Field(description="Set if the model's stored state is damaged.")
+
+
+class ModelList(Shape):
+    models: list[ModelInfo]
+    next: str | None = Field(description="Pass this as `after` for the next page.")
+
+
+class JobRequest(Shape):
+    source: str = Field(max_length=4096, description="A path or URL below a --source-root.")
+    a: str | None = Field(default=None, max_length=4096, description='Default: "A".')
+    b: str | None = Field(
+        default=None, max_length=4096, description='Default: "b". May be a store of its own.'
+    )
+
+
+class Job(Shape):
+    id: str
+    model: str
+    source: str
+    state: State
+    rows_read: int = Field(description="In this epoch. They are in the model, or were dropped.")
+    rows_total: int | None = Field(description="Null while a text file is still being read.")
+    epoch: int
+    error: str | None
+    waiting: str | None = Field(description="Why the job cannot go on just now.")
+    created: float = Field(description="Seconds since 1970.")
+
+
+class JobList(Shape):
+    jobs: list[Job]
+    next: str | None = Field(description="Pass this as `after` for the next page.")
+
+
+class Status(Shape):
+    status: str
+
+
+REQUESTS = (ModelSpec, JobRequest, MatrixRows, RecordRows)
+
+
+def reference(shape: type[BaseModel]) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{shape.__name__}"}
+
+
+def json_body(schema: dict[str, Any], **examples: Any) -> dict[str, Any]:
+    named = {name: {"value": value} for name, value in examples.items()}
+    return {"application/json": {"schema": schema, "examples": named}}
+
+
+def binary_body(*media_types: str) -> dict[str, Any]:
+    return {kind: {"schema": {"type": "string", "format": "binary"}} for kind in media_types}
+
+
+def takes(content: dict[str, Any]) -> dict[str, Any]:
+    """Describe a body that the route reads by itself."""
+    return {"requestBody": {"required": True, "content": content}}

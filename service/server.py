@@ -1,0 +1,55 @@
+"""Run the app in this process until it is told to stop."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import socket
+from contextlib import closing
+
+import uvicorn
+
+from rowfit.core.errors import SpecError
+from rowfit.engine.hub import Hub
+from rowfit.service.app import create_app
+from rowfit.service.settings import ServerSettings
+
+_DRAIN_SECONDS = 30
+
+_log = logging.getLogger("rowfit")
+
+
+def serve(settings: ServerSettings) -> None:
+    """On SIGTERM or Ctrl-C, finish the requests under way and checkpoint the jobs."""
+    logging.basicConfig(format="%(message)s")
+    _log.setLevel(logging.INFO)
+    with (
+        _listen(settings.host, settings.port) as listener,
+        closing(Hub(settings.data_dir, settings.source_root, settings, settings.scheduler)) as hub,
+    ):
+        config = uvicorn.Config(
+            create_app(settings, hub),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=_DRAIN_SECONDS,
+        )
+        server = uvicorn.Server(config)
+        # uvicorn raises the signal again once it has drained, which must not skip the hub's close.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, server.handle_exit)
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        _log.info("serving on http://%s:%d", host, listener.getsockname()[1])
+        server.run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        reason = (error.strerror or str(error)).partition(" (while")[0]
+        raise SpecError(f"cannot listen on {host}:{port}: {reason}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,0 +1,199 @@
+"""A and b as a source, from any arrays that can give a range of rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from rowfit.core.batch import Floats, Ints, Matrix
+from rowfit.core.errors import DataError
+from rowfit.storage.source import Arrays, IndexedSource, Span, rows_of
+
+PIECE_BYTES = 16 << 20
+_MAX_BAND_BYTES = 128 << 20
+_MAX_UNITS = 1 << 18
+
+
+class RowArray(Protocol):
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    inner: tuple[int, ...]
+    outer: tuple[int, ...]
+
+    def rows(self, start: int, stop: int) -> tuple[Any, int]:
+        """Rows `[start:stop]`, and how many absent chunks begin in them."""
+
+
+class GivenArray:
+    """A numpy, scipy sparse, zarr or dask array that the caller holds."""
+
+    def __init__(self, name: str, array: Any) -> None:
+        if sparse.issparse(array):
+            array = sparse.csr_array(array)
+        elif np.ma.isMaskedArray(array):
+            array = array.astype(np.float64).filled(np.nan)
+        elif not (hasattr(array, "chunks") and hasattr(array, "dtype")) or hasattr(array, "dims"):
+            array = as_numbers(name, array)
+        self.name, self._array = name, array
+        self.shape: tuple[int, ...] = tuple(array.shape)
+        self.dtype: np.dtype[Any] = np.dtype(array.dtype)
+        if any(math.isnan(size) for size in self.shape):
+            raise DataError(f"{name} has chunks of unknown size; call compute_chunk_sizes() first")
+        chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+        self.inner: tuple[int, ...] = tuple(chunks or (1,))
+        self.outer: tuple[int, ...] = getattr(array, "shards", None) or self.inner
+        self.row_bytes = 8 * math.prod(self.shape[1:])
+        if sparse.issparse(array):
+            self.row_bytes = 16 + 12 * array.nnz // max(1, self.shape[0])
+
+    def rows(self, start: int, stop: int) -> tuple[Any, int]:
+        part = self._array[start:stop]
+        # This already runs inside a dask task, which has a thread to itself.
+        return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part, 0
+
+    def gather(self, spans: Sequence[Span]) -> Any | None:
+        """Many short spans in one step, where the array is in memory."""
+        if len(spans) < 8 or hasattr(self._array, "chunks"):
+            return None
+        starts, stops = np.array(spans).T
+        ends = np.cumsum(stops - starts)
+        return self._array[np.arange(ends[-1]) + np.repeat(stops - ends, stops - starts)]
+
+
+def as_numbers(name: str, values: Any) -> Any:
+    """`values` as a numeric array; a list's first bad cell or short row is named."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "OUS":
+            return array
+        values = array.tolist() if hasattr(values, "shape") else values
+    except ValueError:
+        pass
+    if not isinstance(values, list | tuple):
+        raise DataError(f"{name} must be an array of numbers")
+    nested = bool(values) and isinstance(values[0], list | tuple | np.ndarray)
+    rows: list[Any] = []
+    for i, row in enumerate(values):
+        if nested and not isinstance(row, list | tuple | np.ndarray):
+            raise DataError(f"{name}, row {i:,}: expected a list of numbers")
+        if nested and len(row) != len(values[0]):
+            raise DataError(
+                f"{name}, row {i:,}: {len(row):,} columns, but row 0 has {len(values[0]):,}; "
+                f"column {min(len(row), len(values[0])):,} is "
+                + ("missing" if len(row) < len(values[0]) else "extra")
+            )
+        cells = [_number(name, i, j, cell) for j, cell in enumerate(row if nested else [row])]
+        rows.append(cells if nested else cells[0])
+    return np.array(rows, dtype=np.float64)
+
+
+def _number(name: str, row: int, column: int, cell: object) -> float:
+    if cell is None:
+        return math.nan
+    if not isinstance(cell, int | float | np.integer | np.floating | np.bool_):
+        shown = f'"{cell[:40]}"' if isinstance(cell, str) else f"a {type(cell).__name__}"
+        raise DataError(f"{name}, row {row:,}, column {column:,}: {shown} is not a number")
+    try:
+        return float(cell)
+    except OverflowError:
+        return math.inf
+
+
+def unit_rows(array: RowArray, row_bytes: int) -> int:
+    """The fewest rows worth reading: a shard, or a chunk, or what memory allows of one."""
+    most = max(1, _MAX_BAND_BYTES // row_bytes)
+    if array.outer[0] <= most:
+        return max(1, array.outer[0])
+    return (
+        array.inner[0]
+        if array.inner[0] <= most
+        else -(-array.inner[0] // -(-array.inner[0] // most))
+    )
+
+
+class ChunkedSource(IndexedSource):
+    """Rows on a regular grid, read in pieces of whole units."""
+
+    unit: int
+
+    def edges(self) -> Ints:
+        step = self.unit
+        if step * self.row_bytes < PIECE_BYTES:
+            step *= min(-(-self.rows // (step * _MAX_UNITS)) or 1, self._piece_rows() // step)
+        return np.append(np.arange(0, self.rows, step, dtype=np.int64), self.rows)
+
+    def _piece_rows(self) -> int:
+        return self.unit * max(1, PIECE_BYTES // (self.unit * self.row_bytes))
+
+    def pieces_of(self, spans: Sequence[Span]) -> Iterator[list[Span]]:
+        """Regroup `spans` so that each group is at most one piece."""
+        size = self._piece_rows()
+        group: list[Span] = []
+        count = 0
+        for first, last in spans:
+            for start in range(first, last, size):
+                stop = min(last, start + size)
+                if count + stop - start > size:
+                    yield group
+                    group, count = [], 0
+                group.append((start, stop))
+                count += stop - start
+        if group:
+            yield group
+
+
+def read_spans(array: RowArray, spans: Sequence[Span]) -> tuple[Any, int]:
+    if isinstance(array, GivenArray) and (gathered := array.gather(spans)) is not None:
+        return gathered, 0
+    parts, absent = zip(*(array.rows(start, stop) for start, stop in spans), strict=True)
+    if len(parts) == 1:
+        return parts[0], absent[0]
+    join: Any = sparse.vstack if sparse.issparse(parts[0]) else np.concatenate
+    return join(parts), sum(absent)
+
+
+class MatrixSource(ChunkedSource):
+    def __init__(self, A: RowArray, b: RowArray | None, weights: RowArray | None = None) -> None:
+        self._A, self._b, self._weights = A, b, weights
+        for array, ranks, kind in (
+            (A, (2,), "a matrix of rows × columns"),
+            (b, (1, 2), "a vector, or a matrix with a column per target"),
+            (weights, (1,), "a vector"),
+        ):
+            if array is None:
+                continue
+            if len(array.shape) not in ranks or 0 in array.shape[1:]:
+                raise DataError(f"{array.name} has shape {array.shape}, but must be {kind}")
+            if array.dtype.kind not in "biuf":
+                raise DataError(f"{array.name} holds {array.dtype}, but must hold real numbers")
+            if array.shape[0] != A.shape[0]:
+                raise DataError(
+                    f"{A.name} has {A.shape[0]:,} rows but {array.name} has {array.shape[0]:,}"
+                )
+        self.rows, self.columns = A.shape
+        self.row_bytes = getattr(A, "row_bytes", 8 * self.columns)
+        self.row_bytes += 0 if b is None else 8 * math.prod(b.shape[1:])
+        self.unit = unit_rows(A, self.row_bytes)
+
+    def read(self, spans: Sequence[Span]) -> Iterator[Arrays]:
+        for group in self.pieces_of(spans):
+            A, absent = read_spans(self._A, group)
+            vectors: list[Floats | None] = []
+            for array in (self._b, self._weights):
+                values, missing = (None, 0) if array is None else read_spans(array, group)
+                vectors.append(None if values is None else _dense(values))
+                absent += missing
+            b, weights = vectors
+            matrix: Matrix = sparse.csr_array(A, dtype=float) if sparse.issparse(A) else _dense(A)
+            b = None if b is None else b.reshape(len(b), -1)
+            yield Arrays(matrix, b, weights, rows_of(group), absent_chunks=absent)
+
+
+def _dense(values: Any) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.asarray(values.toarray() if sparse.issparse(values) else values, np.float64)

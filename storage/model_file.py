@@ -1,0 +1,107 @@
+"""The model file: a record as a zipped Zarr v3 group, which plain zarr can open."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import tempfile
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import MemoryStore
+
+from rowfit.core.errors import DataError, LimitError, StorageError
+from rowfit.storage.record import Record
+
+FORMAT_VERSION = 1
+_RAW = [{"name": "bytes", "configuration": {"endian": "little"}}]
+_DTYPES = {"float64": "<f8", "int64": "<i8"}
+
+
+def pack(record: Record) -> bytes:
+    entries: dict[str, Any] = {}
+    header = {"format": FORMAT_VERSION, "arrays": list(record.arrays), **record.document}
+    group = zarr.create_group(MemoryStore(entries), zarr_format=3, attributes={"rowfit": header})
+    for name, array in record.arrays.items():
+        group.create_array(
+            name,
+            data=np.ascontiguousarray(array),
+            chunks=tuple(max(1, size) for size in array.shape),
+            compressors=None,
+            config={"write_empty_chunks": True},
+        )
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for key in sorted(entries):
+            archive.writestr(zipfile.ZipInfo(key), entries[key].to_bytes())
+    return content.getvalue()
+
+
+def unpack(data: bytes, name: str, max_bytes: int | None = None) -> Record:
+    """Read a file from anywhere. Only raw numbers are accepted, so no codec ever runs."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(info.file_size for info in archive.infolist())
+            if max_bytes is not None and size > max_bytes:
+                raise LimitError(f"{name} unpacks to {size:,} bytes; the limit is {max_bytes:,}")
+            header = json.loads(_member(archive, "zarr.json"))["attributes"]["rowfit"]
+            if (version := header.pop("format")) > FORMAT_VERSION:
+                raise DataError(
+                    f"{name} has model format {version} and this rowfit reads up to "
+                    f"{FORMAT_VERSION}; upgrade rowfit"
+                )
+            return Record(header, {key: _array(archive, key) for key in header.pop("arrays")})
+    except DataError:
+        raise
+    except (
+        *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+        *(ValueError, LookupError, TypeError, AttributeError, OverflowError),
+    ) as error:
+        raise DataError(f"{name} is not a rowfit model file, or is damaged: {error}") from None
+
+
+def _member(archive: zipfile.ZipFile, key: str) -> bytes:
+    info = archive.getinfo(key)
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{key} uses an unknown compression")
+    with archive.open(info) as file:
+        return file.read(info.file_size + 1)  # a bare read() inflates past the stated size
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    metadata = json.loads(_member(archive, f"{name}/zarr.json"))
+    if metadata["codecs"] != _RAW:
+        raise ValueError(f"{name} is not stored as raw numbers")
+    shape = tuple(metadata["shape"])
+    raw = _member(archive, f"{name}/c" + "/0" * len(shape)) if math.prod(shape) else b""
+    return np.frombuffer(raw, _DTYPES[metadata["data_type"]]).reshape(shape).copy()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Afterwards `path` holds all of `data`; after a crash, that or what it held before."""
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rowfit-") as folder:
+            draft = Path(folder, "draft")
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        sync_folder(path.parent)
+    except OSError as error:
+        raise StorageError(f"cannot write {str(path)!r}: {error.strerror}") from None
+
+
+def sync_folder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
