@@ -1,0 +1,160 @@
+"""A column before parsing (Arrow cells) and after (numbers or labels)."""
+
+from __future__ import annotations
+
+import datetime as dt
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from rowfit.core.batch import Floats, Ints
+
+Kind: TypeAlias = Literal["number", "category", "text"]
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """NaN is a missing value. The array may be read-only."""
+
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Labels:
+    """`codes` index `levels`, with -1 for a missing value."""
+
+    codes: Ints
+    levels: tuple[str, ...]
+
+
+class Column(Protocol):
+    """Cells whose conversion can wait until they are wanted."""
+
+    def load(self) -> Cells:
+        """Never raises on account of the values: a refusal is part of the result."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """An Arrow array, or the reason why there is none."""
+
+    array: Any
+    categorical: bool = False
+    refusal: str | None = None
+    refused_row: int | None = None
+
+    @classmethod
+    def of(cls, array: Any) -> Cells:
+        """Cells that are categorical if their Arrow type says so."""
+        return cls(array, pa.types.is_dictionary(array.type))
+
+    @classmethod
+    def refused(cls, what: object, row: int | None = None) -> Cells:
+        """Cells of a type that no model can use."""
+        return cls(None, refusal=f"values of type {what}", refused_row=row)
+
+    def load(self) -> Cells:
+        return self
+
+    def compact(self) -> Cells:
+        """A copy for pickling, since a slice would take its whole parent along."""
+        if self.array is None:
+            return self
+        chunks = self.array.chunks if isinstance(self.array, pa.ChunkedArray) else [self.array]
+        copies = [pa.concat_arrays([chunk]) for chunk in chunks]
+        return replace(self, array=pa.chunked_array(copies, self.array.type))
+
+
+def strings(texts: Sequence[str]) -> Any:
+    """A few texts as an Arrow array. `pa.array` would import pandas, which is slow to load."""
+    encoded = [text.encode(errors="replace") for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def to_numpy(array: Any) -> NDArray[Any]:
+    """Arrow numbers or booleans in numpy, without `to_numpy`'s import of pandas.
+
+    What lies under a null is arbitrary.
+    """
+    if array.type == pa.bool_():
+        return to_numpy(array.cast(pa.uint8())).view(np.bool_)
+    code = "f" if pa.types.is_floating(array.type) else str(array.type)[0]
+    dtype = np.dtype(f"{code}{array.type.byte_width}")
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def to_arrow(values: NDArray[Any]) -> Any:
+    """The reverse of `to_numpy`."""
+    if values.dtype == np.bool_:
+        return to_arrow(values.view(np.uint8)).cast(pa.bool_())
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    buffers = [None, pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def spell(value: object, decimal: str) -> str | None:
+    """A scalar as a text file with that decimal mark would hold it; None if it is no scalar."""
+    if isinstance(value, str):
+        return value
+    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, int) and value.bit_length() > 1024:
+        return "inf" if value > 0 else "-inf"
+    if isinstance(value, numbers.Real | Decimal):
+        return str(value).replace(".", decimal)
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, dt.timedelta | np.datetime64):
+        return str(value)
+    return None
+
+
+def from_objects(values: Sequence[Any], decimal: str) -> Cells:
+    """Python values of any mix of types. A mix becomes text, which is then parsed as CSV is."""
+    types = set(map(type, values)) - {type(None)}
+    try:
+        if types <= {str}:
+            return Cells(pa.array(values, pa.large_string()))
+        if types == {int}:
+            return Cells(pa.array(values, pa.int64()))
+        if types <= {int, float}:
+            return Cells(pa.array(values, pa.float64()))
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        pass  # Integers too large for the type, or lone surrogates.
+    texts = []
+    for row, value in enumerate(values):
+        text = spell(value, decimal)
+        if text is None:
+            return Cells.refused(type(value).__name__, row)
+        texts.append(text.encode(errors="backslashreplace"))
+    return Cells(pa.array(texts, pa.large_string()))
+
+
+def from_numpy(values: NDArray[Any] | Labels, decimal: str) -> Cells:
+    """A 1-D array of any dtype."""
+    if isinstance(values, Labels):
+        codes = pa.array(values.codes, mask=values.codes < 0)
+        return Cells.of(pa.DictionaryArray.from_arrays(codes, strings(values.levels)))
+    if values.ndim != 1:
+        return Cells.refused(f"{values.ndim}-D array")
+    if isinstance(values, np.ma.MaskedArray) or values.dtype.kind in "OUT":
+        return from_objects(values.tolist(), decimal)
+    if values.dtype.kind in "biuf":
+        return Cells(to_arrow(values if values.itemsize <= 8 else values.astype(np.float64)))
+    try:
+        array = pa.array(values)
+        return Cells(array.view(pa.string()) if values.dtype.kind == "S" else array)
+    except (pa.ArrowException, TypeError, ValueError):
+        return Cells.refused(values.dtype)

@@ -1,0 +1,130 @@
+"""Detecting the delimiter and the decimal mark of delimited text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rowfit.storage.formats import numerals
+from rowfit.storage.formats.columns import strings
+from rowfit.storage.formats.csv_records import Records, cut, split_cells
+from rowfit.storage.formats.layout import SAMPLE_ROWS, Row, named_row, usual_width
+from rowfit.storage.formats.numerals import Marks, looks_numeric
+from rowfit.storage.formats.words import matches
+from rowfit.storage.options import ReadOptions
+
+# In a tie the earlier wins: commas and spaces are the ones that also occur inside cells.
+_DELIMITERS = "\t;|, "
+_SAMPLE_BYTES = 1 << 16
+_with_point = re.compile(numerals.WITH_POINT).match
+_with_comma = re.compile(numerals.WITH_COMMA).match
+
+
+def sample(found: Records, delimiter: str) -> list[Row]:
+    """The first records, split into cells; fewer of them if they are long."""
+    rows: list[Row] = []
+    size = 0
+    for line, record in zip(found.lines.tolist()[:SAMPLE_ROWS], found.array, strict=False):
+        rows.append(Row(line, split_cells(record.as_py(), delimiter)))
+        size += len(record.as_py())
+        if size > _SAMPLE_BYTES and len(rows) > 4:
+            break
+    return rows
+
+
+def find_delimiter(block: bytes, hint: Sequence[str] | None, default: str) -> str:
+    """The delimiter that brings out the hinted names, else even rows with most numbers in them."""
+    lines = block.split(b"\n", SAMPLE_ROWS)[:-1]
+    head = b"\n".join(lines) + b"\n"
+    candidates = [mark for mark in _DELIMITERS if mark.encode() in head]
+    if candidates in ([], [default]):
+        return default
+    best, choice = (0, 0.0), default
+    for mark in candidates:
+        rows = sample(cut(head, 1, mark)[0], mark)
+        if not rows:
+            continue
+        count, index = named_row(rows, hint)
+        width = len(rows[index].cells) if count else usual_width(rows)
+        cells = [cell for row in rows[-10:] for cell in row.cells if cell]
+        numeric = sum(map(looks_numeric, cells)) / max(len(cells), 1)
+        # Spaces also lie between words, so they need more in their favour than even rows.
+        if width < 2 or (mark == " " and not (count or numeric)):
+            continue
+        even = sum(len(row.cells) == width for row in rows) / len(rows)
+        if (count, even + numeric) > best:
+            best, choice = (count, even + numeric), mark
+    return choice
+
+
+class MarkFinder:
+    """Follows one file, and fixes its decimal mark at the first number that shows it."""
+
+    def __init__(self, options: ReadOptions, delimiter: str, rows: Sequence[Row]) -> None:
+        self._marks = Marks.of(options)
+        self._thousands = options.thousands
+        self._fixed = bool(options.decimal) or options.thousands in (".", ",")
+        # Comma- and space-separated text is what programs write, so 1.234 there needs no proof.
+        self._presumed = delimiter in ", "
+        self._rows = rows
+        self._first = True
+
+    def marks(self, columns: Sequence[Any], *, commas: bool) -> Marks:
+        """The marks for the next piece. `commas` is False if no cell of it can hold one."""
+        if self._fixed:
+            return self._marks
+        if self._presumed and not commas:
+            # One number with a point is enough, and later pieces get their own chance to show it.
+            points = any(_shows(cell) == "." for row in self._rows[:10] for cell in row.cells)
+            self._fix(int(points), 0)
+        elif not any(self._fix(*votes()) for votes in self._ballots(columns)):
+            self._settle(".", "," if self._presumed else ".,")
+        self._first, self._rows = False, ()
+        return self._marks
+
+    def _ballots(self, columns: Sequence[Any]) -> list[Any]:
+        """The columns in use speak first: an unused one may hold versions, dates or lists."""
+        return [
+            lambda: _votes([column[:SAMPLE_ROWS] for column in columns]),
+            lambda: _votes(columns),
+            lambda: _votes([strings([cell for row in self._rows for cell in row.cells])]),
+        ]
+
+    def _fix(self, points: int, commas: int) -> bool:
+        if self._presumed and not self._first:
+            commas = 0  # Earlier pieces have been read with a point.
+        if not points and not commas:
+            return False
+        doubtful = ".," if points and commas else ""
+        if points >= commas:
+            self._settle(".", doubtful.removeprefix(".") if self._presumed else doubtful)
+        else:
+            # The next body may lack this evidence, and would read 1.234 with a decimal point.
+            self._settle(",", doubtful or ("." if self._presumed else ""))
+        self._fixed = True
+        return True
+
+    def _settle(self, decimal: str, doubtful: str) -> None:
+        self._marks = Marks(decimal, self._thousands, doubtful if self._thousands is None else "")
+
+
+def _shows(cell: str) -> str | None:
+    point, comma = bool(_with_point(cell)), bool(_with_comma(cell))
+    return None if point == comma else "." if point else ","
+
+
+def _votes(columns: Sequence[Any]) -> tuple[int, int]:
+    """How many cells are numbers only with a decimal point, and only with a decimal comma."""
+    if not columns:
+        return 0, 0
+    cells = pa.concat_arrays(columns).drop_null()
+    cells = cells.filter(pc.match_substring_regex(cells, "[.,][0-9]"))
+    if not len(cells):
+        return 0, 0
+    cells = pc.ascii_trim_whitespace(cells)
+    point, comma = matches(cells, numerals.WITH_POINT), matches(cells, numerals.WITH_COMMA)
+    return int((point & ~comma).sum()), int((comma & ~point).sum())

@@ -1,0 +1,91 @@
+"""Telling a file's format and encoding from its first bytes and its suffix."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from typing import TYPE_CHECKING
+
+from rowfit.core.errors import FormatError
+
+if TYPE_CHECKING:
+    from rowfit.storage.options import Format
+
+_MAGIC: dict[bytes, Format] = {
+    b"PAR1\x15": "parquet",
+    b"ARROW1\0\0": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "xlsx",
+}
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as .xlsx or CSV",
+    b"\x89HDF": "HDF5; convert it to Zarr or Parquet",
+    b"BZh91AY": "bzip2; unpack it, or use gzip",
+    b"\xfd7zXZ": "xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "Zstandard; unpack it, or use gzip",
+    b"%PDF": "a PDF document",
+}
+_SUFFIXES: dict[str, Format] = {
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".json": "json",
+    ".ndjson": "ndjson",
+    ".jsonl": "ndjson",
+    ".parquet": "parquet",
+    ".arrow": "arrow",
+    ".arrows": "arrow",
+    ".feather": "arrow",
+    ".xlsx": "xlsx",
+    ".npy": "npy",
+    ".libsvm": "libsvm",
+    ".svm": "libsvm",
+    ".svmlight": "libsvm",
+    ".mtx": "mtx",
+}
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_LIBSVM_LINE = re.compile(r"(?:[-+.\deE]++(?:\s++|$))?(?:(?:qid|\d++):[-+.\w]*+(?:\s++|$))*+")
+
+
+def unicode_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, or that the zero bytes of UTF-16 betray."""
+    for mark, encoding in _BOMS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:256:2].count(0), head[1:256:2].count(0)
+    if max(even, odd) > len(head[:256]) // 4 and min(even, odd) * 8 < max(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def detect_format(name: str, suffix: str, head: bytes, encoding: str | None) -> Format:
+    """By magic bytes, else by suffix, else by the look of the text."""
+    for magic, found in _MAGIC.items():
+        if head.startswith(magic):
+            return found
+    for magic, what in _UNREAD.items():
+        if head.startswith(magic):
+            raise FormatError(f"{name} is {what}")
+    text = head.decode(unicode_encoding(head) or encoding or "utf-8", "replace").lstrip()
+    if text[:14].lower() == "%%matrixmarket":
+        return "mtx"
+    if suffix in _SUFFIXES and suffix != ".json":
+        return _SUFFIXES[suffix]
+    if re.match(r"\{.*\}\s*[\r\n]\s*\{", text):
+        return "ndjson"
+    if suffix == ".json" or re.match(r'\{\s*["}]|\[\s*[\[{\]]', text):
+        return "json"
+    if re.search("[\0-\x08]", text):
+        raise FormatError(f"{name} is not in a format that rowfit reads; see read.format")
+    lines = [line.partition("#")[0].strip() for line in text.splitlines()[:50]]
+    if any(":" in line for line in lines) and all(map(_LIBSVM_LINE.fullmatch, lines)):
+        return "libsvm"
+    return "csv"

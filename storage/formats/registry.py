@@ -1,0 +1,104 @@
+"""From files to a source of rows. A format's module is imported when it is first needed.
+
+A module has either `open_source(contents, request)`, which gives an indexed source, or
+`read(content, request, first_row)`, which gives the pieces of one file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from types import MappingProxyType, ModuleType
+
+from rowfit.core.errors import DataError, SpecError
+from rowfit.storage.formats.detect import detect_format
+from rowfit.storage.formats.request import Request
+from rowfit.storage.formats.streams import Content, unwrap
+from rowfit.storage.options import Format, ReadOptions
+from rowfit.storage.source import File, Piece, SequentialSource, Source
+
+MEDIA_TYPES: Mapping[str, str] = MappingProxyType(
+    {
+        "text/csv": "csv",
+        "text/tab-separated-values": "tsv",
+        "application/x-ndjson": "ndjson",
+        "application/vnd.apache.arrow.stream": "arrow",
+        "application/vnd.apache.parquet": "parquet",
+        "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet": "xlsx",
+    }
+)
+
+_MODULES: Mapping[Format, str] = {
+    "csv": "csv",
+    "tsv": "csv",
+    "json": "json",
+    "ndjson": "ndjson",
+    "parquet": "parquet",
+    "arrow": "arrow",
+    "xlsx": "xlsx",
+    "npy": "npy",
+    "libsvm": "libsvm",
+    "mtx": "mtx",
+}
+
+
+def open_files(
+    files: Sequence[File],
+    options: ReadOptions,
+    *,
+    columns: Sequence[str] | None = None,
+    b_file: File | None = None,
+    max_expanded_bytes: int | None = None,
+    targets: int = 1,
+) -> Source:
+    """The rows of `files`, one file after another. All have one format.
+
+    `columns` promises that no other column will be asked for. `b_file` holds the targets of an npy
+    or Matrix Market matrix; without it, the last `targets` columns of an npy matrix are b.
+    `max_expanded_bytes` bounds what each file may expand to.
+    """
+    if not files:
+        raise DataError("there are no files to read")
+    several = len(files) > 1
+    contents, formats = [], []
+    for file in files:
+        content, head = unwrap(Content(file, max_expanded_bytes, file.name if several else None))
+        found = options.format or detect_format(file.name, content.suffix, head, options.encoding)
+        if formats and _MODULES[found] != _MODULES[formats[0]]:
+            raise DataError(
+                f"{files[0].name} is {formats[0]} but {file.name} is {found}; the files of one "
+                "source must have one format"
+            )
+        contents.append(content)
+        formats.append(found)
+
+    request = Request(formats[0], options, tuple(columns) if columns else None, targets=targets)
+    if b_file is not None:
+        if request.format not in ("npy", "mtx") or several:
+            raise SpecError("a separate file of targets goes with one npy or Matrix Market file")
+        b_options = options.model_copy(update={"format": None})
+        b = open_files([b_file], b_options, max_expanded_bytes=max_expanded_bytes, targets=0)
+        request = replace(request, b=b)
+    module = _module(request.format)
+    if hasattr(module, "open_source"):
+        source: Source = module.open_source(contents, request)
+        return source
+    return _Chain(tuple(contents), request)
+
+
+def _module(name: Format) -> ModuleType:
+    return import_module(f"{__package__}.{_MODULES[name]}")
+
+
+@dataclass(frozen=True)
+class _Chain(SequentialSource):
+    contents: tuple[Content, ...]
+    request: Request
+
+    def pieces(self) -> Iterator[Piece]:
+        rows = 0
+        for content in self.contents:
+            for piece in _module(self.request.format).read(content, self.request, rows):
+                rows += len(piece)
+                yield piece

@@ -1,0 +1,19 @@
+"""What the caller asked of a reader."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from rowfit.storage.options import Format, ReadOptions
+from rowfit.storage.source import Source
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `open_files`, with the format known and the file of targets opened."""
+
+    format: Format
+    options: ReadOptions
+    columns: tuple[str, ...] | None = None
+    b: Source | None = None
+    targets: int = 1
