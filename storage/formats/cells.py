@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats, Ints
-from rowfit.storage.formats import numerals
 from rowfit.storage.formats.columns import Cells, Kind, Labels, Numbers, to_arrow, to_numpy
 from rowfit.storage.formats.messages import encoding_advice, quoted
-from rowfit.storage.formats.numerals import Marks
+from rowfit.storage.formats.numerals import Marks, without_markers
 from rowfit.storage.formats.words import Sort, Words, sort_words
 
 _ARROW_SPELLING = Marks(".", "", "")
@@ -56,7 +55,7 @@ def _read(
     if kind in (None, "number"):
         values = _quick_numbers(array, marks)
         if values is not None:
-            return Numbers(_without_markers(values, array.type, missing))
+            return Numbers(without_markers(values, missing, single=array.type == pa.float32()))
 
     codes, distinct = _distinct(array)
     if not _is_text(distinct.type):
@@ -142,15 +141,6 @@ def _quick_numbers(array: Any, marks: Marks) -> Floats | None:
     except ValueError:
         return None
     return np.where(to_numpy(array.is_null()), np.nan, values) if array.null_count else values
-
-
-def _without_markers(values: Floats, kind: Any, missing: Sequence[str | float]) -> Floats:
-    markers = np.array(numerals.marker_values(missing))
-    if not len(markers):
-        return values
-    if kind == pa.float32():
-        markers = markers[np.isinf(markers) | (abs(markers) < 3.4028235e38)].astype(np.float32)
-    return np.where(np.isin(values, markers), np.nan, values)
 
 
 def _distinct(array: Any) -> tuple[Ints, Any]:

@@ -100,7 +100,9 @@ def cut(block: bytes, line: int, delimiter: str) -> tuple[Records, bytes, int]:
     return Records(array, lines[:-1][filled]), rest, int(lines[-1])
 
 
-def with_width(found: Records, delimiter: str, width: int, needed: int, label: str | None) -> Records:
+def with_width(
+    found: Records, delimiter: str, width: int, needed: int, label: str | None
+) -> Records:
     """Add or remove empty cells at the ends of records. Any other misfit is an error."""
     widths = found.widths(delimiter)
     texts = found.array.to_pylist()
@@ -143,4 +145,4 @@ def _single_spaced(block: bytes) -> bytes:
     gap = (data == _SPACE) & ~np.logical_xor.accumulate(data == _QUOTE)
     keep = ~(gap & np.roll(gap | (data == _NEWLINE), 1))
     data, gap = data[keep], gap[keep]
-    return data[~(gap & np.roll(data == _NEWLINE, -1))].tobytes()
+    return bytes(data[~(gap & np.roll(data == _NEWLINE, -1))])

@@ -51,7 +51,9 @@ class Places:
 def check_expansion(name: str, size: int, limit: int | None) -> None:
     """Refuse input that would take `size` bytes."""
     if limit is not None and size > limit:
-        raise LimitError(f"{name} expands to more than {limit:,} bytes; split it into smaller parts")
+        raise LimitError(
+            f"{name} expands to more than {limit:,} bytes; split it into smaller parts"
+        )
 
 
 @contextmanager

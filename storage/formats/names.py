@@ -22,3 +22,8 @@ def wanted(names: Sequence[str | None], hint: Sequence[str] | None) -> list[int]
     return [
         i for i, name in enumerate(names) if name is not None and (not asked or fold(name) in asked)
     ]
+
+
+def is_row_label(name: str) -> bool:
+    """Whether this is the column in which pandas saves an index that has no name."""
+    return name.startswith("__index_level_")

@@ -8,7 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
+    from rowfit.core.batch import Floats
     from rowfit.storage.options import ReadOptions
 
 # These patterns are run by both `re` and Arrow's RE2, so they keep to the syntax the two share.
@@ -105,6 +108,18 @@ def marker_values(missing: Sequence[str | float]) -> list[float]:
     texts = (str(marker).strip() for marker in missing)
     plain = f"[-+]?(?:[0-9]+[.]?[0-9]*|[.][0-9]+){_EXPONENT}"
     return [float(text) for text in texts if text in INFINITIES or re.fullmatch(plain, text)]
+
+
+def without_markers(
+    values: Floats, missing: Sequence[str | float], *, single: bool = False
+) -> Floats:
+    """`values` with NaN for each marker. `single` says that they were stored as float32."""
+    markers = np.array(marker_values(missing))
+    if not len(markers):
+        return values
+    if single:
+        markers = markers[np.isinf(markers) | (abs(markers) <= 3.4028235e38)].astype(np.float32)
+    return np.where(np.isin(values, markers), np.nan, values)
 
 
 def canonical(numeral: str) -> str:

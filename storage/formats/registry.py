@@ -61,7 +61,8 @@ def open_files(
     if not files:
         raise DataError("there are no files to read")
     several = len(files) > 1
-    contents, formats = [], []
+    contents: list[Content] = []
+    formats: list[Format] = []
     for file in files:
         content, head = unwrap(Content(file, max_expanded_bytes, file.name if several else None))
         found = options.format or detect_format(file.name, content.suffix, head, options.encoding)

@@ -1,0 +1,145 @@
+"""NumPy's .npy files. Only the header goes through numpy's reader, so nothing is unpickled."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from rowfit.core.batch import Floats, Ints
+from rowfit.core.errors import DataError
+from rowfit.storage.formats.messages import Places, check_expansion, decoding
+from rowfit.storage.formats.numerals import without_markers
+from rowfit.storage.formats.request import Request
+from rowfit.storage.formats.spans import across, bundles, grid, joined, piece_rows, row_numbers
+from rowfit.storage.formats.streams import Content, read_fully
+from rowfit.storage.formats.targets import Targets, dense, mismatch
+from rowfit.storage.source import Arrays, IndexedSource, Source, Span
+
+
+@dataclass(frozen=True)
+class _Array:
+    """One file, as its header describes it."""
+
+    content: Content
+    rows: int
+    width: int
+    dtype: np.dtype[Any]
+    by_column: bool
+    offset: int
+
+    def read(self, stream: IO[bytes], start: int, stop: int) -> Floats:
+        count = stop - start
+        if self.by_column:
+            columns = [self._run(stream, j * self.rows + start, count) for j in range(self.width)]
+            return np.column_stack(columns)
+        return self._run(stream, start * self.width, count * self.width).reshape(count, self.width)
+
+    def _run(self, stream: IO[bytes], first: int, count: int) -> Floats:
+        stream.seek(self.offset + first * self.dtype.itemsize)
+        data = read_fully(stream, count * self.dtype.itemsize)
+        if len(data) < count * self.dtype.itemsize:
+            raise DataError(f"{self.content.name} is truncated")
+        with np.errstate(all="ignore"):
+            return np.frombuffer(data, self.dtype).astype(np.float64)
+
+
+class NpySource(IndexedSource):
+    """The rows of one or more 2-D arrays of one width."""
+
+    def __init__(self, contents: Sequence[Content], request: Request) -> None:
+        self._targets = request.targets if request.b is None else 0
+        self._missing = request.options.missing
+        self._arrays = [_describe(content, vector=request.targets == 0) for content in contents]
+        first = self._arrays[0]
+        for array in self._arrays:
+            if array.width != first.width:
+                raise DataError(
+                    f"{array.content.name} has {array.width:,} columns, but "
+                    f"{first.content.name} has {first.width:,}"
+                )
+        if first.width <= self._targets:
+            raise DataError(
+                f"{first.content.name} has {first.width:,} columns, which leaves none for A once "
+                f"the last {self._targets:,} are taken as b"
+            )
+        self._starts = np.cumsum([0, *(array.rows for array in self._arrays)], dtype=np.int64)
+        self.rows = int(self._starts[-1])
+        self.row_bytes = 8 * first.width
+        self._b: IndexedSource | Floats | None = None
+        if isinstance(request.b, IndexedSource):
+            if request.b.rows != self.rows:
+                raise mismatch(self.rows, f"{request.b.rows:,}")
+            self._b = request.b
+        elif request.b is not None and self.rows:
+            # Text cannot be read in any order, so it is held in memory.
+            self._b = Targets(request.b, self.rows).take(self.rows)
+
+    def edges(self) -> Ints:
+        if any(array.content.layers for array in self._arrays):
+            return np.unique(self._starts)
+        return grid(self.rows)
+
+    def read(self, spans: Sequence[Span]) -> Iterator[Arrays]:
+        reads = [read for span in joined(spans, self.rows) for read in across(span, self._starts)]
+        for index, run in groupby(reads, key=lambda read: read[0]):
+            array, base = self._arrays[index], int(self._starts[index])
+            with array.content.open(seekable=True) as stream:
+                for bundle in bundles([read[1:] for read in run], piece_rows(self.row_bytes)):
+                    parts = [
+                        array.read(stream, start - base, stop - base) for start, stop in bundle
+                    ]
+                    values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+                    yield self._piece(array, values, bundle)
+
+    def _piece(self, array: _Array, values: Floats, spans: list[Span]) -> Arrays:
+        single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+        values = without_markers(values, self._missing, single=single)
+        width = array.width - self._targets
+        b = values[:, width:] if self._targets else None
+        if isinstance(self._b, IndexedSource):
+            b = np.concatenate([dense(piece) for piece in self._b.read(spans)])
+        elif self._b is not None:
+            b = np.concatenate([self._b[start:stop] for start, stop in spans])
+        where = Places("row", row_numbers(spans), array.content.label)
+        return Arrays(values[:, :width], b, where=where)
+
+
+def open_source(contents: Sequence[Content], request: Request) -> Source:
+    """Read the headers."""
+    return NpySource(contents, request)
+
+
+def _describe(content: Content, *, vector: bool) -> _Array:
+    header = io.BytesIO(content.head())
+    with decoding(content.name, "an npy file"), warnings.catch_warnings():
+        # numpy warns of headers written by Python 2, and Python of bad escapes in damaged ones.
+        warnings.simplefilter("ignore")
+        if npy_format.read_magic(header) == (1, 0):
+            shape, by_column, dtype = npy_format.read_array_header_1_0(header)
+        else:
+            shape, by_column, dtype = npy_format.read_array_header_2_0(header)
+    if dtype.kind not in "biuf":
+        raise DataError(f"{content.name} holds {dtype}, not real numbers; save it as floats")
+    if vector and len(shape) == 1:
+        shape = (*shape, 1)
+    if len(shape) != 2 or shape[0] < 0 or shape[1] < 1:
+        raise DataError(f"{content.name} has shape {shape}; it must be rows by columns")
+    rows, width = map(int, shape)
+    check_expansion(content.name, 8 * max(rows, 1) * width, content.limit)
+    end = header.tell() + rows * width * dtype.itemsize
+    size = end
+    if not content.layers:
+        with content.open() as stream:
+            size = stream.seek(0, io.SEEK_END)
+    if size < end or end >= 1 << 62:
+        raise DataError(f"{content.name} is truncated: it is too short for its shape {shape}")
+    if size > end:
+        raise DataError(f"{content.name} goes on after its array; save one array in each file")
+    return _Array(content, rows, width, dtype, by_column and width > 1, header.tell())
