@@ -50,7 +50,7 @@ class ReadOptions(BaseModel):
         default=(), description="More markers of a missing value, as text or numbers, such as -200."
     )
     sheet: str | None = Field(
-        default=None, description="The name of the xlsx sheet; by default the first with any rows."
+        default=None, description="The name of the xlsx sheet; by default the first with the data."
     )
     index_base: Literal[0, 1] | None = Field(
         default=None, description="The index of the first feature in LIBSVM text; by default 1."

@@ -18,7 +18,7 @@ from pyarrow import csv
 from rowfit.core.errors import DataError
 from rowfit.storage.formats import numerals, text
 from rowfit.storage.formats.columns import Cells, to_numpy
-from rowfit.storage.formats.csv_dialect import MarkFinder, find_delimiter, sample
+from rowfit.storage.formats.csv_dialect import MarkFinder, find_delimiter, is_one_column, sample
 from rowfit.storage.formats.csv_records import Records, records, with_width
 from rowfit.storage.formats.layout import find_layout, usual_width
 from rowfit.storage.formats.messages import Places, decoding, place
@@ -77,13 +77,15 @@ def _open(content: Content, request: Request) -> tuple[str, Iterator[Records]]:
     options = request.options
     blocks = text.blocks(content, options.encoding, options.skip_rows or 0)
     line, block = next((b for b in blocks if not b[1].isspace()), (1, b"\n"))
-    if b"\0" in block[:1024]:
+    if re.search(b"[\x01-\x08]", block[:256]) and b"\0" in block[:256]:
         raise DataError(f"{content.name} is not text; set read.format or read.encoding")
     delimiter = options.delimiter
     if declared := re.match(rb'"?sep=([\t ,;:|])"?[\t,;]*\n', block):  # Excel's convention.
         delimiter = delimiter or declared[1].decode()
         line, block = line + 1, block[declared.end() :] or b"\n"
     default = "\t" if request.format == "tsv" else ","
+    if not delimiter and options.decimal == "," and is_one_column(block):
+        delimiter = ";"
     delimiter = delimiter or find_delimiter(block, request.columns, default)
     return delimiter, records(chain([(line, block)], blocks), delimiter, content.label)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -61,6 +61,13 @@ def find_delimiter(block: bytes, hint: Sequence[str] | None, default: str) -> st
     return choice
 
 
+def is_one_column(block: bytes) -> bool:
+    """Whether the lines are single numbers with a decimal comma, under one name at most."""
+    lines = [line.decode(errors="replace").strip() for line in block.split(b"\n", SAMPLE_ROWS)[:-1]]
+    commas = [line for line in lines if "," in line]
+    return bool(commas) and all(map(_with_comma, commas))
+
+
 class MarkFinder:
     """Follows one file, and fixes its decimal mark at the first number that shows it."""
 
@@ -81,18 +88,16 @@ class MarkFinder:
             # One number with a point is enough, and later pieces get their own chance to show it.
             points = any(_shows(cell) == "." for row in self._rows[:10] for cell in row.cells)
             self._fix(int(points), 0)
-        elif not any(self._fix(*votes()) for votes in self._ballots(columns)):
+        elif not any(self._fix(*_votes(cells)) for cells in self._evidence(columns)):
             self._settle(".", "," if self._presumed else ".,")
         self._first, self._rows = False, ()
         return self._marks
 
-    def _ballots(self, columns: Sequence[Any]) -> list[Any]:
+    def _evidence(self, columns: Sequence[Any]) -> Iterator[Sequence[Any]]:
         """The columns in use speak first: an unused one may hold versions, dates or lists."""
-        return [
-            lambda: _votes([column[:SAMPLE_ROWS] for column in columns]),
-            lambda: _votes(columns),
-            lambda: _votes([strings([cell for row in self._rows for cell in row.cells])]),
-        ]
+        yield [column[:SAMPLE_ROWS] for column in columns]
+        yield columns
+        yield [strings([cell for row in self._rows for cell in row.cells])]
 
     def _fix(self, points: int, commas: int) -> bool:
         if self._presumed and not self._first:

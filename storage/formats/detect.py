@@ -77,13 +77,17 @@ def detect_format(name: str, suffix: str, head: bytes, encoding: str | None) -> 
     text = head.decode(unicode_encoding(head) or encoding or "utf-8", "replace").lstrip()
     if text[:14].lower() == "%%matrixmarket":
         return "mtx"
-    if suffix in _SUFFIXES and suffix != ".json":
+    named = _SUFFIXES.get(suffix)
+    if named not in (None, "json", "ndjson"):
         return _SUFFIXES[suffix]
-    if re.match(r"\{.*\}\s*[\r\n]\s*\{", text):
+    # The two JSON forms are often saved under each other's suffix.
+    if re.match(r"\{.*\}[ \t]*+[\r\n]\s*+\{", text):
         return "ndjson"
-    if suffix == ".json" or re.match(r'\{\s*["}]|\[\s*[\[{\]]', text):
+    if re.match(r'\[\s*[\[{\]]|\{\s*"records"\s*:\s*\[', text):
         return "json"
-    if re.search("[\0-\x08]", text):
+    if named or re.match(r'\{\s*["}]', text):
+        return named or "json"
+    if text.startswith("\0") or re.search("[\x01-\x08]", text[:1024]):
         raise FormatError(f"{name} is not in a format that rowfit reads; see read.format")
     lines = [line.partition("#")[0].strip() for line in text.splitlines()[:50]]
     if any(":" in line for line in lines) and all(map(_LIBSVM_LINE.fullmatch, lines)):

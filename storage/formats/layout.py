@@ -74,15 +74,21 @@ def find_layout(
             )
         names = list(options.columns)
     elif header:
+        commented = bool(body) and len(_uncommented(first)) == usual_width(body) == reach
         names = [
             name or (default_name(i) if _has_values(body, i) else None)
-            for i, name in enumerate(first.cells)
+            for i, name in enumerate(_uncommented(first) if commented else first.cells)
         ]
     else:
         names = [default_name(i) for i in range(max(min(reach, usual_width(body)), 1))]
     while len(names) > 1 and names[-1] is None:
         names.pop()
     return Layout(names, first.line + header)
+
+
+def _uncommented(row: Row) -> list[str]:
+    """The names of a header such as "# x y", which numpy and gnuplot users write."""
+    return row.cells[1:] if row.cells[0] == "#" and row.cells[-1] else row.cells
 
 
 def _has_values(rows: Sequence[Row], position: int) -> bool:
@@ -107,11 +113,13 @@ def _find_start(
     if header:
         return start, True
     # With no header to mark where the table starts, only a line of prose is safe to pass over.
-    return next((i for i in range(start) if not _is_prose(rows[i])), start), False
+    width = len(rows[start].cells)
+    return next((i for i in range(start) if not _is_prose(rows[i], width)), start), False
 
 
-def _is_prose(row: Row) -> bool:
-    lone = len(row.cells) == 1 and not looks_numeric(row.cells[0])
+def _is_prose(row: Row, width: int) -> bool:
+    # Above two cells, a lone word may be the header of one column of decimal commas.
+    lone = len(row.cells) == 1 and width != 2 and not looks_numeric(row.cells[0])
     return lone or row.cells[0].startswith("#")
 
 
@@ -125,6 +133,8 @@ def _after_titles(rows: Sequence[Row]) -> int:
     width = usual_width(rows)
     reach = max(row.reach for row in rows if len(row.cells) == width)
     for i, row in enumerate(rows):
+        if row.cells[0].startswith("#") and width not in (len(row.cells), len(_uncommented(row))):
+            continue
         filled = sum(map(bool, row.cells))
         numbers = any(map(looks_numeric, row.cells))
         if row.reach == reach or (len(row.cells) >= reach and 2 * filled > reach):

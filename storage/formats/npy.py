@@ -1,20 +1,19 @@
-"""NumPy's .npy files. Only the header goes through numpy's reader, so nothing is unpickled."""
+"""NumPy's .npy files. The header is matched as text, so nothing is evaluated or unpickled."""
 
 from __future__ import annotations
 
 import io
-import warnings
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import IO, Any
 
 import numpy as np
-from numpy.lib import format as npy_format
 
 from rowfit.core.batch import Floats, Ints
 from rowfit.core.errors import DataError
-from rowfit.storage.formats.messages import Places, check_expansion, decoding
+from rowfit.storage.formats.messages import Places, check_expansion, quoted
 from rowfit.storage.formats.numerals import without_markers
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.spans import across, bundles, grid, joined, piece_rows, row_numbers
@@ -116,24 +115,33 @@ def open_source(contents: Sequence[Content], request: Request) -> Source:
     return NpySource(contents, request)
 
 
+def _header(content: Content) -> tuple[np.dtype[Any], bool, tuple[int, ...], int]:
+    """The dtype, whether the order is Fortran's, the shape, and where the values start."""
+    head = content.head()
+    start = 10 if head[6:7] == b"\x01" else 12
+    offset = start + int.from_bytes(head[8:start], "little")
+    fields = head[start:offset].decode("latin-1").replace('"', "'")
+    descr = re.search(r"'descr': *(?:'([^']*)'|\[)", fields)
+    order = re.search(r"'fortran_order': *(True|False)", fields)
+    shape = re.search(r"'shape': *\(((?: *\d{1,19}L? *,)*(?: *\d{1,19}L?)?) *\)", fields)
+    if not (head.startswith(b"\x93NUMPY") and offset <= len(head) and descr and order and shape):
+        raise DataError(f"{content.name} is truncated, damaged or not an npy file")
+    if not re.fullmatch("[<>|=]?(?:b1|[iu][1248]|f[248])", descr[1] or ""):
+        held = {None: "records", "|O": "Python objects"}.get(descr[1]) or quoted(descr[1])
+        raise DataError(f"{content.name} holds {held}, not real numbers; save it as float64")
+    sides = tuple(map(int, re.findall(r"\d+", shape[1])))
+    return np.dtype(descr[1]), order[1] == "True", sides, offset
+
+
 def _describe(content: Content, *, vector: bool) -> _Array:
-    header = io.BytesIO(content.head())
-    with decoding(content.name, "an npy file"), warnings.catch_warnings():
-        # numpy warns of headers written by Python 2, and Python of bad escapes in damaged ones.
-        warnings.simplefilter("ignore")
-        if npy_format.read_magic(header) == (1, 0):
-            shape, by_column, dtype = npy_format.read_array_header_1_0(header)
-        else:
-            shape, by_column, dtype = npy_format.read_array_header_2_0(header)
-    if dtype.kind not in "biuf":
-        raise DataError(f"{content.name} holds {dtype}, not real numbers; save it as floats")
+    dtype, by_column, shape, offset = _header(content)
     if vector and len(shape) == 1:
         shape = (*shape, 1)
-    if len(shape) != 2 or shape[0] < 0 or shape[1] < 1:
+    if len(shape) != 2 or shape[1] < 1:
         raise DataError(f"{content.name} has shape {shape}; it must be rows by columns")
-    rows, width = map(int, shape)
+    rows, width = shape
     check_expansion(content.name, 8 * max(rows, 1) * width, content.limit)
-    end = header.tell() + rows * width * dtype.itemsize
+    end = offset + rows * width * dtype.itemsize
     size = end
     if not content.layers:
         with content.open() as stream:
@@ -142,4 +150,4 @@ def _describe(content: Content, *, vector: bool) -> _Array:
         raise DataError(f"{content.name} is truncated: it is too short for its shape {shape}")
     if size > end:
         raise DataError(f"{content.name} goes on after its array; save one array in each file")
-    return _Array(content, rows, width, dtype, by_column and width > 1, header.tell())
+    return _Array(content, rows, width, dtype, by_column and width > 1, offset)

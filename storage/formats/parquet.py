@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import IO, Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -19,6 +19,7 @@ from rowfit.core.errors import DataError, SourceError
 from rowfit.storage.formats.columns import Cells, strings, to_arrow
 from rowfit.storage.formats.messages import Places, check_expansion, decoding
 from rowfit.storage.formats.names import is_row_label, wanted
+from rowfit.storage.formats.parquet_pages import expanded_size
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.spans import across, joined, piece_rows
 from rowfit.storage.formats.streams import Content
@@ -128,7 +129,7 @@ def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
                 stored[i] = names[i]
             else:
                 refused[i] = Cells.refused(fields[i].type)
-        coded, batch_rows = _plan(content, file.metadata, set(stored.values()))
+        coded, batch_rows = _plan(content, stream, file.metadata, set(stored.values()))
         declared = _declared_categorical(file)
         return _Part(
             content,
@@ -154,8 +155,10 @@ def _is_readable(kind: Any) -> bool:
     return not (kind.num_fields or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType))
 
 
-def _plan(content: Content, metadata: Any, names: set[str]) -> tuple[tuple[str, ...], int]:
-    """Check the size that the footer declares; choose the coded columns and the rows of a batch."""
+def _plan(
+    content: Content, stream: IO[bytes], metadata: Any, names: set[str]
+) -> tuple[tuple[str, ...], int]:
+    """Check the declared sizes; choose the coded columns and the rows of a batch."""
     schema = metadata.schema
     leaves = [i for i in range(metadata.num_columns) if schema.column(i).path in names]
     coded = {i for i in leaves if schema.column(i).physical_type == "BYTE_ARRAY"}
@@ -164,11 +167,14 @@ def _plan(content: Content, metadata: Any, names: set[str]) -> tuple[tuple[str, 
         size = 0
         for i in leaves:
             chunk = group.column(i)
-            size += max(chunk.total_uncompressed_size, _CELL_BYTES * group.num_rows)
+            pages = chunk.total_uncompressed_size
+            if content.limit is not None and group.num_rows:
+                pages = expanded_size(stream, chunk)
+            size += max(pages, _CELL_BYTES * group.num_rows)
             if {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}.intersection(chunk.encodings):
                 coded.discard(i)  # Arrow cannot read these into a dictionary.
             if "DELTA_BYTE_ARRAY" in chunk.encodings:
-                prefixed = max(prefixed, chunk.total_uncompressed_size)
+                prefixed = max(prefixed, pages)
         total += max(size, _CELL_BYTES * group.num_rows)
         row_bytes = max(row_bytes, size // max(group.num_rows, 1))
     check_expansion(content.name, total, content.limit)

@@ -17,6 +17,8 @@ from rowfit.storage.formats import numerals
 from rowfit.storage.formats.columns import strings, to_arrow, to_numpy
 from rowfit.storage.formats.numerals import Marks
 
+# White space, the zero-width space and the NUL that fixed-width exports pad with.
+_PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\0"
 _SPELLED = {**numerals.TRUTHS, **numerals.INFINITIES}
 
 
@@ -63,7 +65,7 @@ def matches(texts: Any, pattern: str) -> NDArray[np.bool_]:
 
 def sort_words(texts: Any, marks: Marks, missing: Sequence[str | float]) -> Words:
     """Classify valid UTF-8 texts, none of them null."""
-    texts = pc.utf8_trim_whitespace(texts)
+    texts = pc.utf8_trim(texts, _PADDING)
     lower = pc.ascii_lower(texts)
     sorts = np.full(len(texts), Sort.TEXT, np.int8)
     values = np.full(len(texts), np.nan)

@@ -13,10 +13,10 @@ import numpy as np
 
 from rowfit.core.errors import DataError, FormatError
 from rowfit.storage.formats.columns import Cells, spell, strings
-from rowfit.storage.formats.layout import SAMPLE_ROWS, Row, find_layout
+from rowfit.storage.formats.layout import SAMPLE_ROWS, Row, find_layout, named_row
 from rowfit.storage.formats.messages import Places, check_expansion, decoding, listed, place, quoted
 from rowfit.storage.formats.names import fold, wanted
-from rowfit.storage.formats.numerals import Marks
+from rowfit.storage.formats.numerals import Marks, looks_numeric
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.options import ReadOptions
@@ -32,12 +32,24 @@ def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
         size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
         check_expansion(content.name, size, content.limit)
         with closing(_load(stream)) as book:
-            for sheet in _sheets(book, request.options.sheet):
+            sheets = _sheets(book, request.options.sheet)
+            if len(sheets) > 1:
+                sheets = [max(sheets, key=lambda sheet: _promise(sheet, content, request))]
+            for sheet in sheets:
                 with closing(sheet.iter_rows(values_only=True)) as values:
                     rows = _rows(values, content, request.options)
                     if sample := list(islice(rows, SAMPLE_ROWS)):
                         yield from _tables(sample, rows, content, request)
-                        return
+
+
+def _promise(sheet: Any, content: Content, request: Request) -> tuple[int, bool, bool]:
+    """Ranks a sheet with the hinted names, or else with numbers, above a sheet of notes."""
+    with closing(sheet.iter_rows(values_only=True)) as values:
+        rows = list(islice(_rows(values, content, request.options), SAMPLE_ROWS))
+    if not rows:
+        return 0, False, False
+    numbers = sum(looks_numeric(cell) for row in rows for cell in row.cells)
+    return named_row(rows, request.columns)[0], 3 * numbers >= len(rows), True
 
 
 def _load(stream: IO[bytes]) -> Any:
