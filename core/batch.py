@@ -40,8 +40,8 @@ class Batch:
     def times(self, x: Floats, intercept: bool) -> Floats:
         """Ax, where the first row of x is the intercept's if there is one."""
         with np.errstate(over="ignore", invalid="ignore"):
-            values: Floats = self.A @ x[1:] + x[0] if intercept else self.A @ x
-        return values
+            values = np.asarray(self.A @ x[int(intercept) :], np.float64)
+            return values + x[0] if intercept else values
 
     def design(self, intercept: bool) -> tuple[Floats, Floats]:
         """Dense A, led by a column of ones if asked, and b; each row times its weight's root."""

@@ -159,11 +159,11 @@ class Catalog:
     def change(
         self, slot: Slot, apply: Callable[[Model, Admit], Outcome], key: Key | None = None
     ) -> Answer:
-        """Apply a change durably, after those before it. Under a known key, give its first answer."""
+        """Apply a change durably, in its turn. Under a known key, give the first answer."""
         return slot.writers.submit((apply, key))
 
     def replay(self, slot: Slot, key: Key | None) -> Answer | None:
-        return key and _replay(key, self._store.read_key(slot.name, key.text))
+        return None if key is None else _replay(key, self._store.read_key(slot.name, key.text))
 
     def _apply(self, slot: Slot, group: list[Change]) -> list[Answer | Exception]:
         with slot.lock:

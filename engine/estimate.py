@@ -43,7 +43,10 @@ class Estimate:
 def plain(value: Any) -> Any:
     """`value` with arrays as lists, and None for each number that is not finite."""
     if isinstance(value, np.ndarray):
-        return np.where(np.isfinite(value), value.astype(object), None).tolist()
+        cells = value.astype(object)
+        if value.dtype.kind == "f":
+            cells[~np.isfinite(value)] = None
+        return cells.tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -149,7 +149,7 @@ def _pack(value: Any, path: str, arrays: Arrays) -> Any:
     if isinstance(value, np.ndarray):
         arrays[path] = value
         return "array"
-    if sparse.issparse(value):
+    if isinstance(value, sparse.csr_array):
         arrays[f"{path}.data"] = value.data
         arrays[f"{path}.indices"] = value.indices.astype(np.int64)
         arrays[f"{path}.indptr"] = value.indptr.astype(np.int64)

@@ -15,7 +15,7 @@ from rowfit.engine.spec import ModelSpec
 from rowfit.storage.access import Access, is_absolute
 from rowfit.storage.formats.registry import open_files
 from rowfit.storage.location import Location
-from rowfit.storage.matrices import GivenArray, MatrixSource
+from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Source
 from rowfit.storage.zarr_meta import Node, find_store
 
@@ -141,11 +141,11 @@ def _open_zarr(
         source = ZarrTable(store, reading.columns, spec.read, opener)
     else:
         hint = "; name the matrix as a, or give a target if the arrays are a table's columns"
-        A = opener.matrix(store if store.is_array else find(a or "A", hint))
-        MatrixSource(A, None)  # a bad A is the first thing to report
+        A: RowArray = opener.matrix(store if store.is_array else find(a or "A", hint))
+        MatrixSource(A)  # a bad A is the first thing to report
         wanted = [(b or "b", "b"), (spec.weight, "weight")] if reading.training else []
         vectors = [opener.array(find(n, f"; name it as {what}")) for n, what in wanted if n]
-        source = MatrixSource(A, *(vectors or [None]))
+        source = MatrixSource(A, *vectors)
     description = [(array.node.metadata, array.node.attributes) for array in opener.opened]
     notes = tuple(note for array in opener.opened for note in array.notes)
     return Opened(source, _digest(description), notes)

@@ -11,7 +11,7 @@ Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 
 def compiled(loop: Loop) -> Loop:
-    """Compile on first use. Sums may be reordered to vectorise; infinity and NaN keep their rules."""
+    """Compile on first use. Sums may be reordered, but infinity and NaN keep their rules."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return cast(Loop, numba.njit(cache=True, **options)(loop))

@@ -63,7 +63,7 @@ class Recode:
     def features(self, A: Floats, constant: float = 1.0) -> Floats:
         """Rows in the new columns. `constant` stands in the intercept's place."""
         first = int(self.intercept)
-        moved: Floats = A @ self.basis[first : first + self.old_features, first:]
+        moved = np.asarray(A @ self.basis[first : first + self.old_features, first:], np.float64)
         if self.intercept:
             moved += constant * self.basis[:1, 1:].toarray()
         return moved

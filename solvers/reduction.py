@@ -45,9 +45,9 @@ def reduce_rows(batch: Batch) -> tuple[Factor, Route]:
         sample = batch[::stride]
         shift = typical_row(np.column_stack([sample.dense(), sample.b]))
         # A sample overstates the inflation, and one that is most of the block saves nothing.
-        if stride < 4 or _cholesky(sample, shift, None, slack=2.0) is not None:
-            if (R := _cholesky(batch, shift, None)) is not None:
-                return _from_augmented(R, len(batch), shift), "gram"
+        promising = stride < 4 or _cholesky(sample, shift, None, slack=2.0) is not None
+        if promising and (R := _cholesky(batch, shift, None)) is not None:
+            return _from_augmented(R, len(batch), shift), "gram"
         if stride >= 2:
             guide = _guide(sample, shift)
             if (R := _cholesky(batch, shift, guide)) is not None:

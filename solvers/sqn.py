@@ -2,7 +2,7 @@
 
     B_k = λ₂I + k·P_k,  P_k = (λ₁I + Σ AᵢᵀAᵢ)⁻¹,  x_k = x_{k−1} − α_k·B_k·A_kᵀ(A_k·x_{k−1} − b_k)
 
-With α_k = 1/k, λ₂ = 0 and no cap, x_k = P_k(λ₁x₀ + Σ Aᵢᵀbᵢ), which the shared factor gives directly.
+With α_k = 1/k, λ₂ = 0 and no cap, x_k = P_k(λ₁x₀ + Σ Aᵢᵀbᵢ), which a factor gives directly.
 """
 
 from __future__ import annotations

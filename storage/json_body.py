@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import orjson
@@ -147,8 +147,8 @@ def _csr(parts: dict[str, Any]) -> Matrix:
         raise DataError("A.indptr must have one entry per row, then the length of A.data")
     try:
         arrays = (data, indices.astype(np.int64), indptr.astype(np.int64))
-        A = sparse.csr_array(arrays, shape=(int(shape[0]), int(shape[1])))
+        A: Any = sparse.csr_array(arrays, shape=(int(shape[0]), int(shape[1])))
         A.check_format(full_check=True)
     except ValueError as error:
         raise DataError(f"A is not a valid CSR matrix: {error}") from None
-    return A
+    return cast(Matrix, A)

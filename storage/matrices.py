@@ -18,6 +18,10 @@ _MAX_BAND_BYTES = 128 << 20
 _MAX_UNITS = 1 << 18
 
 
+def _is_sparse(array: object) -> bool:
+    return sparse.issparse(array)
+
+
 class RowArray(Protocol):
     name: str
     shape: tuple[int, ...]
@@ -33,10 +37,10 @@ class GivenArray:
     """A numpy, scipy sparse, zarr or dask array that the caller holds."""
 
     def __init__(self, name: str, array: Any) -> None:
-        if sparse.issparse(array):
+        if _is_sparse(array):
             array = sparse.csr_array(array)
         elif np.ma.isMaskedArray(array):
-            array = array.astype(np.float64).filled(np.nan)
+            array = np.ma.filled(array.astype(np.float64), np.nan)
         elif not (hasattr(array, "chunks") and hasattr(array, "dtype")) or hasattr(array, "dims"):
             array = as_numbers(name, array)
         self.name, self._array = name, array
@@ -48,7 +52,7 @@ class GivenArray:
         self.inner: tuple[int, ...] = tuple(chunks or (1,))
         self.outer: tuple[int, ...] = getattr(array, "shards", None) or self.inner
         self.row_bytes = 8 * math.prod(self.shape[1:])
-        if sparse.issparse(array):
+        if _is_sparse(array):
             self.row_bytes = 16 + 12 * array.nnz // max(1, self.shape[0])
 
     def rows(self, start: int, stop: int) -> tuple[Any, int]:
@@ -153,12 +157,14 @@ def read_spans(array: RowArray, spans: Sequence[Span]) -> tuple[Any, int]:
     parts, absent = zip(*(array.rows(start, stop) for start, stop in spans), strict=True)
     if len(parts) == 1:
         return parts[0], absent[0]
-    join: Any = sparse.vstack if sparse.issparse(parts[0]) else np.concatenate
+    join: Any = sparse.vstack if _is_sparse(parts[0]) else np.concatenate
     return join(parts), sum(absent)
 
 
 class MatrixSource(ChunkedSource):
-    def __init__(self, A: RowArray, b: RowArray | None, weights: RowArray | None = None) -> None:
+    def __init__(
+        self, A: RowArray, b: RowArray | None = None, weights: RowArray | None = None
+    ) -> None:
         self._A, self._b, self._weights = A, b, weights
         for array, ranks, kind in (
             (A, (2,), "a matrix of rows × columns"),
@@ -189,11 +195,11 @@ class MatrixSource(ChunkedSource):
                 vectors.append(None if values is None else _dense(values))
                 absent += missing
             b, weights = vectors
-            matrix: Matrix = sparse.csr_array(A, dtype=float) if sparse.issparse(A) else _dense(A)
+            matrix: Matrix = sparse.csr_array(A, dtype=float) if _is_sparse(A) else _dense(A)
             b = None if b is None else b.reshape(len(b), -1)
             yield Arrays(matrix, b, weights, rows_of(group), absent_chunks=absent)
 
 
 def _dense(values: Any) -> Floats:
     with np.errstate(over="ignore"):
-        return np.asarray(values.toarray() if sparse.issparse(values) else values, np.float64)
+        return np.asarray(values.toarray() if _is_sparse(values) else values, np.float64)

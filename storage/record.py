@@ -36,7 +36,8 @@ def to_bytes(record: Record, label: str) -> bytes:
         for (name, array), stored in zip(record.arrays.items(), arrays, strict=True)
     ]
     text = orjson.dumps([record.document, listing])
-    parts = [_HEAD.pack(_VERSION, len(text)), text, *(array.reshape(-1).data for array in arrays)]
+    parts: list[bytes | memoryview] = [_HEAD.pack(_VERSION, len(text)), text]
+    parts += [array.reshape(-1).data for array in arrays]
     checksum = zlib.crc32(label.encode())
     for part in parts:
         checksum = zlib.crc32(part, checksum)

@@ -40,6 +40,7 @@ class Table:
     ) -> None:
         self.names = tuple(name.strip() for name in names)
         self.open_ended = open_ended
+        self.absent_chunks = 0
         self._columns = columns
         self._rows = rows
         self._where = where

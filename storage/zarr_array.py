@@ -26,7 +26,8 @@ _NO_CHUNK = np.iinfo(np.uint64).max
 class ZarrArray:
     def __init__(self, node: Node, max_chunk_bytes: int, strict: bool) -> None:
         check_codecs(node)
-        self.node, self.name, self._strict = node, node.location.name, strict
+        self.node, self._strict = node, strict
+        self.name: str = node.location.name
         try:
             array = self._open(LocationStore(node.location))
             self.shape: tuple[int, ...] = array.shape

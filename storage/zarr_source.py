@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rowfit.core.errors import LimitError, SourceError
+from rowfit.storage.matrices import RowArray
 from rowfit.storage.zarr_array import ZarrArray
 from rowfit.storage.zarr_meta import Node
 
@@ -27,7 +28,7 @@ class Opener:
         self.opened.append(ZarrArray(node, self.max_chunk_bytes, self._strict))
         return self.opened[-1]
 
-    def matrix(self, node: Node) -> ZarrArray | CsrArray:
+    def matrix(self, node: Node) -> RowArray:
         encoding = node.attributes.get("encoding-type")
         if encoding == "csc_matrix":
             raise SourceError(f"{node.location.name} is stored by column (CSC); store it as CSR")
@@ -67,7 +68,7 @@ class CsrArray:
         entries = max(1, self._data.shape[0])
         self.row_bytes = 16 + 12 * entries // max(1, shape[0])
         self.inner: tuple[int, ...] = (max(1, shape[0] * self._data.inner[0] // entries),)
-        self.outer = self.inner
+        self.outer: tuple[int, ...] = self.inner
 
     def rows(self, start: int, stop: int) -> tuple[Any, int]:
         indptr, absent = self._indptr.rows(start, stop + 1)

@@ -1,0 +1,39 @@
+import itertools
+import os
+
+import pytest
+from hypothesis import settings
+
+from support.server import Server
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+for name in list(os.environ):
+    foreign = name.startswith(("ROWFIT_", "AWS_")) or name.lower().endswith("_proxy")
+    if foreign and not name.startswith("ROWFIT_TEST_"):
+        del os.environ[name]
+# With keys in hand, no S3 client asks a metadata service for any.
+os.environ |= {
+    "AWS_ACCESS_KEY_ID": "test",
+    "AWS_SECRET_ACCESS_KEY": "test",
+    "AWS_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
+}
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One server for all tests that neither stop it nor need settings of their own."""
+    with Server(tmp_path_factory.mktemp("server")) as running:
+        yield running
+
+
+_numbers = itertools.count()
+
+
+@pytest.fixture
+def create(server):
+    """Create a model with a new name on the shared server, and give its path."""
+    return lambda **spec: server.create(f"model-{next(_numbers)}", **spec)
