@@ -216,9 +216,8 @@ class Catalog:
             statements += database.put_snapshot(slot.name, slot.identity, position, record)
         else:
             for number, block in enumerate(blocks, slot.position + 1):
-                statements.append(
-                    database.put_journal(slot.name, number, snapshot.block_to_record(block))
-                )
+                record = snapshot.block_to_record(block)
+                statements += database.put_journal(slot.name, number, record)
         self._store.commit(statements)
         slot.model, slot.position = model, position
         slot.journal_records, slot.journal_bytes = records, size

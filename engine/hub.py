@@ -40,6 +40,7 @@ class Hub:
         self._stack.close()
 
     def troubles(self) -> list[str]:
+        self.store.check()
         found = (self.store.failure, self.cluster and self.cluster.trouble)
         return [trouble for trouble in found if trouble]
 

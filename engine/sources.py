@@ -17,7 +17,7 @@ from rowfit.storage.formats.registry import open_files
 from rowfit.storage.location import Location
 from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Source
-from rowfit.storage.zarr_meta import Node, find_store
+from rowfit.storage.zarr_meta import Node, find_store, read_node
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,8 @@ def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str
     if not isinstance(given, tuple | list) and not hasattr(given, "dtype"):
         from rowfit.storage.formats.frames import open_frame
 
-        named = reading.training or reading.spec.target is not None
-        if named and (frame := open_frame(given, reading.spec.read)) is not None:
+        by_name = reading.training or reading.spec.target is not None
+        if by_name and (frame := open_frame(given, reading.spec.read)) is not None:
             return Opened(frame, portable=False)
     if isinstance(given, list) and given and isinstance(given[0], dict):
         from rowfit.storage.formats.records import records_table
@@ -91,12 +91,21 @@ def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str
             f"cannot read rows from a {type(given).__name__}; give a path, a URL, a data frame, "
             "or arrays as (A, b) or (A, b, weights)"
         )
-    A, *others = parts
-    vectors = zip(("b", "weights"), others, strict=False)
-    source = MatrixSource(
-        GivenArray("A", A), *(None if v is None else GivenArray(name, v) for name, v in vectors)
-    )
-    return Opened(source, portable=hasattr(A, "chunks"))
+    named = zip(("A", "b", "weights"), parts, strict=False)
+    A, *others = (None if x is None else _in_hand(n, x, reading.spec, access) for n, x in named)
+    if A is None:
+        raise DataError("A must be an array of numbers")
+    return Opened(MatrixSource(A, *others), portable=hasattr(parts[0], "chunks"))
+
+
+def _in_hand(name: str, array: Any, spec: ModelSpec, access: Access) -> RowArray:
+    """A zarr array in a folder is read as its path would be, so that absent chunks are seen."""
+    if (root := getattr(getattr(array, "store", None), "root", None)) is not None:
+        from rowfit.storage.zarr_source import Opener
+
+        if (node := read_node(access.locate(f"{root}/{array.path}"))) is not None:
+            return Opener(access.max_chunk_bytes, spec.strict_chunks).array(node)
+    return GivenArray(name, array)
 
 
 def open_stored(

@@ -1,4 +1,4 @@
-"""Liveness and readiness. Both run on the event loop and touch neither disk nor models."""
+"""Liveness, which needs only the event loop, and readiness."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ async def alive() -> Response:
 
 
 @router.get("/readyz", response_model=schemas.Status)
-async def ready(request: Request) -> Response:
+def ready(request: Request) -> Response:
     """503 while the data folder cannot be written or the dask scheduler cannot be reached."""
     troubles = hub_of(request).troubles()
     return problem(503, "; ".join(troubles)) if troubles else json_response({"status": "ok"})

@@ -10,7 +10,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -24,6 +24,7 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE models (
     name TEXT PRIMARY KEY, id TEXT NOT NULL, position INTEGER NOT NULL, record BLOB NOT NULL);
+CREATE TABLE heads (model TEXT PRIMARY KEY, position INTEGER NOT NULL) WITHOUT ROWID;
 CREATE TABLE journal (
     model TEXT NOT NULL, position INTEGER NOT NULL, record BLOB NOT NULL,
     PRIMARY KEY (model, position));
@@ -45,18 +46,32 @@ def put_snapshot(name: str, identity: str, position: int, record: Record) -> lis
     return [
         ("INSERT OR REPLACE INTO models VALUES (?, ?, ?, ?)", (name, identity, position, data)),
         ("DELETE FROM journal WHERE model = ?", (name,)),
+        _put_head(name, position),
     ]
 
 
-def put_journal(name: str, position: int, record: Record) -> Statement:
+def put_journal(name: str, position: int, record: Record) -> list[Statement]:
     data = to_bytes(record, _journal_label(name, position))
-    return "INSERT INTO journal VALUES (?, ?, ?)", (name, position, data)
+    return [
+        ("INSERT INTO journal VALUES (?, ?, ?)", (name, position, data)),
+        _put_head(name, position),
+    ]
+
+
+def _put_head(name: str, position: int) -> Statement:
+    """Where the journal ends, so that the loss of its last records shows."""
+    return "INSERT OR REPLACE INTO heads VALUES (?, ?)", (name, position)
 
 
 def delete_model(name: str) -> list[Statement]:
     return [
         (f"DELETE FROM {table} WHERE {column} = ?", (name,))
-        for table, column in (("models", "name"), ("journal", "model"), ("keys", "model"))
+        for table, column in (
+            ("models", "name"),
+            ("heads", "model"),
+            ("journal", "model"),
+            ("keys", "model"),
+        )
     ]
 
 
@@ -140,6 +155,12 @@ class Database:
         if statements:
             self._commits.submit(statements)
 
+    def check(self) -> None:
+        """After a failed write, try another, so that readiness returns without any traffic."""
+        if self.failure is not None:
+            with suppress(StorageError):
+                self.commit([(f"PRAGMA user_version = {FORMAT_VERSION}", ())])
+
     def _commit_group(self, group: list[Sequence[Statement]]) -> list[None]:
         now = time.time()
         try:
@@ -167,18 +188,20 @@ class Database:
     def read_model(self, name: str) -> tuple[str, int, Record, list[Record]]:
         """A model's id, its snapshot with its position, and the journal records after it."""
         what = f'model "{name}"'
-        ((identity, position, data),) = self._select(
-            what, "SELECT id, position, record FROM models WHERE name = ?", name
-        )
+        query = "SELECT id, models.position, heads.position, record FROM models, heads"
+        found = self._select(what, f"{query} WHERE name = ? AND model = name", name)
+        if not (found and all(isinstance(number, int) for number in found[0][1:3])):
+            raise StorageError(f"the head record of {what} is damaged")
+        identity, position, head, data = found[0]
         snapshot = from_bytes(data, _snapshot_label(name, position))
-        rows = self._select(
-            what, "SELECT record FROM journal WHERE model = ? ORDER BY position", name
+        rows = dict(
+            self._select(what, "SELECT position, record FROM journal WHERE model = ?", name)
         )
-        # Labels count up from the snapshot, so a gap in the journal fails a checksum.
-        journal = [
-            from_bytes(entry, _journal_label(name, position + offset))
-            for offset, (entry,) in enumerate(rows, 1)
-        ]
+        journal = []
+        for number in range(position + 1, max(head, position + len(rows)) + 1):
+            if number not in rows:
+                raise StorageError(f"the {_journal_label(name, number)} is missing")
+            journal.append(from_bytes(rows[number], _journal_label(name, number)))
         return identity, position, snapshot, journal
 
     def read_key(self, name: str, key: str) -> dict[str, Any] | None:

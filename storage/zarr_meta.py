@@ -51,7 +51,10 @@ def find_store(location: Location, max_chunk_bytes: int) -> Node | None:
         # Zipping a folder puts the store one level down.
         top = [name for name in archive.entries() if name != "__MACOSX"]
         return read_node(archive) or (read_node(archive.child(top[0])) if len(top) == 1 else None)
-    return read_node(location)
+    if (node := read_node(location)) is None and location.name.lower().endswith(".zarr"):
+        # Some writers leave out the root's metadata, and list only the groups below it.
+        return Node(location, {}, {}) if location.entries() else None
+    return node
 
 
 def read_node(location: Location) -> Node | None:

@@ -1,0 +1,143 @@
+import io
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import zarr
+from scipy import sparse
+from sklearn.datasets import dump_svmlight_file
+
+import rowfit
+from support.command import COMMAND, refused, run
+from support.problems import lstsq, problem, public_data, relative_error, write_store
+from support.tables import FORMULA, assert_matches, houses
+
+A, b = problem()
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    houses().to_csv("houses.csv", index=False)
+    write_store(tmp_path / "rows.zarr", A, b)
+
+
+def test_fit_prints_the_estimate_that_python_gives(tmp_path):
+    (tmp_path / "spec.json").write_text('{"solver": {"name": "ksgd", "lambda1": 2}, "ridge": 1}')
+    printed = json.loads(run("fit rows.zarr --spec spec.json --solver sqn --stop-trace 9 --json"))
+    spec = {"solver": {"name": "sqn", "lambda1": 2}, "ridge": 1, "stop": {"trace": 9}}
+    assert printed == rowfit.fit("rows.zarr", **spec).estimate().to_dict()
+
+
+def test_fit_save_and_predict_a_table():
+    reference = smf.ols(FORMULA, houses()).fit()
+    table = run("fit houses.csv --target price --features area,town,kind --out m.zip")
+    assert f"{reference.params['town[T.York]']:.8g}" in table.partition("town[York]")[2]
+    predicted = pd.read_csv(io.StringIO(run("predict m.zip houses.csv")))
+    np.testing.assert_allclose(predicted["prediction"], reference.fittedvalues)
+
+
+def test_a_terminal_gets_a_progress_bar_and_no_control_codes_from_the_data():
+    houses().rename(columns={"area": "a\x1b[2Jb[red]"}).to_csv("odd.csv", index=False)
+    terminal, end = pty.openpty()
+    command = [*COMMAND, "fit", "odd.csv", "--target", "price"]
+    environment = os.environ | {"TERM": "xterm"}
+    result = subprocess.run(command, stdout=subprocess.PIPE, stderr=end, env=environment, text=True)
+    assert b"fitting" in os.read(terminal, 10_000)
+    assert r"a\x1b[2Jb[red]" in result.stdout
+    os.close(terminal)
+    os.close(end)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit nothing.zarr", "does not exist"),
+        ("fit houses.csv", "name the one to predict"),
+        ("fit houses.csv --target cost", 'no column "cost"'),
+        ("fit rows.zarr --spec '{\"stpo\": 1}'", "stpo: unknown field"),
+        ("fit rows.zarr --spec {", "not valid JSON"),
+        ("fit rows.zarr --out no/folder", "a folder that exists"),
+        ("predict houses.csv houses.csv", "not a rowfit model file"),
+        ("convert houses.csv rows.zarr", "already exists"),
+        ("serve --port 70000", "ROWFIT_PORT"),
+        ("serve --port 0 --source-root nowhere", "not a folder"),
+    ],
+)
+def test_bad_input_is_one_line_on_stderr(line, message):
+    assert message in refused(line)
+
+
+def test_convert_keeps_names_levels_and_gaps():
+    frame = houses(70_000).rename(columns={"kind": "../kind of/home"})
+    frame.loc[:66_000, "town"] = None
+    frame.to_parquet("t.parquet", row_group_size=9000)
+    assert "70,000 rows" in run("convert t.parquet t.zarr")
+    found = rowfit.fit("t.zarr", target="price").estimate()
+    expected = rowfit.fit(frame, target="price").estimate()
+    assert (found.names, found.rows_dropped, found.warnings) == (expected.names, 66_001, [])
+    np.testing.assert_allclose(found.coefficients, expected.coefficients)
+    assert (zarr.open_group("t.zarr")["area"][:] == frame.area).all()
+
+
+def test_convert_keeps_a_matrix_dense_or_sparse():
+    np.save("m.npy", np.c_[A, b])
+    dump_svmlight_file(sparse.csr_matrix(A * (A > 0)), b, "m.svm", zero_based=False)
+    for name, rows in (("m.npy", A), ("m.svm", A * (A > 0))):
+        run(f"convert {name} {name}.zarr")
+        assert (
+            relative_error(rowfit.fit(f"{name}.zarr").estimate().coefficients, lstsq(rows, b))
+            < 1e-12
+        )
+    assert zarr.open_group("m.svm.zarr")["A/data"].shape == ((A > 0).sum(),)
+
+
+def test_a_failed_convert_leaves_nothing_behind(tmp_path):
+    (tmp_path / "bad.csv").write_text("x,y\n1,2\n4O,3\n5,6\n")
+    before = set(tmp_path.iterdir())
+    assert "line 3" in refused("convert bad.csv bad.zarr")
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_the_flights_give_statsmodels_answer_by_every_road(server, create):
+    path = public_data("flights/flights.csv.zip")
+    spec = {
+        "target": "arr_delay",
+        "features": ["dep_delay", "distance", "air_time", "carrier", "origin"],
+    }
+    frame = pd.read_csv(path, usecols=[spec["target"], *spec["features"]])
+    reference = smf.ols(f"arr_delay ~ {' + '.join(spec['features'])}", frame).fit()
+    frame.to_parquet("f.parquet", row_group_size=30_000)
+    run(f"convert {path} f.zarr")
+    model, by_carrier = create(**spec), frame.sort_values("carrier", ascending=False)
+    for start in range(0, len(frame), 25_000):
+        text = by_carrier[start : start + 25_000].to_csv(index=False)
+        server.http.post(f"{model}/rows", content=text, headers={"Content-Type": "text/csv"})
+    fits = [
+        rowfit.fit(source, **spec).estimate().to_dict() for source in (path, "f.parquet", "f.zarr")
+    ]
+    for found in [*fits, server.estimate(model)]:
+        assert (found["rows"], found["rows_dropped"], len(found["names"])) == (327_346, 9_430, 21)
+        assert_matches(found, reference, 1e-8)
+
+
+def test_the_demo_stops_early_and_matches_numpy():
+    shown = run("demo")
+    assert "The stop fired after" in shown
+    assert float(shown.rstrip(".\n").rpartition(" ")[2]) < 1e-10
+
+
+def test_help_and_import_stay_light():
+    script = (
+        "import sys, rowfit, rowfit.cli.main as cli\n"
+        "try: cli.app(['fit', '--help'])\n"
+        "except SystemExit: print({'dask', 'scipy', 'fastapi', 'numpy'} & set(sys.modules))"
+    )
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert output.endswith("set()\n")
