@@ -20,6 +20,7 @@ from rowfit.storage.options import ReadOptions
 # In a tie the earlier wins: commas and spaces are the ones that also occur inside cells.
 _DELIMITERS = "\t;|, "
 _SAMPLE_BYTES = 1 << 16
+_FEW_CELLS = 1000  # Python is through these before Arrow has compiled its patterns.
 _with_point = re.compile(numerals.WITH_POINT).match
 _with_comma = re.compile(numerals.WITH_COMMA).match
 
@@ -127,6 +128,10 @@ def _votes(columns: Sequence[Any]) -> tuple[int, int]:
     if not columns:
         return 0, 0
     cells = pa.concat_arrays(columns).drop_null()
+    if len(cells) <= _FEW_CELLS:
+        raw = cells.view(pa.binary()).to_pylist()
+        shown = [_shows(cell.decode(errors="replace").strip()) for cell in raw]
+        return shown.count("."), shown.count(",")
     cells = cells.filter(pc.match_substring_regex(cells, "[.,][0-9]"))
     if not len(cells):
         return 0, 0

@@ -19,7 +19,7 @@ from rowfit.core.errors import DataError, SourceError
 from rowfit.storage.formats.columns import Cells, strings, to_arrow
 from rowfit.storage.formats.messages import Places, check_expansion, decoding
 from rowfit.storage.formats.names import is_row_label, wanted
-from rowfit.storage.formats.parquet_pages import expanded_size
+from rowfit.storage.formats.parquet_sizes import measure
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.spans import across, joined, piece_rows
 from rowfit.storage.formats.streams import Content
@@ -27,6 +27,7 @@ from rowfit.storage.source import IndexedSource, Source, Span
 from rowfit.storage.table import Table
 
 _CELL_BYTES = 8
+_MAX_BATCH_ROWS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -158,30 +159,25 @@ def _is_readable(kind: Any) -> bool:
 def _plan(
     content: Content, stream: IO[bytes], metadata: Any, names: set[str]
 ) -> tuple[tuple[str, ...], int]:
-    """Check the declared sizes; choose the coded columns and the rows of a batch."""
+    """Choose the coded columns and the rows of a batch, and hold the file to its limit."""
     schema = metadata.schema
     leaves = [i for i in range(metadata.num_columns) if schema.column(i).path in names]
+    groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
+    stored = max((g.total_byte_size // g.num_rows for g in groups if g.num_rows), default=0)
+    rows = min(piece_rows(max(_CELL_BYTES * len(leaves), stored)), _MAX_BATCH_ROWS)
+    if content.limit is None:
+        return (), rows
+
     coded = {i for i in leaves if schema.column(i).physical_type == "BYTE_ARRAY"}
-    total, row_bytes, prefixed = 0, _CELL_BYTES * len(leaves), 0
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        size = 0
-        for i in leaves:
-            chunk = group.column(i)
-            pages = chunk.total_uncompressed_size
-            if content.limit is not None and group.num_rows:
-                pages = expanded_size(stream, chunk)
-            size += max(pages, _CELL_BYTES * group.num_rows)
-            if {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}.intersection(chunk.encodings):
-                coded.discard(i)  # Arrow cannot read these into a dictionary.
-            if "DELTA_BYTE_ARRAY" in chunk.encodings:
-                prefixed = max(prefixed, pages)
-        total += max(size, _CELL_BYTES * group.num_rows)
-        row_bytes = max(row_bytes, size // max(group.num_rows, 1))
-    check_expansion(content.name, total, content.limit)
-    rows = min(piece_rows(row_bytes), 1 << 17)
-    if prefixed and content.limit is not None:
-        # With shared prefixes, every value can be as long as its whole chunk.
-        rows = max(min(rows, content.limit // prefixed), 1)
+    total = 0
+    for group, chunks in zip(groups, measure(stream, leaves), strict=True):
+        decoded = _CELL_BYTES * group.num_rows
+        total += sum(max(chunk.size, decoded) for chunk in chunks) or decoded
+        check_expansion(content.name, total, content.limit)
+        # Arrow cannot read the delta encodings into a dictionary.
+        coded -= {i for i, chunk in zip(leaves, chunks, strict=True) if chunk.delta}
+        if longest_row := sum(chunk.size for chunk in chunks if chunk.prefixed):
+            rows = max(min(rows, content.limit // longest_row), 1)
     return tuple(schema.column(i).path for i in coded), rows
 
 

@@ -132,3 +132,18 @@ def test_a_parquet_footer_cannot_hide_the_size_of_its_pages():
     assert pq.read_metadata(pa.BufferReader(data)).row_group(0).total_byte_size == 1
     with pytest.raises(LimitError):
         opened(data, limit=LIMIT)
+
+
+@pytest.mark.parametrize("limit", [None, LIMIT])
+def test_a_parquet_footer_at_odds_with_its_schema_does_not_abort_the_process(limit):
+    data = parquet_bytes(pa.table({"x": [1.5, None]}))
+    optional, required = b"\x25\x02\x18\x01x", b"\x25\x00\x18\x01x"
+    assert optional in data
+    with contextlib.suppress(DataError):
+        pieces_of(opened(data.replace(optional, required), limit=limit))
+
+
+@pytest.mark.parametrize("rows", [0, 3])
+def test_a_sound_parquet_file_passes_the_size_check(rows):
+    data = parquet_bytes(TABLE.slice(0, rows), data_page_version="2.0", write_page_checksum=True)
+    assert sum(map(len, pieces_of(opened(data, limit=LIMIT)))) == rows
