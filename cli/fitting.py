@@ -1,9 +1,11 @@
-"""`fit`, `predict` and `convert`: results to stdout, progress and warnings to stderr."""
+"""The commands that work on files: results to stdout, progress and warnings to stderr."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,12 @@ import orjson
 from rowfit.cli.progress import progress_bar
 from rowfit.core.errors import StorageError
 from rowfit.engine import local, prediction
-from rowfit.engine.estimate import estimate_of, plain
+from rowfit.engine.estimate import Estimate, estimate_of, plain
 from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import parse_spec
+from rowfit.engine.summary import summary_of
 from rowfit.engine.table_text import as_text, number, printable, show
 
 
@@ -46,34 +49,47 @@ def fit(
             advance(done, total, f"tr(M) {number(model.solution.trace, 3)}")
 
         model = local.fit(source, parse_spec(spec), a, b, scheduler, report)
-    estimate = estimate_of(model)
+    _print(model, estimate_of(model) if as_json else summary_of(model), as_json)
+    if out is not None:
+        local.save(model, out)
+
+
+def _print(model: Model, estimate: Estimate, as_json: bool) -> None:
     warn(estimate.warnings)
     if as_json:
         print_json(estimate.to_dict())
     else:
         print(as_text(show(estimate, model.target_names())))
-    if out is not None:
-        local.save(model, out)
 
 
-def predict(model_file: Path, source: str, a: str | None, as_json: bool) -> None:
+def summary(model_file: Path, level: float, ridge: str | None, l1: float, as_json: bool) -> None:
+    model = local.load(model_file)
+    if ridge is None and not l1:
+        _print(model, summary_of(model, level), as_json)
+        return
+    penalty: float | str | None = ridge
+    with suppress(ValueError):
+        penalty = ridge and float(ridge)
+    _print(model, estimate_of(model, penalty, l1), as_json)
+
+
+def predict(
+    model_file: Path, source: str, a: str | None, level: float | None, as_json: bool
+) -> None:
     from rowfit.storage.formats.csv_out import write_csv
 
     model = local.load(model_file)
     opened = local.open_rows(source, Reading(model.spec, model.layout, False), Limits.load(), a)
     warn(opened.notes)
     if as_json:
-        results = prediction.predict(model, opened.pieces())
+        results = prediction.predict(model, opened.pieces(), level)
         print_json({name: plain(values) for name, values in results.items()})
         return
-    columns = prediction.as_columns(model, prediction.predict(model, []))
-    header = True
-    for piece in opened.pieces():
-        columns = prediction.as_columns(model, prediction.predict(model, [piece]))
-        write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=header)
-        header = False
-    if header:
-        write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=True)
+    pieces = iter(opened.pieces())
+    # The header waits for the first piece, so that a source which is refused prints nothing.
+    for count, group in enumerate(chain([list(islice(pieces, 1))], ([piece] for piece in pieces))):
+        columns = prediction.as_columns(model, prediction.predict(model, group, level))
+        write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=not count)
 
 
 def convert(

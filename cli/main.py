@@ -42,6 +42,7 @@ Spec = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler. [default: local threads]")
 ]
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `fit --out`.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -111,15 +112,34 @@ def fit(
 
 @app.command()
 def predict(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `fit --out`.")],
+    model: ModelFile,
     source: Source,
     a: A = None,
+    interval: Annotated[
+        float | None, typer.Option(metavar="LEVEL", help="Add intervals, such as 0.95.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Print a prediction for each row of a source, as CSV."""
     from rowfit.cli import fitting
 
-    fitting.predict(model, source, a, json)
+    fitting.predict(model, source, a, interval, json)
+
+
+@app.command()
+def summary(
+    model: ModelFile,
+    level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
+    ridge: Annotated[
+        str | None, typer.Option(metavar="X", help='Refit with this ridge, or "gcv" to pick one.')
+    ] = None,
+    l1: Annotated[float, typer.Option("--l1", metavar="X", help="Refit with this l1 penalty.")] = 0,
+    json: Json = False,
+) -> None:
+    """Print a saved model's regression table, or refit it under a penalty without its rows."""
+    from rowfit.cli import fitting
+
+    fitting.summary(model, level, ridge, l1, json)
 
 
 @app.command()

@@ -25,13 +25,20 @@ class Batch:
     A: Matrix
     b: Floats
     weights: Floats | None = None
+    groups: Ints | None = None
+    """Each row's cluster, for clustered errors."""
 
     def __len__(self) -> int:
         return len(self.b)
 
     def __getitem__(self, rows: slice | NDArray[np.bool_]) -> Batch:
         weights = None if self.weights is None else self.weights[rows]
-        return Batch(self.A[rows], self.b[rows], weights)
+        groups = None if self.groups is None else self.groups[rows]
+        return Batch(self.A[rows], self.b[rows], weights, groups)
+
+    @property
+    def weight(self) -> float:
+        return float(len(self) if self.weights is None else self.weights.sum())
 
     def dense(self) -> Floats:
         """`A` as a dense array."""
@@ -42,6 +49,12 @@ class Batch:
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.asarray(self.A @ x[int(intercept) :], np.float64)
             return values + x[0] if intercept else values
+
+    def transposed_times(self, values: Floats, intercept: bool) -> Floats:
+        """Aᵀ·values, led by the intercept's row if there is one."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            product = np.asarray(self.A.T @ values, np.float64)
+            return np.vstack([values.sum(axis=0), product]) if intercept else product
 
     def design(self, intercept: bool) -> tuple[Floats, Floats]:
         """Dense A, led by a column of ones if asked, and b; each row times its weight's root."""
@@ -57,7 +70,7 @@ class Batch:
 
     @staticmethod
     def join(batches: Sequence[Batch]) -> Batch:
-        """The rows of all `batches`, in arrays of their own."""
+        """The rows of all `batches`, without their groups, in arrays of their own."""
         batches = [batch for batch in batches if len(batch)] or batches[:1]
         A: Matrix
         if all(isinstance(batch.A, np.ndarray) for batch in batches):

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from rowfit.engine.blocks import Block
+from rowfit.engine.blocks import Block, Reduced
 from rowfit.engine.layout import Layout
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.factor import Factor
+from rowfit.solvers.ksgd import KalmanSGD
+from rowfit.solvers.protocol import Mergeable
 from rowfit.solvers.solution import batch_solution
 
 GROUPS = 10
@@ -17,6 +20,8 @@ GROUPS = 10
 
 # The jackknife of ten groups is itself noisy. Within this factor it is taken to agree with tr(M).
 _ALLOWANCE = 1.5
+# Whatever the model, the chunks are compared by ordinary least squares.
+_PLAIN = {"solver": KalmanSGD(), "loss": "squared", "covariance": "classical", "forgetting": 1.0}
 
 
 class Agreement:
@@ -24,13 +29,18 @@ class Agreement:
 
     def __init__(self, spec: ModelSpec) -> None:
         self._spec = spec
+        self._plain = spec.model_copy(update=_PLAIN)
         self._groups = [Block()] * GROUPS
         self._checked_at = 0
         self._inflation = math.inf
 
     def add(self, block: Block) -> None:
         smallest = min(range(GROUPS), key=lambda i: len(self._groups[i]))
-        self._groups[smallest] = self._groups[smallest].merge(block, self._spec.max_levels)
+        if isinstance(block.content, Reduced):
+            method = self._spec.method(block.layout)
+            assert isinstance(method, Mergeable)
+            block = replace(block, content=Reduced(len(block), method.factor(block.content.state)))
+        self._groups[smallest] = self._groups[smallest].merge(block, self._plain)
 
     def inflation(self, layout: Layout) -> float:
         """How many times tr(M) the error may really be: 1 if the groups agree, inf if unknown."""
@@ -43,8 +53,8 @@ class Agreement:
     def _jackknife(self, layout: Layout) -> float:
         for group in self._groups:  # a block may be added before all of it is learned
             layout = layout.union(group.layout or layout, self._spec.max_levels)
-        problem = self._spec.method(layout.columns, layout.targets).problem
-        factors = [group.factor(layout) for group in self._groups]
+        problem = self._plain.method(layout).problem
+        factors = [group.state(self._plain, layout) for group in self._groups]
         after = [Factor.empty(problem.width)]
         for factor in reversed(factors):
             after.append(after[-1].merge(factor))

@@ -1,18 +1,22 @@
-"""A block: checked rows, or their factor, ready to be learned. Also the count of what was not."""
+"""A block: checked rows, or their reduction, and the count of rows left out."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Batch
+from rowfit.core.batch import Batch, Floats
+from rowfit.engine.design import design
 from rowfit.engine.layout import Feature, Layout
-from rowfit.solvers.factor import Factor
-from rowfit.solvers.reduction import add_rows
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.protocol import Mergeable
 
 _MAX_NOTES = 20
 
@@ -39,86 +43,114 @@ _NOTHING = Tally()
 
 
 @dataclass(frozen=True)
+class Reduced:
+    """The state that a mergeable method reaches from some rows alone."""
+
+    rows: int
+    state: Any
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+@dataclass(frozen=True)
 class Block:
-    """`content` is rows encoded in `layout`, or the factor of their design matrix.
+    """`content` is rows encoded in `layout`, or what they reduce to.
 
     A block with no rows has neither, only a tally.
     """
 
     layout: Layout | None = None
-    content: Batch | Factor | None = None
+    content: Batch | Reduced | None = None
     tally: Tally = _NOTHING
 
     def __len__(self) -> int:
-        if isinstance(self.content, Factor):
-            return self.content.rows
         return 0 if self.content is None else len(self.content)
 
     @property
     def nbytes(self) -> int:
-        if isinstance(self.content, Factor):
-            return self.content.R.nbytes
-        if self.content is None:
+        """The size of rows that have not been reduced."""
+        if not isinstance(self.content, Batch):
             return 0
         A = self.content.A
         return self.content.b.nbytes + (A.nbytes if isinstance(A, np.ndarray) else 16 * A.nnz)
 
-    def factor(self, layout: Layout) -> Factor:
-        """The factor of these rows in `layout`, which must include the block's own."""
-        factor = Factor.empty(layout.columns + layout.targets)
-        if self.layout is None or self.content is None:
-            return factor
-        if isinstance(self.content, Factor):
-            same = (layout.features, layout.inputs) == (self.layout.features, self.layout.inputs)
-            return self.content if same else self.content.recode(self.layout.recode_to(layout))
-        for batch in layout.design(self.content, self.layout):
-            factor = add_rows(factor, batch)
-        return factor
+    def batches(self, layout: Layout) -> Iterator[Batch]:
+        """The rows in the terms of `layout`, which must include the block's own."""
+        if self.layout is not None and isinstance(self.content, Batch):
+            yield from design(layout, self.content, self.layout)
 
-    def reduced(self) -> Block:
-        return self if self.layout is None else replace(self, content=self.factor(self.layout))
+    def state(self, spec: ModelSpec, layout: Layout) -> Any:
+        """What the spec's method makes of these rows alone, in `layout`."""
+        method = spec.method(layout)
+        if self.layout is None or not isinstance(self.content, Reduced):
+            return reduce(method.update, self.batches(layout), method.start())
+        if replace(layout, ragged=self.layout.ragged) == self.layout:
+            return self.content.state
+        return method.recode(self.content.state, self.layout.recode_to(layout))
 
-    def merge(self, other: Block, max_levels: int) -> Block:
+    def reduced(self, spec: ModelSpec) -> Block:
+        if self.layout is None:
+            return self
+        return replace(self, content=Reduced(len(self), self.state(spec, self.layout)))
+
+    def merge(self, other: Block, spec: ModelSpec) -> Block:
         """One reduced block for the rows of both."""
         tally = self.tally + other.tally
         if self.layout is None or other.layout is None:
-            return replace((other if self.layout is None else self).reduced(), tally=tally)
-        layout = self.layout.union(other.layout, max_levels)
-        return Block(layout, self.factor(layout).merge(other.factor(layout)), tally)
+            return replace((other if self.layout is None else self).reduced(spec), tally=tally)
+        layout = self.layout.union(other.layout, spec.max_levels)
+        method = spec.method(layout)
+        assert isinstance(method, Mergeable)
+        state = method.merge(self.state(spec, layout), other.state(spec, layout))
+        return Block(layout, Reduced(len(self) + len(other), state), tally)
 
     def take(self, chosen: slice | NDArray[np.bool_]) -> Block:
-        """Some of the rows, with only the levels that they have. The tally goes with a mask, or
-        with the slice that has row 0."""
+        """Some of the rows, with only the levels and classes that they have. The tally goes with
+        a mask, or with the slice that has row 0."""
         if self.layout is None or not isinstance(self.content, Batch):
+            return self
+        if isinstance(chosen, slice) and not chosen.start and chosen.stop >= len(self):
             return self
         rows, layout = self.content[chosen], self.layout
         tally = _NOTHING if isinstance(chosen, slice) and chosen.start else self.tally
-        if len(rows) in (0, len(self)):
-            return self if len(rows) else Block(tally=tally)
+        if not len(rows):
+            return Block(tally=tally)
         if layout.categorical:
-            A, features = rows.dense().copy(), list(layout.features)
+            A, features = rows.dense().copy(order="F"), list(layout.features)
             for j, feature in enumerate(features):
                 if feature.levels is not None:
-                    used, A[:, j] = np.unique(A[:, j], return_inverse=True)
-                    features[j] = Feature(feature.name, tuple(feature.levels[int(i)] for i in used))
+                    levels, A[:, j] = _used(feature.levels, A[:, j])
+                    features[j] = Feature(feature.name, levels)
             rows, layout = replace(rows, A=A), replace(layout, features=tuple(features))
+        if layout.classes is not None and rows.b.shape[1]:
+            classes, b = _used(layout.classes, rows.b)
+            rows, layout = replace(rows, b=b), replace(layout, classes=classes)
         return Block(layout, rows, tally)
 
     def split_at_new_levels(self, known: Layout | None) -> Iterator[Block]:
-        """Cut before each row that brings a level which `known` lacks.
+        """Cut before each row that brings a level or class which `known` lacks.
 
         A solver that depends on row order then gains each column at the same row, however the
         rows were cut into batches.
         """
         cuts = {0}
         if self.layout is not None and isinstance(self.content, Batch):
-            seen = {f.name: set(f.levels or ()) for f in known.features} if known else {}
+            seen = {feature.name: feature.levels for feature in known.features} if known else {}
+            coded = [(self.layout.classes, known.classes if known else None, self.content.b[:, 0])]
             for j, feature in enumerate(self.layout.features):
-                if feature.levels is not None:
-                    firsts = np.unique(self.content.dense()[:, j], return_index=True)[1].tolist()
-                    old = seen.get(feature.name, ())
-                    levels = zip(feature.levels, firsts, strict=True)
-                    cuts.update(row for level, row in levels if level not in old)
+                coded.append((feature.levels, seen.get(feature.name), self.content.dense()[:, j]))
+            for levels, old, codes in coded:
+                if new := set(levels or ()).difference(old or ()):
+                    firsts = zip(levels or (), np.unique(codes, return_index=True)[1], strict=True)
+                    cuts.update(int(row) for level, row in firsts if level in new)
         starts = sorted(cuts)
         for start, stop in zip(starts, [*starts[1:], len(self)], strict=True):
             yield self.take(slice(start, stop))
+
+
+def _used(levels: tuple[str, ...], codes: Floats) -> tuple[tuple[str, ...], Floats]:
+    """The levels that occur, and `codes` counted among those."""
+    whole = codes.astype(np.int64)
+    occurs = np.bincount(whole.ravel(), minlength=len(levels)) > 0
+    return tuple(compress(levels, occurs)), (np.cumsum(occurs) - 1).astype(np.float64)[whole]

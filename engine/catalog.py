@@ -21,11 +21,11 @@ from rowfit.core.errors import (
     StorageError,
 )
 from rowfit.engine import snapshot
-from rowfit.engine.blocks import Block
+from rowfit.engine.admission import Admit, within
+from rowfit.engine.blocks import Block, Reduced
 from rowfit.engine.limits import Limits
-from rowfit.engine.model import Admit, Model, within
+from rowfit.engine.model import Model
 from rowfit.engine.spec import ModelSpec
-from rowfit.solvers.factor import Factor
 from rowfit.solvers.protocol import Method
 from rowfit.storage import database
 from rowfit.storage.database import Database, Statement
@@ -207,7 +207,7 @@ class Catalog:
         position = slot.position + len(blocks)
         if (
             any(outcome.blocks is None for outcome in outcomes)
-            or any(isinstance(block.content, Factor) for block in blocks)
+            or any(isinstance(block.content, Reduced) for block in blocks)
             or records > _MAX_JOURNAL_RECORDS
             or size > _state_bytes(model) + model.history.nbytes
         ):

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, takewhile
+from typing import Any
 
 from rowfit.core.errors import RowfitError
 from rowfit.engine import plan
+from rowfit.engine.admission import Admit
 from rowfit.engine.agreement import Agreement
 from rowfit.engine.blocks import Tally
-from rowfit.engine.model import Admit, Model
-from rowfit.engine.plan import Cursor, Cut, Done, Task
+from rowfit.engine.model import Model
+from rowfit.engine.plan import Cursor, Cut, Done, SweepTask, Task
 from rowfit.engine.runner import Runner, Wave
 from rowfit.engine.sources import Opened
-from rowfit.solvers.protocol import MultiPass
+from rowfit.engine.spec import Stop
+from rowfit.solvers.protocol import MultiPass, Sweep
 from rowfit.storage.source import IndexedSource
 
 _SEQUENTIAL_NOTE = (
@@ -43,77 +48,135 @@ class Fit:
     def __init__(self, opened: Opened, model: Model, runner: Runner, admit: Admit) -> None:
         self._opened, self._runner, self._admit = opened, runner, admit
         self._spec, self._order_free = model.spec, model.order_free
-        stop = model.spec.stop
-        self._epochs = (stop.max_epochs or 1) if isinstance(model.method, MultiPass) else 1
+        stop, method = model.spec.stop, model.method
+        self._epochs = (stop.max_epochs or 1) if isinstance(method, MultiPass) else 1
         self._sampled = isinstance(opened.source, IndexedSource)
-        self._agreement = Agreement(model.spec) if stop.wants_accuracy and self._sampled else None
+        # Under forgetting the order of the rows is their meaning, and the last ones matter most.
+        fading = model.spec.forgetting < 1
+        self._shuffle = not fading and (stop != Stop() or method.shuffles)
+        checked = stop.wants_accuracy and self._sampled and method.has_covariance and not fading
+        self._agreement = Agreement(model.spec) if checked else None
+        self._trusting = self._sampled and not method.has_covariance
         self._notes = opened.notes
         if stop.wants_accuracy and not self._sampled:
             self._notes += (_SEQUENTIAL_NOTE,)
+        self._sweep: Sweep[Any] | None = None
+        self._total: Any = None
+        self._summed = 0
 
     def waves(
-        self, start: Cursor, current: Callable[[], Model], interrupted: Callable[[], bool]
+        self, current: Callable[[], Progress], interrupted: Callable[[], bool]
     ) -> Generator[list[Done]]:
-        """The results of each wave, in order, then an empty list to say that the source ended."""
+        """The results of each wave, in order. An empty list says that a pass has ended.
 
-        def settled() -> bool:  # a table's first rows decide which columns are categories
-            return self._spec.target is None or current().layout is not None
+        Each must go through `advance`, and show in `current`, before the next is asked for.
+        """
+        while not (now := current()).cursor.finished and not interrupted():
+            learning = now.cursor.sweeps is None
+            tasks = self._learning(current) if learning else self._sweeping(now)
+            flight: deque[Wave[Done]] = deque()
+            try:
+                while not learning or current().cursor.sweeps is None:
+                    while len(flight) < 1 + self._settled(current()) and (
+                        wave := next(tasks, None)
+                    ):
+                        flight.append(self._runner.submit(wave))
+                    if not flight:
+                        yield []
+                        break
+                    if (results := flight[0].results(interrupted)) is None:
+                        return
+                    flight.popleft()
+                    yield results
+                    if current().cursor.finished:
+                        return
+            finally:
+                for pending in flight:
+                    pending.cancel()
 
-        def width() -> int:
-            if not settled():
-                return 1
-            return 2 * self._runner.threads if self._order_free and self._sampled else 2
-
-        limit = self._spec.stop.max_rows
-        room = math.inf if limit is None else limit - current().rows_read
-        planned = plan.waves(self._cuts(start), width, self._spec.stop.may_end_early)
-        flight: deque[Wave[Done]] = deque()
-        try:
-            while True:
-                while len(flight) < 1 + settled() and (cuts := next(planned, None)):
-                    tasks, layout = [], current().layout
-                    for cut in cuts:
-                        # Rows that may pass max_rows come back whole, to be cut at the very row.
-                        room -= cut.rows
-                        reduce = self._order_free and room >= 0
-                        tasks.append(Task(self._spec, layout, self._admit, cut, reduce))
-                    flight.append(self._runner.submit(tasks))
-                if not flight:
-                    yield []
-                    return
-                if (results := flight[0].results(interrupted)) is None:
-                    return
-                flight.popleft()
-                yield results
-        finally:
-            for wave in flight:
-                wave.cancel()
+    def _settled(self, now: Progress) -> bool:
+        """A table's first rows decide which columns are categories, so they are read alone."""
+        return self._spec.target is None or now.model.layout is not None
 
     def _cuts(self, start: Cursor) -> Iterator[Cut]:
         source = self._opened.source
-        for epoch in range(start.epoch, self._epochs):
-            cursor = start if epoch == start.epoch else Cursor(epoch)
-            if isinstance(source, IndexedSource):
-                yield from plan.indexed_cuts(source, self._spec, cursor, self._order_free)
-            else:
-                yield from plan.sequential_cuts(source, cursor)
+        if isinstance(source, IndexedSource):
+            return plan.indexed_cuts(source, self._spec, start, self._order_free, self._shuffle)
+        return plan.sequential_cuts(source, start)
+
+    def _learning(self, current: Callable[[], Progress]) -> Iterator[Sequence[Callable[[], Done]]]:
+        def width() -> int:
+            if not self._settled(current()):
+                return 1
+            return 2 * self._runner.threads if self._order_free and self._sampled else 2
+
+        start, limit = current().cursor, self._spec.stop.max_rows
+        room = math.inf if limit is None else limit - current().model.rows_read
+        later = map(Cursor, range(start.epoch + 1, self._epochs))
+        cuts = chain.from_iterable(map(self._cuts, chain([start], later)))
+        for wave in plan.waves(cuts, width, self._spec.stop.may_end_early):
+            tasks, layout = [], current().model.layout
+            for cut in wave:
+                # Rows that may pass max_rows come back whole, to be cut at the very row.
+                room -= cut.rows
+                tasks.append(
+                    Task(self._spec, layout, self._admit, cut, self._order_free and room >= 0)
+                )
+            yield tasks
+
+    def _sweeping(self, now: Progress) -> Iterator[Sequence[Callable[[], Done]]]:
+        """One pass over exactly the rows that were learned. An interrupted pass starts again."""
+        model, end = now.model, now.cursor
+        sweep = model.method.sweep(model.state) if model.rows == end.learned else None
+        self._sweep, self._total, self._summed = sweep, None, 0
+        if sweep is None or model.layout is None:
+            return
+        cuts = takewhile(lambda cut: cut.cursor.position <= end.position, self._cuts(Cursor()))
+        width = 2 * self._runner.threads if self._sampled else 2
+        for wave in plan.waves(cuts, lambda: width, cautious=False):
+            most = [end.last_learned if c.cursor.position == end.position else c.rows for c in wave]
+            yield list(map(partial(SweepTask, self._spec, model.layout, sweep), wave, most))
 
     def advance(self, model: Model, cursor: Cursor, wave: list[Done], admit: Admit) -> Progress:
+        if cursor.sweeps is not None:
+            return self._summing(model, cursor, wave)
         model = model.changed(tally=model.tally + Tally(notes=self._notes))
         if not wave:
             ended = "max_epochs" if self._epochs == self._spec.stop.max_epochs else "exhausted"
-            return Progress(
-                model.changed(ended=ended, doubted=False), replace(cursor, finished=True)
-            )
+            return self._between_passes(model.changed(ended=ended, doubted=False), cursor, 0)
         for done in wave:
             try:
-                model, stopped = self._learned(model, done, admit)
+                after, stopped = self._learned(model, done, admit)
             except RowfitError as error:
                 return Progress(model, cursor, error)
-            cursor = replace(done.cursor, finished=stopped)
+            added, model = after.rows - model.rows, after
+            cursor = replace(done.cursor, learned=cursor.learned + added, last_learned=added)
             if stopped:
-                break
+                return self._between_passes(model, cursor, 0)
         return Progress(model, cursor)
+
+    def _between_passes(self, model: Model, cursor: Cursor, sweeps: int) -> Progress:
+        """End the fit, unless the method wants a pass over its rows and the source has them all."""
+        more = 0 < model.rows == cursor.learned and model.method.sweep(model.state) is not None
+        if more and sweeps + 1 == self._spec.stop.max_epochs:
+            model, more = model.changed(ended="max_epochs"), False
+        return Progress(model, replace(cursor, sweeps=sweeps, finished=not more))
+
+    def _summing(self, model: Model, cursor: Cursor, wave: list[Done]) -> Progress:
+        sweeps, sweep = cursor.sweeps or 0, self._sweep
+        if sweep is None or model.rows != cursor.learned:  # rows were posted meanwhile
+            return self._between_passes(model, cursor, sweeps)
+        for done in wave:
+            if done.error is not None:
+                return Progress(model, cursor, done.error)
+            if done.rows:
+                self._total = sweep.combine(self._total, done.total) if self._summed else done.total
+                self._summed += done.rows
+        if wave:
+            return Progress(model, cursor)
+        if self._summed != cursor.learned:
+            return Progress(model, cursor, plan.changed_between_passes())
+        return self._between_passes(model.swept(self._total), cursor, sweeps + 1)
 
     def _learned(self, model: Model, done: Done, admit: Admit) -> tuple[Model, bool]:
         """The model after one task, and whether a rule ends the fit there."""
@@ -149,7 +212,7 @@ class Fit:
 
     def _judged(self, model: Model, whole: bool) -> Model:
         """Mark a rule as doubted unless the `whole` source, or a sample that agrees, backs it."""
-        if whole or model.layout is None or model.rule_met() is None:
+        if whole or self._trusting or model.layout is None or model.rule_met() is None:
             return model.changed(doubted=False) if model.doubted else model
         inflation = math.inf if self._agreement is None else self._agreement.inflation(model.layout)
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
@@ -164,12 +227,10 @@ def fit_source(
 ) -> Model:
     """Run a fit to its end, with no checkpoints."""
     fit, progress = Fit(opened, model, runner, admit), Progress(model, Cursor())
-    with closing(fit.waves(progress.cursor, lambda: progress.model, lambda: False)) as waves:
+    with closing(fit.waves(lambda: progress, lambda: False)) as waves:
         for wave in waves:
             progress = fit.advance(progress.model, progress.cursor, wave, admit)
             if progress.error is not None:
                 raise progress.error
             report(progress)
-            if progress.cursor.finished:
-                break
     return progress.model

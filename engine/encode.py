@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rowfit.core.batch import Batch, Floats, Matrix
+from rowfit.core.batch import Batch, Floats, Ints, Matrix
 from rowfit.core.errors import DataError
 from rowfit.engine.blocks import Block, Tally
-from rowfit.engine.layout import Layout
+from rowfit.engine.layout import Layout, check_level_count, sorted_levels
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.source import Arrays, Piece
 
@@ -31,26 +32,42 @@ class Part:
     name: Callable[[int], str]
 
 
+@dataclass(frozen=True)
+class Columns:
+    """A piece's columns by role. NaN marks a gap."""
+
+    layout: Layout
+    A: Part
+    b: Part | None = None
+    weights: Part | None = None
+    clusters: Part | None = None
+    groups: Ints | None = None
+
+
 def encode(spec: ModelSpec, known: Layout | None, piece: Piece) -> Block:
     """The rows of `piece` that can be learned. `known` is the model's layout, if it has one."""
     absent = Tally(absent_chunks=piece.absent_chunks)
     if not len(piece):
         return Block(tally=absent)
-    layout, A, b, weights = _columns(spec, known, piece, training=True)
-    if b is None:
+    found = _columns(spec, known, piece, training=True)
+    if found.b is None:
         raise DataError("the rows have no b; give the targets beside A")
-    parts = [A, b] if weights is None else [A, b, weights]
+    parts = [part for part in (found.A, found.b, found.weights, found.clusters) if part]
     keep, tally = _screen(parts, spec.on_missing)
-    rows = Batch(A.values, np.asarray(b.values))
-    if weights is not None:
-        w = np.asarray(weights.values)[:, 0]
+    _check_domain(found)
+    rows = Batch(found.A.values, np.asarray(found.b.values), groups=found.groups)
+    if found.weights is not None:
+        w = np.asarray(found.weights.values)[:, 0]
         if len(negative := np.flatnonzero(w < 0)):
             row = int(negative[0])
-            raise DataError(f"{weights.place(row, 0)}: the weight {w[row]:g} is negative")
+            raise DataError(f"{found.weights.place(row, 0)}: the weight {w[row]:g} is negative")
         keep = w > 0 if keep is None else keep & (w > 0)
         rows = replace(rows, weights=w)
-    block = Block(layout, rows, tally + absent)
-    return block if keep is None or keep.all() else block.take(keep)
+    block = Block(found.layout, rows, tally + absent)
+    block = block if keep is None or keep.all() else block.take(keep)
+    if block.layout is not None:
+        block.layout.check_classes()
+    return block
 
 
 def encode_features(spec: ModelSpec, known: Layout, piece: Piece) -> tuple[Block, Mask]:
@@ -58,15 +75,26 @@ def encode_features(spec: ModelSpec, known: Layout, piece: Piece) -> tuple[Block
     keep = np.ones(len(piece), np.bool_)
     if not len(piece):
         return Block(), keep
-    layout, A, _, _ = _columns(spec, known, piece, training=False)
-    block = Block(replace(layout, targets=known.targets), Batch(A.values, np.empty((len(keep), 0))))
-    complete, _ = _screen([A], spec.on_missing)
+    found = _columns(spec, known, piece, training=False)
+    complete, _ = _screen([found.A], spec.on_missing)
+    _check_domain(found)
+    A, layout = found.A.values, replace(found.layout, targets=known.targets, classes=known.classes)
+    if known.ragged and layout.ragged and layout.inputs > known.inputs:
+        # These columns were zero in every row learned, so their coefficients are zero too.
+        A, layout = A[:, : known.inputs], replace(layout, inputs=known.inputs)
+    block = Block(layout, Batch(A, np.empty((len(keep), 0))))
     return (block, keep) if complete is None else (block.take(complete), complete)
 
 
-def _columns(
-    spec: ModelSpec, known: Layout | None, piece: Piece, training: bool
-) -> tuple[Layout, Part, Part | None, Part | None]:
+def ranked(levels: tuple[str, ...], codes: Ints) -> tuple[tuple[str, ...], Floats]:
+    """The levels that occur, sorted, and each row's index among them; NaN for the code −1."""
+    occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
+    order = sorted_levels(tuple(compress(levels, occurs)))
+    rank = {level: float(i) for i, level in enumerate(order)}
+    return order, np.array([*(rank.get(level, np.nan) for level in levels), np.nan])[codes]
+
+
+def _columns(spec: ModelSpec, known: Layout | None, piece: Piece, training: bool) -> Columns:
     if not isinstance(piece, Arrays):
         from rowfit.engine import encode_table  # keeps pyarrow out of matrix fits
 
@@ -80,18 +108,56 @@ def _columns(
         )
     where = piece.where
 
-    def part(name: str, values: Matrix, label: Callable[[int], str]) -> Part:
-        return Part(values, lambda row, column: f"{name}, {where(row)}, column {column:,}", label)
+    def part(name: str, values: Matrix) -> Part:
+        return Part(
+            values,
+            lambda row, column: f"{name}, {where(row)}, column {column:,}",
+            lambda column: f"x{column}" if name == "A" else name,
+        )
 
-    targets = 1 if piece.b is None else piece.b.shape[1]
-    return (
-        Layout(piece.A.shape[1], targets, spec.intercept, ragged=piece.ragged_width),
-        part("A", piece.A, lambda column: f"x{column}"),
-        None if piece.b is None else part("b", piece.b, lambda _: "b"),
-        None
-        if piece.weights is None
-        else part("weights", piece.weights[:, None], lambda _: "weights"),
+    b, classes = piece.b if training else None, None
+    if b is not None and (piece.classes or spec.loss != "squared" or spec.categorical):
+        classes, b = _classes(b, piece.classes, spec)
+    targets = 1 if b is None else b.shape[1]
+    return Columns(
+        spec.layout(piece.A.shape[1], targets, (), classes, piece.ragged_width),
+        part("A", piece.A),
+        None if b is None else part("b", b),
+        None if piece.weights is None else part("weights", piece.weights[:, None]),
     )
+
+
+def _classes(
+    b: Floats, labels: tuple[str, ...] | None, spec: ModelSpec
+) -> tuple[tuple[str, ...], Floats]:
+    """b as indices into its sorted classes. What is not finite stays, to be screened."""
+    if b.shape[1] != 1:
+        raise DataError(f"b has {b.shape[1]:,} columns, but classes need one column of labels")
+    finite = np.isfinite(b[:, 0])
+    values, codes = np.unique(b[finite, 0], return_inverse=True)
+    check_level_count("b", len(values), spec.max_levels)
+    spelled = (str(int(v)) if v.is_integer() else repr(v) for v in values.tolist())
+    b = b.copy()
+    classes, b[finite, 0] = ranked(
+        tuple(spelled if labels is None else (labels[int(v)] for v in values)), codes
+    )
+    return classes, b
+
+
+def _check_domain(found: Columns) -> None:
+    layout, A = found.layout, found.A.values
+    if layout.feature_map is None or not layout.mapped:
+        return
+    numeric = [j for j, feature in enumerate(layout.features) if feature.levels is None]
+    if (domain := layout.feature_map.domain(len(numeric) or layout.inputs)) is None:
+        return
+    for start in range(0, A.shape[0], 4096):
+        values = Batch(A[start : start + 4096], np.empty((0, 0))).dense()[:, numeric or slice(None)]
+        for row, j in np.argwhere((values < domain[0]) | (values > domain[1]))[:1].tolist():
+            raise DataError(
+                f"{found.A.place(start + row, numeric[j] if numeric else j)}: {values[row, j]:g} "
+                f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}"
+            )
 
 
 def _screen(parts: list[Part], on_missing: str) -> tuple[Mask | None, Tally]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from rowfit.core.batch import Floats
+from rowfit.core.batch import Floats, Ints
 from rowfit.core.errors import DataError
-from rowfit.engine.encode import Part
-from rowfit.engine.layout import Feature, Layout, sorted_levels, too_many_levels
+from rowfit.engine.encode import Columns, Part, ranked
+from rowfit.engine.layout import Feature, Layout, check_level_count
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.formats.messages import listed, quoted
 from rowfit.storage.formats.names import fold
@@ -19,18 +21,11 @@ from rowfit.storage.table import Kind, Labels, Numbers, Table
 _ID_LIKE_LEVELS = 100
 
 
-def columns(
-    spec: ModelSpec, known: Layout | None, table: Table, training: bool
-) -> tuple[Layout, Part, Part | None, Part | None]:
-    """The layout of `table`, and its features, targets and weights. NaN marks a gap."""
-    b = weights = None
-    if training:
-        b = _part(table, spec.targets, _numbers(table, spec.targets))
-        if spec.weight is not None:
-            weights = _part(table, [spec.weight], _numbers(table, [spec.weight]))
-    names = _feature_names(spec, known, table, training)
+def columns(spec: ModelSpec, known: Layout | None, table: Table, training: bool) -> Columns:
     declared = {fold(name) for name in spec.categorical}
-    if stray := declared - {fold(name) for name in names}:
+    classes, b = _targets(spec, known, table, declared) if training else (None, None)
+    names = _feature_names(spec, known, table, training)
+    if stray := declared - {fold(name) for name in (*names, *spec.targets)}:
         raise DataError(f"categorical lists {quoted(min(stray))}, which is not among the features")
 
     A = np.empty((len(table), len(names)), order="F")
@@ -54,11 +49,46 @@ def columns(
             _check_level_count(spec, name, column, inferred=kind is None)
         elif before is not None:
             _check_levels_known(table, before, column)
-        features.append(Feature(name, sorted_levels(column.levels)))
-        rank = {level: float(i) for i, level in enumerate(features[-1].levels or ())}
-        A[:, j] = np.array([*(rank[level] for level in column.levels), np.nan])[column.codes]
-    layout = Layout(len(names), len(spec.targets), spec.intercept, tuple(features))
-    return layout, _part(table, names, A), b, weights
+        levels, A[:, j] = ranked(column.levels, column.codes)
+        features.append(Feature(name, levels))
+    layout = spec.layout(len(names), len(spec.targets), tuple(features), classes)
+    found = Columns(layout, _part(table, names, A), b)
+    if training and spec.weight is not None:
+        found = replace(found, weights=_part(table, [spec.weight], _numbers(table, [spec.weight])))
+    if training and spec.cluster is not None:
+        groups, gaps = _groups(table, spec.cluster)
+        found = replace(found, clusters=_part(table, [spec.cluster], gaps), groups=groups)
+    return found
+
+
+def _targets(
+    spec: ModelSpec, known: Layout | None, table: Table, declared: set[str]
+) -> tuple[tuple[str, ...] | None, Part]:
+    """One text target, or any under a loss for classes, is a column of labels."""
+    name = spec.targets[0]
+    kind: Kind | None = None
+    if spec.loss != "squared" or fold(name) in declared:
+        kind = "category"
+    elif known is not None and known.classes is not None:
+        kind = "text"
+    if len(spec.targets) == 1 and (kind or known is None):
+        _require(table, name)
+        if isinstance(column := table.column(name, kind), Labels):
+            _check_level_count(spec, name, column, inferred=kind is None)
+            classes, codes = ranked(column.levels, column.codes)
+            return classes, _part(table, [name], codes[:, None])
+    return None, _part(table, spec.targets, _numbers(table, spec.targets))
+
+
+def _groups(table: Table, name: str) -> tuple[Ints, Floats]:
+    """Clusters as 64-bit hashes of their labels, which need no agreement between workers, and
+    a column that is NaN where the label is missing."""
+    _require(table, name)
+    if not isinstance(column := table.column(name, "category"), Labels):
+        return np.zeros(len(table), np.int64), np.full((len(table), 1), np.nan)
+    digests = (hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
+    hashes = np.frombuffer(b"".join([*digests, bytes(8)]), "<i8").astype(np.int64)
+    return hashes[column.codes], np.where(column.codes < 0, np.nan, 0.0)[:, None]
 
 
 def as_arrays(spec: ModelSpec, known: Layout | None, table: Table, training: bool) -> Arrays:
@@ -114,11 +144,16 @@ def _feature_names(
     return names
 
 
+def _require(table: Table, name: str) -> None:
+    """A lone record without a key has a gap. Several without it are a misspelling."""
+    if table.open_ended and table.find(name) is None and len(table) > 1:
+        raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
+
+
 def _numbers(table: Table, names: Sequence[str]) -> Floats:
     values = np.empty((len(table), len(names)))
     for j, name in enumerate(names):
-        if table.open_ended and table.find(name) is None and len(table) > 1:
-            raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
+        _require(table, name)
         column = table.column(name, "number")
         values[:, j] = column.values if isinstance(column, Numbers) else np.nan
     return values
@@ -132,12 +167,12 @@ def _part(table: Table, names: Sequence[str], values: Floats) -> Part:
 
 def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: bool) -> None:
     count = len(column.levels)
-    if count > spec.max_levels:
-        raise too_many_levels(name, f"more than {spec.max_levels:,} levels", "raise max_levels")
+    check_level_count(name, count, spec.max_levels)
     rows = int((column.codes >= 0).sum())
     if inferred and count >= _ID_LIKE_LEVELS and count > 0.9 * rows:
-        raise too_many_levels(
-            name, f"{count:,} levels in {rows:,} rows", "list it under categorical"
+        raise DataError(
+            f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
+            "timestamp; leave it out of features, or list it under categorical"
         )
 
 

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import math
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from rowfit.core.batch import Floats
+from rowfit.core.errors import ConflictError, SpecError
 from rowfit.engine.model import Model
 from rowfit.engine.stopping import MIN_DEGREES_OF_FREEDOM
+from rowfit.solvers.solution import Solution, batch_solution
+
+Label = int | float | str
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +30,13 @@ class Estimate:
     rows_dropped: int
     dropped_by_column: dict[str, int]
     names: list[str]
+    classes: list[Label] | None
     coefficients: Floats
     standard_errors: Floats
     covariance_trace: float | None
     expected_squared_error: float | None
     noise_variance: float | Floats | None
+    ridge: float
     rank: int | None
     aliased: list[str]
     converged: bool
@@ -55,8 +63,47 @@ def per_target(values: Floats) -> Floats:
     return np.array(values[..., 0] if values.shape[-1] == 1 else values)
 
 
-def estimate_of(model: Model) -> Estimate:
-    solution = model.solution
+def class_labels(model: Model) -> list[Label] | None:
+    """The sorted classes: numbers if all of them are, else text."""
+    if model.layout is None or (classes := model.layout.classes) is None:
+        return None
+    with suppress(ValueError):
+        numbers = [json.loads(label) for label in classes]
+        if all(type(n) in (int, float) and abs(n) < 2**53 for n in numbers):
+            return numbers
+    return list(classes)
+
+
+def _penalised(model: Model, ridge: float | str | None, l1: float) -> tuple[Solution, float]:
+    """The solution of the model's rows under another penalty, and the ridge used."""
+    for name, value in (("ridge", 0 if ridge in (None, "gcv") else ridge), ("l1", l1)):
+        if isinstance(value, str) or not 0 <= (value or 0) <= 1e100:
+            raise SpecError(
+                f"{name} must be a number from 0 to 1e100" + ', or "gcv"' * (name != "l1")
+            )
+    if (factor := model.solution.factor) is None:
+        raise ConflictError(
+            "a new penalty needs rows learned under the squared loss by ksgd or sqn"
+        )
+    from rowfit.solvers.penalised import elastic_net, gcv_ridge  # scipy.optimize is slow to load
+
+    problem = model.method.problem
+    if ridge is not None:
+        chosen = gcv_ridge(factor, problem) if isinstance(ridge, str) else float(ridge)
+        problem = replace(problem, ridge=chosen)
+    solution = batch_solution(factor, problem)
+    if l1:
+        solution = Solution(elastic_net(factor, problem, l1), rank=solution.rank)
+    elif model.spec.covariance != "classical" or model.spec.forgetting < 1:
+        solution = Solution(solution.x, rank=solution.rank, aliased=solution.aliased)
+    return solution, problem.ridge
+
+
+def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+    """With `ridge` or `l1`, the estimate under that penalty. The model does not change."""
+    solution, used = model.solution, model.spec.ridge
+    if ridge is not None or l1:
+        solution, used = _penalised(model, ridge, l1)
     names = model.names()
     errors = np.full(solution.x.shape, np.nan)
     if solution.squared_errors is not None:
@@ -71,16 +118,18 @@ def estimate_of(model: Model) -> Estimate:
         rows_dropped=model.tally.dropped,
         dropped_by_column=dict(model.tally.dropped_by_column),
         names=names,
+        classes=class_labels(model),
         coefficients=per_target(solution.x),
         standard_errors=per_target(errors),
         covariance_trace=solution.trace,
         expected_squared_error=solution.expected_squared_error,
         noise_variance=noise,
+        ridge=used,
         rank=solution.rank if model.rows else 0,
         aliased=[names[j] for j in solution.aliased],
         converged=model.converged,
         stop_reason=model.stop_reason,
-        warnings=_warnings(model, names),
+        warnings=_warnings(model, solution, names),
     )
 
 
@@ -94,13 +143,14 @@ def covariance_of(model: Model) -> Floats | None:
     return matrices[0] if len(matrices) == 1 else matrices
 
 
-def _warnings(model: Model, names: list[str]) -> list[str]:
-    solution, tally, found = model.solution, model.tally, []
+def _warnings(model: Model, solution: Solution, names: list[str]) -> list[str]:
+    tally = model.tally
 
     def listed(terms: tuple[int, ...]) -> str:
         more = f" and {len(terms) - 8:,} more" if len(terms) > 8 else ""
         return ", ".join(names[j] for j in terms[:8]) + more
 
+    found = [notice.text.replace("{terms}", listed(notice.terms)) for notice in solution.warnings]
     no_stop = " No accuracy rule can fire while that lasts." * model.spec.stop.wants_accuracy
     if solution.aliased:
         found.append(

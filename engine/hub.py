@@ -6,12 +6,13 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from rowfit.engine import snapshot
+from rowfit.engine.admission import Admit, within
 from rowfit.engine.bodies import Body
 from rowfit.engine.catalog import Answer, Catalog, Key, Outcome, Slot
 from rowfit.engine.ingest import learn_all, prepare, receipt
 from rowfit.engine.jobs import Jobs
 from rowfit.engine.limits import Limits
-from rowfit.engine.model import Admit, Model, within
+from rowfit.engine.model import Model
 from rowfit.engine.runner import Threads, runner_for
 from rowfit.engine.sources import Reading
 from rowfit.solvers.blas import single_thread

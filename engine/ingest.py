@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Tally
 from rowfit.engine.encode import encode
-from rowfit.engine.model import Admit, Model
+from rowfit.engine.model import Model
 from rowfit.engine.sources import Opened
 from rowfit.solvers.blas import single_thread
 from rowfit.storage.source import Piece
@@ -20,16 +21,16 @@ def prepare(model: Model, pieces: Iterable[Piece], admit: Admit) -> Iterator[Blo
         block = encode(spec, layout, piece)
         if block.layout is not None:
             layout = (layout or block.layout).union(block.layout, spec.max_levels)
-            admit(method := spec.method(layout.columns, layout.targets))
-            if model.order_free and len(block) > method.problem.width:
-                block = block.reduced()
+            admit(method := spec.method(layout))
+            if model.order_free and block.nbytes > method.state_bytes():
+                block = block.reduced(spec)
         yield block
 
 
 def learn_all(model: Model, blocks: Iterable[Block], admit: Admit) -> Model:
     for block in blocks:
         model = model.learn(block, admit)
-    return model
+    return model.checked_as_stream()
 
 
 def learn_source(model: Model, opened: Opened, admit: Admit) -> Model:

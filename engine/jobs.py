@@ -22,10 +22,11 @@ from rowfit.core.errors import (
     SourceError,
     StorageError,
 )
+from rowfit.engine.admission import Admit, within
 from rowfit.engine.catalog import Answer, Catalog, Key, Outcome, Slot
-from rowfit.engine.driver import Fit
+from rowfit.engine.driver import Fit, Progress
 from rowfit.engine.limits import Limits
-from rowfit.engine.model import Admit, Model, within
+from rowfit.engine.model import Model
 from rowfit.engine.plan import Cursor, Done
 from rowfit.engine.runner import Runner
 from rowfit.engine.sources import Opened, Reading, open_stored
@@ -68,7 +69,7 @@ class JobRecord:
             "state": self.state,
             "rows_read": self.cursor.rows_read,
             "rows_total": self.rows_total,
-            "epoch": self.cursor.epoch + 1,
+            "epoch": self.cursor.passes,
             "error": self.error,
             "waiting": waiting if self.active else None,
             "created": self.created,
@@ -254,7 +255,9 @@ class Jobs:
         opened = self._unchanged(job.record, slot)
         runner = self._local if opened.rows is None else self._cluster
         fit = Fit(opened, slot.model, runner, within(self._limits))
-        with closing(fit.waves(job.record.cursor, lambda: slot.model, interrupted)) as waves:
+        with closing(
+            fit.waves(lambda: Progress(slot.model, job.record.cursor), interrupted)
+        ) as waves:
             for wave in waves:
                 if not wave:
                     self._unchanged(job.record, slot)
@@ -279,9 +282,12 @@ class Jobs:
             if progress.error is not None:
                 record = replace(record, state="failed", error=str(progress.error))
             elif progress.cursor.finished:
-                total = record.rows_total if wave else progress.cursor.rows_read
-                record = replace(record, state="succeeded", rows_total=total)
-            return Outcome(progress.model, {}, None, [record.statement()])
+                record = replace(record, state="succeeded")
+            if not wave and record.rows_total is None and record.state == "succeeded":
+                record = replace(record, rows_total=progress.cursor.rows_read)
+            return Outcome(
+                progress.model, {}, () if progress.model is model else None, [record.statement()]
+            )
 
         self._catalog.change(slot, apply)
         job.record = record

@@ -9,9 +9,10 @@ from typing import Any
 
 from rowfit.core.errors import DataError, SourceError
 from rowfit.engine import snapshot
+from rowfit.engine.admission import within
 from rowfit.engine.driver import fit_source
 from rowfit.engine.limits import Limits
-from rowfit.engine.model import Model, within
+from rowfit.engine.model import Model
 from rowfit.engine.runner import runner_for
 from rowfit.engine.sources import Opened, Reading, open_any
 from rowfit.engine.spec import ModelSpec

@@ -10,43 +10,19 @@ from typing import Any
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
-from rowfit.core.errors import ConflictError, DataError, LimitError
+from rowfit.core.errors import ConflictError, DataError
 from rowfit.engine import history
-from rowfit.engine.blocks import Block, Tally
+from rowfit.engine.admission import Admit
+from rowfit.engine.blocks import Block, Reduced, Tally
 from rowfit.engine.layout import Layout
-from rowfit.engine.limits import Limits
 from rowfit.engine.spec import ModelSpec
 from rowfit.engine.stopping import StepWatch, rule_met
-from rowfit.solvers.factor import Factor
-from rowfit.solvers.protocol import Method, MultiPass, OrderFree
+from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.protocol import Mergeable, Method, MultiPass
 from rowfit.solvers.solution import Solution
 
-Admit = Callable[[Method[Any]], None]
-"""Raises LimitError if a state for this method may not be allocated."""
-
-
-def within(limits: Limits) -> Admit:
-    """Admit any one model that keeps to `limits`."""
-    return _Within(limits.max_columns, limits.max_state_bytes)
-
-
-@dataclass(frozen=True)
-class _Within:
-    max_columns: int
-    max_bytes: int
-
-    def __call__(self, method: Method[Any]) -> None:
-        problem, size = method.problem, method.state_bytes()
-        if max(problem.features, problem.targets) > self.max_columns:
-            raise LimitError(
-                f"{problem.width:,} columns need an n × n state of {size / 1e9:,.1f} GB, and the "
-                f"limit is {self.max_columns:,} columns; raise ROWFIT_MAX_COLUMNS"
-            )
-        if size > self.max_bytes:
-            raise LimitError(
-                f"the model needs {size:,} bytes of state and the limit is {self.max_bytes:,}; "
-                "raise ROWFIT_MAX_STATE_BYTES"
-            )
+# What must agree for two models' rows to mean the same. Priors and penalties need not.
+_MEANING = ("targets", "weight", "intercept", "loss", "covariance", "cluster", "feature_map")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +44,7 @@ class Model:
 
     @cached_property
     def method(self) -> Method[Any]:
-        if self.layout is None:
-            return self.spec.method(1, 1)
-        return self.spec.method(self.layout.columns, self.layout.targets)
+        return self.spec.method(self.layout)
 
     @cached_property
     def solution(self) -> Solution:
@@ -81,13 +55,16 @@ class Model:
     @property
     def order_free(self) -> bool:
         """Whether blocks may be reduced apart. The step and loss tests need the rows in order."""
-        return isinstance(self.method, OrderFree) and self.spec.stop.tolerance is None
+        return isinstance(self.method, Mergeable) and self.spec.stop.tolerance is None
 
     def names(self) -> list[str]:
         return [] if self.layout is None else self.layout.names()
 
     def target_names(self) -> list[str]:
-        count = 1 if self.layout is None else self.layout.targets
+        """A name for each column of the coefficients."""
+        count = 1 if self.layout is None else self.layout.outputs
+        if self.layout is not None and self.layout.classes is not None and count > 1:
+            return [*self.layout.classes, "other"][:count]
         return list(self.spec.targets) or [f"b{j}" if count > 1 else "b" for j in range(count)]
 
     def rule_met(self, inflation: float = 1.0) -> str | None:
@@ -102,7 +79,7 @@ class Model:
         if self.converged:
             return self.rule_met()
         limit = self.spec.stop.max_rows
-        return "max_rows" if limit is not None and self.rows_read >= limit else self.ended
+        return self.ended or ("max_rows" if limit and self.rows_read >= limit else None)
 
     def changed(self, **changes: Any) -> Model:
         """A copy with other bookkeeping, which keeps the solution already worked out."""
@@ -121,19 +98,23 @@ class Model:
             model, part_loss, part_weight = model._widened(part, admit)._updated(part, again)
             loss, weight = loss + part_loss, weight + part_weight
 
-        x, solution = self.solution.x, model.solution
-        with np.errstate(over="ignore", invalid="ignore"):
-            step = np.linalg.norm(solution.x - x) if model.layout == self.layout else None
-        points = history.extended(
+        points = self._history_to(model, loss / weight if self.rows and weight else None)
+        return model.changed(history=points, ended=None, doubted=False)
+
+    def _history_to(self, model: Model, loss: float | None) -> Floats:
+        solution, step = model.solution, None
+        if model.layout == self.layout:
+            with np.errstate(over="ignore", invalid="ignore"):
+                step = float(np.linalg.norm(solution.x - self.solution.x))
+        return history.extended(
             self.history,
             rows=model.rows,
             rows_read=model.rows_read,
             covariance_trace=solution.trace,
             expected_squared_error=solution.expected_squared_error,
-            loss=loss / weight if self.rows and weight else None,
-            step_norm=None if step is None else float(step),
+            loss=loss,
+            step_norm=step,
         )
-        return model.changed(history=points, ended=None, doubted=False)
 
     def _widened(self, block: Block, admit: Admit) -> Model:
         assert block.layout is not None
@@ -141,7 +122,7 @@ class Model:
         layout = block.layout if old is None else old.union(block.layout, self.spec.max_levels)
         if layout == old:
             return self
-        method = self.spec.method(layout.columns, layout.targets)
+        method = self.spec.method(layout)
         admit(method)
         if old is None:
             watch = None if self.spec.stop.tolerance is None else StepWatch.start(method.problem)
@@ -157,19 +138,23 @@ class Model:
     def _updated(self, block: Block, again: bool) -> tuple[Model, float, float]:
         """The next model, and the block's summed loss and weight before it was learned."""
         assert self.layout is not None
-        assert block.layout is not None
         method, state, watch = self.method, self.state, self.watch
         x, loss, weight = self.solution.x, 0.0, 0.0
         if isinstance(block.content, Batch):
             update = method.revisit if again and isinstance(method, MultiPass) else method.update
-            for batch in self.layout.design(block.content, block.layout):
-                loss += self._squared_error(x, batch)
-                weight += len(batch) if batch.weights is None else float(batch.weights.sum())
+            for batch in block.batches(self.layout):
+                loss += self._loss(x, batch)
+                weight += batch.weight
                 state, watch = self._stepped(update, state, watch, batch)
         else:
-            factor = block.factor(self.layout)
-            loss, weight = float(factor.squared_error(x, self.spec.intercept).sum()), factor.weight
-            state = state.merge(factor)
+            assert isinstance(method, Mergeable)
+            part = block.state(self.spec, self.layout)
+            if (factor := method.factor(part)) is not None:
+                loss, weight = (
+                    float(factor.squared_error(x, self.spec.intercept).sum()),
+                    factor.weight,
+                )
+            state = method.merge(state, part)
         rows, read = self.rows + (0 if again else len(block)), self.rows_read + len(block)
         return replace(self, state=state, watch=watch, rows=rows, rows_read=read), loss, weight
 
@@ -186,32 +171,49 @@ class Model:
             watch = replace(watch, pending=Batch.join([watch.pending, part]))
             if len(watch.pending) == size:
                 x = self.method.solution(state).x
-                watch = watch.stepped(x, self._squared_error(x, watch.pending) / 2, tolerance)
+                watch = watch.stepped(x, self._loss(x, watch.pending) / self._doubling, tolerance)
         return state, watch
 
-    def _squared_error(self, x: Floats, batch: Batch) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = ((batch.times(x, self.spec.intercept) - batch.b) ** 2).sum(axis=1)
-            return float(squares.sum() if batch.weights is None else squares @ batch.weights)
+    @property
+    def _doubling(self) -> int:
+        """The squared loss is reported as ‖r‖², which is twice what the solvers minimise."""
+        return 2 if self.spec.loss == "squared" else 1
+
+    def _loss(self, x: Floats, batch: Batch) -> float:
+        scores = batch.times(x, self.spec.intercept)
+        return self._doubling * LOSSES[self.spec.loss].total(scores, batch)
+
+    def swept(self, total: Any) -> Model:
+        """The model after the full pass that its method asked for."""
+        state = self.method.swept(self.state, total)
+        model = replace(self, state=state, rows_read=self.rows_read + self.rows)
+        loss = model.solution.loss
+        return model.changed(history=self._history_to(model, loss and loss / self.rows))
+
+    def checked_as_stream(self) -> Model:
+        """This model, unless its method cannot do without reading the rows again."""
+        if self.layout is not None and (refusal := self.method.stream_refusal(self.state)):
+            raise ConflictError(refusal)
+        return self
 
     def merged(self, other: Model, admit: Admit) -> Model:
         """This model with the rows behind `other` added, exactly."""
         for model, which in ((self, "this model"), (other, "the other model")):
-            if not isinstance(model.method, OrderFree):
+            if not isinstance(model.method, Mergeable):
                 raise ConflictError(
-                    f"cannot merge: the {model.spec.solver.name} settings of {which} "
-                    "depend on row order"
+                    f"cannot merge: the solver, loss or forgetting of {which} depend on row order"
                 )
-        for name in ("targets", "weight", "intercept", "loss"):
+        for name in (*_MEANING, *["seed"] * (self.spec.feature_map is not None)):
             mine, theirs = getattr(self.spec, name), getattr(other.spec, name)
             if mine != theirs:
                 raise ConflictError(f"cannot merge: {name} is {mine!r} here and {theirs!r} there")
-        assert other.state is None or isinstance(other.state, Factor)
         try:
-            block = Block(other.layout, other.state, other.tally)
+            block = Block(
+                other.layout, Reduced(other.rows, other.state) if other.rows else None, other.tally
+            )
             if other.layout is not None and self.layout is None:
                 block = _as_specified(self.spec, block, other.layout)
-            return self.learn(block, admit)
+            return self.learn(block, admit).checked_as_stream()
         except DataError as error:
             raise ConflictError(f"cannot merge: {error}") from None
 
@@ -225,4 +227,5 @@ def _as_specified(spec: ModelSpec, block: Block, layout: Layout) -> Block:
         if name in found and found[name].levels is None:
             raise DataError(f'column "{name}" is categorical here and numeric there')
     wanted = replace(layout, features=tuple(found[name] for name in spec.features or found))
-    return Block(wanted, block.factor(wanted), block.tally)
+    wanted.union(layout, spec.max_levels)
+    return Block(wanted, Reduced(len(block), block.state(spec, wanted)), block.tally)

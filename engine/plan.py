@@ -5,20 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import RowfitError, SourceError
+from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block
 from rowfit.engine.encode import encode
 from rowfit.engine.layout import Layout
-from rowfit.engine.model import Admit
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.blas import single_thread
+from rowfit.solvers.protocol import Sweep
+from rowfit.solvers.seeding import frozen_stream
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Span
 
 _TASK_BYTES = 32 << 20
+_ROWS_BYTES = 8 << 20  # for tasks that send their rows back, several of which wait at a time
 _FIRST_TASK_ROWS = 32
 
 
@@ -31,7 +35,18 @@ class Cursor:
     """The units or pieces of this epoch that are done."""
     rows_read: int = 0
     """In this epoch, dropped rows included."""
+    learned: int = 0
+    """The rows that this fit has added to the model."""
+    last_learned: int = 0
+    """How many of them came from the task that ends at `position`."""
+    sweeps: int | None = None
+    """Once every row is learned, the full passes made over them since."""
     finished: bool = False
+
+    @property
+    def passes(self) -> int:
+        """The passes over the source so far, the one under way included."""
+        return self.epoch + 1 + (0 if self.sweeps is None else self.sweeps + (not self.finished))
 
 
 @dataclass(frozen=True)
@@ -50,6 +65,9 @@ class Done:
     cursor: Cursor
     blocks: tuple[Block, ...] = ()
     error: RowfitError | None = None
+    total: Any = None
+    rows: int = 0
+    """For a sweep: its sum over these rows, and how many they were."""
 
 
 @dataclass(frozen=True)
@@ -70,33 +88,58 @@ class Task:
                 for piece in self.cut.pieces():
                     block = encode(self.spec, layout, piece)
                     layout = layout or block.layout
-                    if self.reduce and block.layout is not None:
-                        self.admit(self.spec.method(block.layout.columns, block.layout.targets))
                     if self.reduce:
-                        block = (blocks.pop() if blocks else Block()).merge(
-                            block, self.spec.max_levels
-                        )
+                        self.admit(self.spec.method(block.layout))
+                        block = (blocks.pop() if blocks else Block()).merge(block, self.spec)
                     blocks.append(block)
         except RowfitError as error:
             return Done(self.cut.cursor, error=error)
         return Done(self.cut.cursor, tuple(blocks))
 
 
+@dataclass(frozen=True)
+class SweepTask:
+    """Sum a sweep over the first `most` learnable rows of a cut."""
+
+    spec: ModelSpec
+    layout: Layout
+    sweep: Sweep[Any]
+    cut: Cut
+    most: int
+
+    def __call__(self) -> Done:
+        total, rows = None, 0
+        try:
+            with single_thread():
+                for piece in self.cut.pieces():
+                    block = encode(self.spec, self.layout, piece).take(slice(0, self.most - rows))
+                    wider = self.layout.union(block.layout or self.layout, self.spec.max_levels)
+                    if wider != self.layout:
+                        raise changed_between_passes()
+                    for part in map(self.sweep.over, block.batches(self.layout)):
+                        total = part if total is None else self.sweep.combine(total, part)
+                    rows += len(block)
+        except RowfitError as error:
+            return Done(self.cut.cursor, error=error)
+        return Done(self.cut.cursor, total=total, rows=rows)
+
+
+def changed_between_passes() -> SourceError:
+    return SourceError("the source's rows changed between two passes over it")
+
+
 def indexed_cuts(
-    source: IndexedSource, spec: ModelSpec, start: Cursor, order_free: bool
+    source: IndexedSource, spec: ModelSpec, start: Cursor, order_free: bool, shuffle: bool
 ) -> Iterator[Cut]:
-    """One epoch, from `start`. With a stop rule, units come in seeded random order."""
+    """One epoch, from `start`. The cuts depend only on the arguments, so they can be made again."""
     edges = source.edges()
     order = np.arange(len(edges) - 1)
-    if spec.stop.may_end_early or spec.stop.max_epochs not in (None, 1):
-        order = np.random.RandomState(
-            [spec.seed >> 32, spec.seed % 2**32, start.epoch]
-        ).permutation(
-            order
-        )  # unlike Generator, its stream is frozen, so a job can resume after an upgrade
+    if shuffle:
+        order = frozen_stream(spec.seed, start.epoch).permutation(order)
     ends = np.cumsum(np.diff(edges)[order])
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
-    most = max(1, _TASK_BYTES // source.row_bytes, 2 * source.row_bytes * order_free)
+    most = max(_TASK_BYTES // source.row_bytes, 2 * source.row_bytes)
+    most = most if order_free else max(1, _ROWS_BYTES // source.row_bytes)
     position, done = start.position, start.rows_read
     while position < len(order):
         # Under a stop rule tasks start small and grow, so that it overshoots by about 6%.
@@ -126,9 +169,9 @@ def sequential_cuts(source: SequentialSource, start: Cursor) -> Iterator[Cut]:
             )
             if cursor.position > start.position:
                 yield Cut(partial(list, [piece]), rows, cursor)
-            elif cursor.position == start.position and cursor != start:
+            elif cursor.position == start.position and cursor.rows_read != start.rows_read:
                 break
-        if cursor.position <= start.position and cursor != start:
+        if cursor.position <= start.position and cursor.rows_read != start.rows_read:
             raise SourceError(
                 f"the source's first {start.rows_read:,} rows are not where they were, "
                 "so the job cannot go on from there"

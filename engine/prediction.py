@@ -1,4 +1,4 @@
-"""Predict from new rows."""
+"""Predict from new rows: values with their intervals, or classes with their probabilities."""
 
 from __future__ import annotations
 
@@ -9,38 +9,91 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Batch
+from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import ConflictError
 from rowfit.engine.encode import encode_features
-from rowfit.engine.estimate import per_target
+from rowfit.engine.estimate import Label, class_labels, per_target
+from rowfit.engine.layout import Layout
 from rowfit.engine.model import Model
+from rowfit.engine.summary import quantile
+from rowfit.solvers.losses import LOSSES, Classes
 from rowfit.storage.source import Piece
 
+_SLICE_ROWS = 4096
 
-def predict(model: Model, pieces: Iterable[Piece]) -> dict[str, NDArray[Any]]:
-    """`predictions`, one per row; NaN where a row has a gap that `on_missing` lets pass."""
+
+def predict(
+    model: Model, pieces: Iterable[Piece], level: float | None = None
+) -> dict[str, NDArray[Any]]:
+    """One entry per row; NaN or None where a row has a gap that `on_missing` lets pass."""
     if (layout := model.layout) is None:
         raise ConflictError("the model has no rows yet, so it cannot predict")
-    parts = [np.empty((0, layout.targets))]
+    solution, labels = model.solution, class_labels(model)
+    exact = solution.exact or solution
+    if level is not None and (labels or exact.covariance is None or solution.undetermined):
+        raise ConflictError("intervals need a numeric target and a model with standard errors")
+    scores, variances = np.hsplit(_scores(model, layout, pieces, level is not None), 2)
+    if labels is not None:
+        return _classes(model, scores, labels)
+    results = {"predictions": scores}
+    if level is not None and exact.noise_variance is not None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            for prefix, noise in (("", exact.noise_variance), ("mean_", 0.0)):
+                half = quantile(exact, level) * np.sqrt(variances + noise)
+                results |= {f"{prefix}lower": scores - half, f"{prefix}upper": scores + half}
+    return {name: per_target(values) for name, values in results.items()}
+
+
+def _scores(model: Model, layout: Layout, pieces: Iterable[Piece], with_variance: bool) -> Floats:
+    """Ax and, beside it, the expected squared error of each entry."""
+    solution, intercept = model.solution, model.spec.intercept
+    exact = solution.exact or solution
+
+    def scored(rows: Batch) -> Floats:
+        scores = rows.times(solution.x, intercept)
+        variances = np.zeros_like(scores)
+        if with_variance and exact.covariance is not None:
+            for start in range(0, len(rows), _SLICE_ROWS):
+                A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
+                variances[start : start + len(A)] = exact.covariance.of_products(A)
+            with np.errstate(over="ignore", invalid="ignore"):
+                variances += rows.times(solution.x - exact.x, intercept) ** 2
+        return np.hstack([scores, variances])
+
+    parts = [np.empty((0, 2 * layout.outputs))]
     for piece in pieces:
         block, complete = encode_features(model.spec, layout, piece)
-        parts.append(values := np.full((len(piece), layout.targets), np.nan))
-        if block.layout is not None and isinstance(block.content, Batch):
+        parts.append(values := np.full((len(piece), 2 * layout.outputs), np.nan))
+        if block.layout is not None:
             replace(layout, ragged=False).union(block.layout, model.spec.max_levels)
-            batches = layout.design(block.content, block.layout)
-            x, intercept = model.solution.x, model.spec.intercept
-            values[complete] = np.vstack([rows.times(x, intercept) for rows in batches])
-    return {"predictions": per_target(np.vstack(parts))}
+            values[complete] = np.vstack([scored(rows) for rows in block.batches(layout)])
+    return np.vstack(parts)
+
+
+def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:
+    known = np.asarray(np.isfinite(scores).all(axis=1))
+    scores = np.where(known[:, None], scores, 0.0)
+    ranking = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
+    classes = np.array(labels, object if isinstance(labels[0], str) else None)
+    chosen = classes[ranking[:, : len(labels)].argmax(axis=1)]
+    if not known.all():
+        chosen = chosen.astype(object)
+        chosen[~known] = None
+    results = {"predictions": chosen, "classes": classes}
+    if isinstance(loss := LOSSES[model.spec.loss], Classes):
+        probabilities = loss.probabilities(scores)[:, : len(labels)]
+        results["probabilities"] = np.where(known[:, None], probabilities, np.nan)
+    return results
 
 
 def as_columns(model: Model, results: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     """`predict`'s results as the columns of a table."""
-    columns = {}
+    columns: dict[str, NDArray[Any]] = {}
     for key, values in results.items():
-        name = "prediction" if key == "predictions" else key
-        if values.ndim == 1:
-            columns[name] = values
-        else:
-            labels = (f"{name}[{target}]" for target in model.target_names())
+        name = {"predictions": "prediction", "probabilities": "probability"}.get(key, key)
+        if values.ndim == 2:
+            labels = (f"{name}[{label}]" for label in results.get("classes", model.target_names()))
             columns.update(zip(labels, values.T, strict=True))
+        elif key != "classes":
+            columns[name] = values
     return columns

@@ -19,10 +19,11 @@ from scipy import sparse
 from rowfit.core.batch import Batch, Matrix
 from rowfit.core.errors import DataError, SpecError
 from rowfit.engine import history
+from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Tally
 from rowfit.engine.estimate import per_target
 from rowfit.engine.layout import Layout, sorted_levels
-from rowfit.engine.model import Admit, Model
+from rowfit.engine.model import Model
 from rowfit.engine.spec import explain, parse_spec
 from rowfit.engine.stopping import StepWatch
 from rowfit.solvers.factor import Factor
@@ -51,7 +52,7 @@ def to_record(model: Model) -> Record:
     arrays: Arrays = {"history": model.history}
     document = {
         "spec": model.spec.model_dump(mode="json"),
-        "layout": model.layout and asdict(model.layout),
+        "layout": _LAYOUT.dump_python(model.layout, mode="json"),
         "tally": asdict(model.tally),
         "rows": model.rows,
         "rows_read": model.rows_read,
@@ -89,7 +90,7 @@ def block_to_record(block: Block) -> Record:
     """A journal entry: rows that were not reduced."""
     arrays: Arrays = {}
     rows = _pack(block.content, "rows", arrays)
-    layout = block.layout and asdict(block.layout)
+    layout = _LAYOUT.dump_python(block.layout, mode="json")
     return Record({"layout": layout, "rows": rows, "tally": asdict(block.tally)}, arrays)
 
 
@@ -125,18 +126,22 @@ def _model(header: _Header, arrays: Arrays, admit: Admit) -> Model:
     watch = None if model.spec.stop.tolerance is None else StepWatch.start(model.method.problem)
     state = _unpack(model.method.start(), header.state, "state", arrays)
     _require(not isinstance(state, Factor) or state.rows == header.rows, "state.rows")
-    return replace(model, state=state, watch=_unpack(watch, header.watch, "watch", arrays))
+    model = replace(model, state=state, watch=_unpack(watch, header.watch, "watch", arrays))
+    _require(model.solution.x.shape == (model.method.problem.terms, layout.outputs), "state")
+    return model
 
 
 def _check_layout(layout: Layout, model: Model) -> None:
     spec, names = model.spec, {feature.name for feature in layout.features}
-    _require(layout.intercept == spec.intercept and layout.targets >= 1, "layout")
+    parts = (layout.inputs, layout.targets, layout.features, layout.classes, layout.ragged)
+    _require(layout == spec.layout(*parts) and layout.targets >= 1, "layout")
+    _require(spec.loss == "squared" or layout.classes is not None, "layout")
+    layout.check_classes()
     if spec.target is None:
         _require(layout.inputs >= 1 and not layout.features, "layout")
     else:
         _require(layout.inputs == len(layout.features) == len(names), "layout")
-    for feature in layout.features:
-        levels = feature.levels
+    for levels in (layout.classes, *(feature.levels for feature in layout.features)):
         _require(levels is None or () != levels == sorted_levels(set(levels)), "layout")
 
 
@@ -166,7 +171,8 @@ def _unpack(template: Any, stored: Any, path: str, arrays: Arrays) -> Any:
     if isinstance(template, Batch):
         return _unpack_rows(template, stored, path, arrays)
     if isinstance(template, np.ndarray):
-        return _array(arrays, path, template.shape, template.dtype)
+        rows = len(template) or len(arrays[path])
+        return _array(arrays, path, (rows, *template.shape[1:]), template.dtype)
     if is_dataclass(template) and not isinstance(template, type):
         parts = {
             f.name: _unpack(getattr(template, f.name), stored[f.name], f"{path}.{f.name}", arrays)
@@ -200,7 +206,9 @@ def _unpack_rows(template: Batch, stored: Any, path: str, arrays: Arrays) -> Bat
         A.check_format(full_check=True)
     else:
         A = _array(arrays, f"{path}.A", (m, n), float)
-    return Batch(A, b, weights)
+    return Batch(
+        A, b, weights, stored["groups"] and _array(arrays, f"{path}.groups", (m,), np.int64)
+    )
 
 
 def _checked_factor(factor: Factor, path: str) -> Factor:

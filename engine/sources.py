@@ -15,7 +15,7 @@ from rowfit.engine.spec import ModelSpec
 from rowfit.storage.access import Access, is_absolute
 from rowfit.storage.formats.registry import open_files
 from rowfit.storage.location import Location
-from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray
+from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray, as_labels
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Source
 from rowfit.storage.zarr_meta import Node, find_store, read_node
 
@@ -56,7 +56,9 @@ class Reading:
             return self.only
         if not self.training and self.layout is not None and self.layout.features:
             return [feature.name for feature in self.layout.features]
-        return None if self.spec.features is None else (*self.spec.reserved, *self.spec.features)
+        if self.spec.features is None:
+            return None
+        return list(dict.fromkeys((*self.spec.reserved, *self.spec.features)))
 
     @property
     def targets(self) -> int:
@@ -91,11 +93,15 @@ def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str
             f"cannot read rows from a {type(given).__name__}; give a path, a URL, a data frame, "
             "or arrays as (A, b) or (A, b, weights)"
         )
-    named = zip(("A", "b", "weights"), parts, strict=False)
-    A, *others = (None if x is None else _in_hand(n, x, reading.spec, access) for n, x in named)
+    (targets, classes), weights = as_labels(parts[1]), (*parts, None)[2]
+    A, *others = (
+        None if array is None else _in_hand(name, array, reading.spec, access)
+        for name, array in (("A", parts[0]), ("b", targets), ("weights", weights))
+    )
     if A is None:
         raise DataError("A must be an array of numbers")
-    return Opened(MatrixSource(A, *others), portable=hasattr(parts[0], "chunks"))
+    source = MatrixSource(A, others[0], others[1], classes)
+    return Opened(source, portable=hasattr(parts[0], "chunks"))
 
 
 def _in_hand(name: str, array: Any, spec: ModelSpec, access: Access) -> RowArray:
@@ -154,7 +160,8 @@ def _open_zarr(
         MatrixSource(A)  # a bad A is the first thing to report
         wanted = [(b or "b", "b"), (spec.weight, "weight")] if reading.training else []
         vectors = [opener.array(find(n, f"; name it as {what}")) for n, what in wanted if n]
-        source = MatrixSource(A, *vectors)
+        targets, weights = (*vectors, None, None)[:2]
+        source = MatrixSource(A, targets, weights)
     description = [(array.node.metadata, array.node.attributes) for array in opener.opened]
     notes = tuple(note for array in opener.opened for note in array.notes)
     return Opened(source, _digest(description), notes)

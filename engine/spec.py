@@ -8,10 +8,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StringConstraints, ValidationError, field_validator, model_validator
 
 from rowfit.core.errors import SpecError
+from rowfit.engine.layout import Feature, Layout
+from rowfit.solvers.feature_maps import AnyFeatureMap
+from rowfit.solvers.forgetting import Forgetting
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.protocol import Method, NonNegative, Positive, Settings
 from rowfit.solvers.registry import SOLVERS, AnySolver
+from rowfit.solvers.robust import Robust
 from rowfit.storage.options import ReadOptions
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
@@ -42,7 +46,7 @@ class ModelSpec(Settings):
     """With `target`, a table model over named columns; without, a matrix model over A and b."""
 
     solver: Annotated[AnySolver, Field(discriminator="name")] = KalmanSGD()
-    loss: Literal["squared"] = "squared"
+    loss: Literal["squared", "logistic", "multinomial"] = "squared"
     stop: Stop = Stop()
     ridge: NonNegative = Field(default=0.0, description="λ in ‖Ax − b‖² + λ‖x‖².")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds every random choice.")
@@ -59,8 +63,16 @@ class ModelSpec(Settings):
     on_missing: Literal["drop", "reject"] = Field(
         default="reject", description="Default: drop for table models, reject for matrix models."
     )
-    covariance: Literal["classical"] = "classical"
-    forgetting: float = Field(default=1.0, ge=1, le=1)
+    covariance: Literal["classical", "hc1", "cluster"] = "classical"
+    cluster: Name | None = Field(
+        default=None, description="The column that names each row's cluster."
+    )
+    forgetting: float = Field(
+        default=1.0, ge=0.5, le=1, description="Each new row multiplies older weights by this."
+    )
+    feature_map: AnyFeatureMap | None = Field(
+        default=None, description="Replaces the numeric features by functions of them."
+    )
     read: ReadOptions = ReadOptions()
     strict_chunks: bool = Field(
         default=False, description="Fail on an absent Zarr chunk rather than read its fill value."
@@ -72,6 +84,11 @@ class ModelSpec(Settings):
         if isinstance(given, Mapping) and given.get("target") is not None:
             return {"intercept": True, "on_missing": "drop", **given}
         return given
+
+    @field_validator("feature_map", mode="before")
+    @classmethod
+    def _map_by_name(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
 
     @field_validator("solver", mode="before")
     @classmethod
@@ -85,16 +102,25 @@ class ModelSpec(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.target is None and (self.features is not None or self.categorical):
-            raise ValueError("features and categorical name a table's columns; give a target too")
+        if self.target is None and (
+            self.features is not None or self.cluster or set(self.categorical) - {"b"}
+        ):
+            raise ValueError("features, categorical and cluster name columns; give a target too")
+        if (self.covariance == "cluster") != (self.cluster is not None):
+            raise ValueError('covariance "cluster" and a cluster column go together')
+        if self.loss != "squared" and len(self.targets) > 1:
+            raise ValueError(f"the {self.loss} loss takes one target")
         if self.features == () and not self.intercept:
             raise ValueError("there is nothing to fit: no features and no intercept")
         seen: set[str] = set()
-        for name in (*self.reserved, *(self.features or ())):
+        for name in (*self.targets, *filter(None, [self.weight]), *(self.features or ())):
             if name.casefold() in seen:
                 raise ValueError(f'column "{name}" is used twice among target, features and weight')
             seen.add(name.casefold())
-        self.method(1, 1)
+        if not self.method(None).has_covariance and (self.stop.trace or self.stop.relative_error):
+            raise ValueError(
+                f"{self.solver.name} has no trace to stop on; use stop.tolerance or stop.max_epochs"
+            )
         return self
 
     @property
@@ -103,11 +129,47 @@ class ModelSpec(Settings):
 
     @property
     def reserved(self) -> tuple[str, ...]:
-        """The columns that are not features."""
-        return (*self.targets, *([self.weight] if self.weight else []))
+        """The columns that are not features by default."""
+        return (*self.targets, *filter(None, (self.weight, self.cluster)))
 
-    def method(self, features: int, targets: int) -> Method[Any]:
-        return self.solver.method(Problem(features, targets, self.intercept, self.ridge))
+    def layout(
+        self,
+        inputs: int,
+        targets: int,
+        features: tuple[Feature, ...] = (),
+        classes: tuple[str, ...] | None = None,
+        ragged: bool = False,
+    ) -> Layout:
+        seed = 0 if self.feature_map is None else self.seed
+        return Layout(
+            inputs,
+            targets,
+            self.intercept,
+            features,
+            classes,
+            ragged,
+            self.loss,
+            self.feature_map,
+            seed,
+        )
+
+    def method(self, layout: Layout | None) -> Method[Any]:
+        """The method for these columns. Before there are any, one that shows what kind it is."""
+        columns, outputs = (1, 1) if layout is None else (layout.columns, layout.outputs)
+        problem = Problem(columns, outputs, self.intercept, self.ridge, self.loss)
+        robust, fading = self.covariance != "classical", self.forgetting < 1
+        if not (robust or fading):
+            return self.solver.method(problem)
+        if not self.solver.is_exact or self.loss != "squared" or (robust and fading):
+            raise SpecError(
+                "forgetting and robust covariance each need the squared loss and the default "
+                "settings of ksgd or sqn, and cannot be combined"
+            )
+        return (
+            Robust(problem, self.cluster is not None)
+            if robust
+            else Forgetting(problem, self.forgetting)
+        )
 
 
 def parse_spec(given: object) -> ModelSpec:
@@ -127,7 +189,9 @@ def explain(errors: Iterable[Mapping[str, Any]]) -> str:
         else:
             message = str(error["msg"]).removeprefix("Value error, ")
             parts = [part for part in parts if "[" not in part and "constrained" not in part]
-        path = ".".join(part[:80] for part in parts if part not in SOLVERS)
+        path = ".".join(
+            part[:80] for part in parts if part not in (*SOLVERS, "elm", "haar", "polynomial")
+        )
         found.setdefault(path, []).append(message)
     lines = [
         (f"{path}: " if path else "") + ", or ".join(dict.fromkeys(messages))

@@ -54,7 +54,7 @@ def rule_met(
     """The first accuracy rule that holds, if the true error is `inflation` times the trace."""
     if not stop.wants_accuracy or solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
         return None
-    if solution.aliased or solution.undetermined:
+    if solution.aliased or solution.undetermined or solution.unsettled:
         return None
     trace = solution.trace
     if trace is not None and solution.stop_on_error:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from rowfit.engine.estimate import Estimate
+from rowfit.engine.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,23 @@ def show(estimate: Estimate, targets: list[str]) -> Shown:
         for j, target in enumerate(targets)
         for i, name in enumerate(estimate.names)
     ]
+    header = [*["target"] * several, "term", "coefficient", "std. error"]
+    if isinstance(estimate, Summary) and estimate.distribution is not None:
+        tail = 50 * (1 - estimate.level)
+        header += [
+            "t" if estimate.distribution == "t" else "z",
+            "p",
+            f"{tail:g}%",
+            f"{100 - tail:g}%",
+        ]
+        for values, digits in (
+            (estimate.t, 4),
+            (estimate.p, 2),
+            (estimate.lower, 5),
+            (estimate.upper, 5),
+        ):
+            for row, value in zip(rows, values.T.ravel(), strict=True):
+                row.append(number(value, digits))
     facts = [f"rows: {estimate.rows:,}"]
     if estimate.rows_dropped:
         gaps = sorted(estimate.dropped_by_column.items(), key=lambda item: -item[1])[:6]
@@ -45,10 +63,20 @@ def show(estimate: Estimate, targets: list[str]) -> Shown:
         facts.append(f"dropped: {estimate.rows_dropped:,} (gaps in {reasons})")
     if isinstance(estimate.noise_variance, float):
         facts.append(f"noise variance: {number(estimate.noise_variance)}")
+    if estimate.classes is not None and not several:
+        facts.append(f"log-odds of: {printable(str([*estimate.classes, 'another class'][1]))}")
+    if estimate.ridge:
+        facts.append(f"ridge: {number(estimate.ridge)}")
+    if isinstance(estimate, Summary):
+        measures = {"R²": estimate.r_squared, "adjusted R²": estimate.adjusted_r_squared}
+        measures |= {"F": estimate.f, "AIC": estimate.aic, "BIC": estimate.bic}
+        measures |= {"condition number": estimate.condition_number}
+        shown = [f"{name}: {number(v)}" for name, v in measures.items() if isinstance(v, float)]
+        facts += filter(None, ["   ".join(shown)])
     facts.append(f"tr(M): {number(estimate.covariance_trace, 4)}")
     if estimate.stop_reason is not None:
         facts.append(f"{'converged' if estimate.converged else 'stopped'}: {estimate.stop_reason}")
-    return Shown([*["target"] * several, "term", "coefficient", "std. error"], rows, facts)
+    return Shown(header, rows, facts)
 
 
 def as_text(shown: Shown) -> str:

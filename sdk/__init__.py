@@ -20,11 +20,13 @@ from rowfit.core.errors import (
 if TYPE_CHECKING:
     from rowfit._model import Model, fit, load
     from rowfit.engine.estimate import Estimate
+    from rowfit.engine.summary import Summary
 
 # Loaded on first use, so that importing rowfit does not import scipy or dask.
 _LAZY = {
     "Estimate": "rowfit.engine.estimate",
     "Model": "rowfit._model",
+    "Summary": "rowfit.engine.summary",
     "fit": "rowfit._model",
     "load": "rowfit._model",
 }
@@ -43,6 +45,7 @@ __all__ = [
     "SourceError",
     "SpecError",
     "StorageError",
+    "Summary",
     "fit",
     "load",
 ]

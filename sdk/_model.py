@@ -9,15 +9,17 @@ from typing import Any
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats
-from rowfit.core.errors import SpecError
+from rowfit.core.errors import ConflictError, SpecError
 from rowfit.engine import history, local
 from rowfit.engine import model as engine
+from rowfit.engine.admission import within
 from rowfit.engine.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.ingest import learn_source
 from rowfit.engine.limits import Limits
 from rowfit.engine.prediction import predict
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import parse_spec
+from rowfit.engine.summary import Summary, summary_of
 from rowfit.engine.table_text import as_text, show
 
 
@@ -42,7 +44,7 @@ class Model:
         (self._model, self._limits), self._lock = state, threading.Lock()
 
     def __repr__(self) -> str:
-        return as_text(show(self.estimate(), self._model.target_names()))
+        return as_text(show(self.summary(), self._model.target_names()))
 
     @property
     def spec(self) -> dict[str, Any]:
@@ -61,17 +63,22 @@ class Model:
         with self._lock:
             model = self._model
             opened = local.open_rows(source, Reading(model.spec, model.layout), self._limits)
-            self._model = learn_source(model, opened, engine.within(self._limits))
+            self._model = learn_source(model, opened, within(self._limits))
         return self
 
     def merge(self, other: Model) -> Model:
         """Add the rows behind `other`, exactly."""
         with self._lock:
-            self._model = self._model.merged(other._model, engine.within(self._limits))
+            self._model = self._model.merged(other._model, within(self._limits))
         return self
 
-    def estimate(self) -> Estimate:
-        return estimate_of(self._model)
+    def estimate(self, *, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+        """With `ridge` (a number or "gcv") or `l1`, the same rows under that penalty."""
+        return estimate_of(self._model, ridge, l1)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The estimate with tests, intervals and measures of fit."""
+        return summary_of(self._model, level)
 
     def covariance(self) -> Floats | None:
         """M, whose trace is `covariance_trace`; None while it is undefined."""
@@ -82,12 +89,27 @@ class Model:
         return history.as_points(self._model.history)
 
     def predict(self, source: Any, *, a: str | None = None) -> NDArray[Any]:
-        """One prediction per row of a matrix, a table or a stored source."""
+        """One value, or one class, per row of a matrix, a table or a stored source."""
+        return self._predicted(source, a)["predictions"]
+
+    def predict_proba(self, source: Any, *, a: str | None = None) -> Floats:
+        """rows × classes, in the order of `estimate().classes`."""
+        if (probabilities := self._predicted(source, a).get("probabilities")) is None:
+            raise ConflictError("probabilities need the logistic or multinomial loss")
+        return probabilities
+
+    def predict_interval(
+        self, source: Any, level: float = 0.95, *, a: str | None = None
+    ) -> dict[str, Floats]:
+        """`predictions`; `lower` and `upper` for a new row; `mean_lower` and `mean_upper`."""
+        return self._predicted(source, a, level)
+
+    def _predicted(
+        self, source: Any, a: str | None, level: float | None = None
+    ) -> dict[str, NDArray[Any]]:
         model = self._model
         reading = Reading(model.spec, model.layout, training=False)
-        return predict(model, local.open_rows(source, reading, self._limits, a).pieces())[
-            "predictions"
-        ]
+        return predict(model, local.open_rows(source, reading, self._limits, a).pieces(), level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, a zipped Zarr group."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 
@@ -10,6 +10,7 @@ from rowfit.engine import history, snapshot
 from rowfit.engine.catalog import Slot
 from rowfit.engine.estimate import covariance_of, estimate_of
 from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.engine.summary import summary_of
 from rowfit.service import schemas
 from rowfit.service.intake import ModelName, hub_of, intake_of
 from rowfit.service.responses import json_response
@@ -74,8 +75,26 @@ def delete_model(request: Request, name: ModelName) -> None:
 
 
 @router.get("/{name}/estimate", response_model=schemas.Estimate)
-def read_estimate(request: Request, name: ModelName) -> Response:
-    return json_response(estimate_of(hub_of(request).catalog.slot(name).model).to_dict())
+def read_estimate(
+    request: Request,
+    name: ModelName,
+    ridge: Annotated[
+        float | Literal["gcv"] | None,
+        Query(description='In place of the spec\'s; "gcv" picks one.'),
+    ] = None,
+    l1: Annotated[float, Query(ge=0, description="Adds l1·‖x‖₁: the lasso or elastic net.")] = 0,
+) -> Response:
+    """With `ridge` or `l1`, the same rows under that penalty. The model does not change."""
+    model = hub_of(request).catalog.slot(name).model
+    return json_response(estimate_of(model, ridge, l1).to_dict())
+
+
+@router.get("/{name}/summary", response_model=schemas.Summary)
+def read_summary(
+    request: Request, name: ModelName, level: Annotated[float, Query(gt=0, lt=1)] = 0.95
+) -> Response:
+    """The estimate with its regression table."""
+    return json_response(summary_of(hub_of(request).catalog.slot(name).model, level).to_dict())
 
 
 @router.get("/{name}/covariance", response_model=schemas.Covariance)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from fastapi import APIRouter, Request, Response
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
 
 from rowfit.engine.bodies import FORMATS, Body
 from rowfit.engine.prediction import predict
@@ -44,7 +46,7 @@ async def learn_rows(
 @router.post(
     "/{name}/merge",
     response_model=schemas.Receipt,
-    openapi_extra=schemas.takes(schemas.binary_body("application/zip")),
+    openapi_extra=schemas.takes(schemas.binary_body("application/octet-stream")),
 )
 async def merge_model(
     request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
@@ -64,7 +66,13 @@ async def merge_model(
     response_model=schemas.Predictions,
     openapi_extra=schemas.takes(_FEATURES | _FILES),
 )
-async def predict_rows(request: Request, name: ModelName) -> Response:
+async def predict_rows(
+    request: Request,
+    name: ModelName,
+    interval: Annotated[
+        float | None, Query(gt=0, lt=1, description="A level, such as 0.95.")
+    ] = None,
+) -> Response:
     """One prediction per row; null for a row with a gap, where the model drops such rows."""
     hub = hub_of(request)
     slot = hub.catalog.slot(name)
@@ -72,6 +80,6 @@ async def predict_rows(request: Request, name: ModelName) -> Response:
     def work(body: Body) -> Response:
         model = slot.model
         pieces = body.pieces(Reading(model.spec, model.layout, training=False), hub.limits)
-        return json_response(predict(model, pieces))
+        return json_response(predict(model, pieces, interval))
 
     return await intake_of(request).run(request, work)

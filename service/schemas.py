@@ -10,6 +10,7 @@ from rowfit.engine.jobs import State
 from rowfit.engine.spec import ModelSpec
 
 Number = float | None
+Label = int | float | str
 PerTarget = list[Number] | list[list[Number]]
 
 
@@ -35,7 +36,9 @@ class CsrMatrix(Shape):
 
 class MatrixRows(Shape):
     A: list[list[Number]] | CsrMatrix
-    b: PerTarget | None = Field(default=None, description="Needed to learn; ignored to predict.")
+    b: PerTarget | list[str] | None = Field(
+        default=None, description="Needed to learn; ignored to predict."
+    )
     weights: list[Number] | None = None
 
 
@@ -56,11 +59,13 @@ class Estimate(Shape):
     rows_dropped: int
     dropped_by_column: dict[str, int]
     names: list[str] = Field(examples=[["intercept", "area"]])
+    classes: list[Label] | None
     coefficients: PerTarget = Field(examples=[[1.2, 0.3]])
     standard_errors: PerTarget = Field(examples=[[0.01, 0.002]])
     covariance_trace: Number = Field(description="tr(M), which the stop rules read.")
     expected_squared_error: Number = Field(description="The expected ‖x − x_true‖².")
     noise_variance: Number | list[Number]
+    ridge: float
     rank: int | None
     aliased: list[str]
     converged: bool
@@ -87,7 +92,33 @@ class History(Shape):
 
 
 class Predictions(Shape):
-    predictions: PerTarget = Field(examples=[[4.1, 5.3]])
+    predictions: PerTarget | list[Label | None] = Field(examples=[[4.1, 5.3]])
+    classes: list[Label] | None = None
+    probabilities: list[list[Number]] | None = Field(default=None, description="rows × classes.")
+    lower: PerTarget | None = Field(default=None, description="For a new row of weight 1.")
+    upper: PerTarget | None = None
+    mean_lower: PerTarget | None = Field(default=None, description="For the mean of such rows.")
+    mean_upper: PerTarget | None = None
+
+
+class Summary(Estimate):
+    level: float
+    covariance: str
+    distribution: str | None = Field(description='"t" or "normal"; null if tests are not exact.')
+    degrees_of_freedom: Number
+    clusters: int | None
+    t: PerTarget
+    p: PerTarget
+    lower: PerTarget
+    upper: PerTarget
+    r_squared: Number | list[Number] = Field(description="McFadden's for classification.")
+    adjusted_r_squared: Number | list[Number]
+    f: Number | list[Number]
+    f_p: Number | list[Number]
+    log_likelihood: Number | list[Number]
+    aic: Number | list[Number]
+    bic: Number | list[Number]
+    condition_number: Number
 
 
 class ModelInfo(Shape):

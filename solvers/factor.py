@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Factor:
     origin: Floats
     offset: Floats
     R: Floats
+    log_weight: float = 0.0
+    """Σ log w, which the likelihood needs."""
 
     @staticmethod
     def empty(width: int) -> Factor:
@@ -52,7 +55,7 @@ class Factor:
         offset = (weights / total) @ X
         X -= offset
         X *= np.sqrt(weights)[:, None]
-        return self._join(Factor(len(X), total, origin, offset, X), triangular=0)
+        return self._join(Factor(len(X), total, origin, offset, X, log_weight(batch)), triangular=0)
 
     def _join(self, other: Factor, triangular: int) -> Factor:
         # The scatter of a union is the two scatters plus one row for the gap between the means.
@@ -63,17 +66,28 @@ class Factor:
         between = math.sqrt(heavy.weight * share) * gap
         R = blas.qr_append(self.R, np.vstack([between, other.R]), triangular)
         origin, offset = _two_sum(heavy.origin, heavy.offset + share * gap)
-        return Factor(self.rows + other.rows, weight, origin, offset, R)
+        logs = self.log_weight + other.log_weight
+        return Factor(self.rows + other.rows, weight, origin, offset, R, logs)
+
+    def scaled(self, multiple: float) -> Factor:
+        """The factor with every weight times `multiple`."""
+        if not multiple * self.weight > 1e-250:
+            return Factor.empty(len(self.R))
+        return replace(self, weight=multiple * self.weight, R=math.sqrt(multiple) * self.R)
 
     def recode(self, change: Recode) -> Factor:
         """The factor of the same rows, had they been given in the new columns."""
         n = change.old_features
+        return self.mapped(
+            lambda X, constant: np.column_stack(
+                [change.features(X[:, :n], constant), change.targets(X[:, n:], constant)]
+            )
+        )
 
-        def moved(X: Floats, constant: float) -> Floats:
-            return np.column_stack([change.features(X[:, :n], constant), X[:, n:]])
-
+    def mapped(self, moved: Callable[[Floats, float], Floats]) -> Factor:
+        """The factor of `moved(X, 1)`, for a function that is linear in its two arguments."""
         origin, offset = moved(self.origin[None], 1.0)[0], moved(self.offset[None], 0.0)[0]
-        return Factor(self.rows, self.weight, origin, offset, blas.triangle(moved(self.R, 0.0)))
+        return replace(self, origin=origin, offset=offset, R=blas.triangle(moved(self.R, 0.0)))
 
     def squared_error(self, x: Floats, intercept: bool) -> Floats:
         """Σ w (aᵀx − b)² over the rows, for each target."""
@@ -82,6 +96,10 @@ class Factor:
             bias = (self.origin @ z + (x[0] if intercept else 0.0)) + self.offset @ z
             total: Floats = ((self.R @ z) ** 2).sum(axis=0) + self.weight * bias**2
         return total
+
+
+def log_weight(batch: Batch) -> float:
+    return 0.0 if batch.weights is None else float(np.log(batch.weights).sum())
 
 
 def typical_row(X: Floats) -> Floats:

@@ -17,6 +17,7 @@ from pydantic import Field, model_validator
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError, SpecError
 from rowfit.solvers.factor import Factor
+from rowfit.solvers.gauss_newton import GaussNewton
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.protocol import Method, OrderFree, Positive, Solver, StartingPoint
 from rowfit.solvers.reduction import add_rows
@@ -44,6 +45,12 @@ class KalmanSGD(Solver):
     start_trace: Positive | None = Field(
         None, description="Adaptive γ²: it is 1, within L and U, until tr(M) falls to this."
     )
+    trace_shrink: float = Field(
+        1.25,
+        gt=1,
+        le=100,
+        description="Classification: a Gauss-Newton subproblem ends when tr(M) has fallen by this.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -55,7 +62,16 @@ class KalmanSGD(Solver):
                 raise ValueError(f'{option} applies only with gamma2 = "adaptive"')
         return self
 
+    @property
+    def is_exact(self) -> bool:
+        return self.gamma2 is None and self.prior_variance is None
+
     def method(self, problem: Problem) -> Method[Any]:
+        problem.require_loss("ksgd", "squared", "logistic", "multinomial")
+        if problem.loss != "squared":
+            if not self.is_exact or self.x0 is not None:
+                raise SpecError("gamma2, prior_variance and x0 apply only to the squared loss")
+            return GaussNewton(problem, self.trace_shrink)
         if not isinstance(self.gamma2, str):
             return Constant(problem, self)
         if problem.ridge:
@@ -75,7 +91,7 @@ class Constant(OrderFree):
         exact = batch_solution(state, self.problem)
         given, prior = self.settings.gamma2, self.settings.prior_variance
         x0 = self.problem.starting_point(self.settings.x0)
-        if given is None and prior is None:
+        if self.settings.is_exact:
             return exact
         gamma2 = given if isinstance(given, float) else None
         if gamma2 is None and exact.noise_variance is not None:

@@ -26,6 +26,8 @@ class LeastSquares:
     root: Floats
     rss: Floats
     aliased: tuple[int, ...]
+    data_rank: int | None = None
+    """The rank without the penalty, where that was worked out."""
 
     @property
     def rank(self) -> int:
@@ -33,9 +35,13 @@ class LeastSquares:
 
 
 def solve(
-    factor: Factor, problem: Problem, penalty: Floats | None = None, centre: Floats | None = None
+    factor: Factor,
+    problem: Problem,
+    penalty: Floats | None = None,
+    centre: Floats | None = None,
+    without: tuple[int, ...] = (),
 ) -> LeastSquares:
-    """Minimise ‖Ax − b‖² + Σ penaltyⱼ (xⱼ − centreⱼ)².
+    """Minimise ‖Ax − b‖² + Σ penaltyⱼ (xⱼ − centreⱼ)², leaving out the terms `without`.
 
     A column that the ones before it explain to within rounding is aliased. A constant column is
     taken first, wherever it stands, because the others are then solved centred.
@@ -47,6 +53,8 @@ def solve(
         target = np.zeros((n, k)) if centre is None else centre[order]
         prior = np.sqrt(penalty[order])[:, None] * np.column_stack([np.eye(n), target])
         T = blas.qr_append(T, prior, triangular=n)
+    if without:
+        T[:, np.flatnonzero(np.isin(order, without))] = 0.0
 
     # Scaling by powers of two rounds nothing, and keeps the inverse in range.
     scale = np.ldexp(1.0, np.frexp(blas.column_norms(T[:, :n]))[1])
@@ -64,6 +72,13 @@ def solve(
         rss = factor.squared_error(x, problem.intercept) if penalised else (T[r:, r:] ** 2).sum(0)
     aliased = () if r == n else tuple(np.setdiff1d(order, rows).tolist())
     return LeastSquares(x, root, rss, aliased)
+
+
+def design_root(factor: Factor, problem: Problem) -> Floats:
+    """A square T with TᵀT = [A b]ᵀ[A b], the intercept's column included."""
+    T, order, _ = _triangle(factor, problem)
+    T[:, order] = T[:, : problem.terms].copy()
+    return T
 
 
 def _triangle(factor: Factor, problem: Problem) -> tuple[Floats, Ints, Floats]:

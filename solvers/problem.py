@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,7 @@ class Problem:
     targets: int = 1
     intercept: bool = False
     ridge: float = 0.0
+    loss: str = "squared"
 
     @property
     def terms(self) -> int:
@@ -28,6 +29,10 @@ class Problem:
     @property
     def width(self) -> int:
         return self.features + self.targets
+
+    def require_loss(self, solver: str, *losses: str) -> None:
+        if self.loss not in losses:
+            raise SpecError(f"{solver} does not fit the {self.loss} loss, only {', '.join(losses)}")
 
     def ridge_penalty(self) -> Floats:
         penalty = np.full(self.terms, self.ridge)
@@ -45,6 +50,28 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Relabel:
+    """A new class. Old class i is now class `places[i]` of `count`."""
+
+    places: tuple[int, ...]
+    count: int
+    absent: float | None
+    """What b holds for a class that a row is not in. None for the one 0/1 column of two classes."""
+
+    @property
+    def sign(self) -> float:
+        """−1 if the two classes of a 0/1 column changed sides."""
+        return -1.0 if self.absent is None and self.places[0] else 1.0
+
+    def spread(self, values: Floats, fill: float) -> Floats:
+        if self.absent is None:
+            return self.sign * values
+        wider = np.full((len(values), self.count), fill)
+        wider[:, self.places] = values
+        return wider
+
+
+@dataclass(frozen=True)
 class Recode:
     """A change of columns: append `added` columns that were zero so far, then multiply by `basis`.
 
@@ -55,6 +82,7 @@ class Recode:
     basis: sparse.csr_array[np.float64, tuple[int, int]]
     added: int
     intercept: bool
+    relabel: Relabel | None = None
 
     @property
     def old_features(self) -> int:
@@ -68,21 +96,41 @@ class Recode:
             moved += constant * self.basis[:1, 1:].toarray()
         return moved
 
+    def targets(self, b: Floats, constant: float = 1.0) -> Floats:
+        if (relabel := self.relabel) is None:
+            return b
+        if relabel.absent is None:
+            return b if relabel.sign > 0 else constant - b
+        return relabel.spread(b, constant * relabel.absent)
+
     def batch(self, batch: Batch) -> Batch:
-        A: Matrix = self.features(batch.dense())
-        if not isinstance(batch.A, np.ndarray):
-            A = sparse.csr_array(A)
-        return Batch(A, batch.b, batch.weights)
+        A: Matrix
+        if isinstance(batch.A, np.ndarray):
+            A = self.features(batch.A)
+        else:
+            first = int(self.intercept)
+            ones = sparse.csr_array(np.ones((len(batch), first)))
+            terms = sparse.hstack([ones, batch.A], "csr") @ self.basis[: first + self.old_features]
+            A = sparse.csr_array(terms[:, first:])
+        return replace(batch, A=A, b=self.targets(batch.b))
 
     def coefficients(self, x: Floats) -> Floats:
-        """Coefficients that predict the same from the new columns."""
-        return self._undo(np.vstack([x, np.zeros((self.added, x.shape[1]))]))
+        """Coefficients that predict the same from the new columns. A new class starts at zero."""
+        return self._undo(self._padded(x))
+
+    def gradient(self, g: Floats) -> Floats:
+        """A gradient with respect to the new coefficients."""
+        return np.asarray(self.basis.T @ self._padded(g), np.float64)
 
     def root(self, S: Floats, prior: float) -> Floats:
         """A covariance root in the new columns; the added ones start at variance `prior`."""
         wider = np.sqrt(prior) * np.eye(len(S) + self.added)
         wider[: len(S), : len(S)] = S
         return self._undo(wider)
+
+    def _padded(self, x: Floats) -> Floats:
+        x = x if self.relabel is None else self.relabel.spread(x, 0.0)
+        return np.vstack([x, np.zeros((self.added, x.shape[1]))])
 
     def _undo(self, matrix: Floats) -> Floats:
         return np.ascontiguousarray(sparse.linalg.splu(self.basis.tocsc()).solve(matrix))

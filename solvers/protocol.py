@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -21,6 +21,7 @@ from rowfit.solvers.reduction import add_rows
 from rowfit.solvers.solution import Solution
 
 State = TypeVar("State")
+Total = TypeVar("Total")
 
 # Bounded so that products and quotients of settings stay finite.
 Positive = Annotated[float, Field(ge=1e-100, le=1e100, strict=True)]
@@ -47,14 +48,36 @@ class Solver(Settings):
         """Raises SpecError if the settings do not suit the problem."""
 
     @property
+    def is_exact(self) -> bool:
+        """Whether, under the squared loss, these settings give the plain batch answer."""
+        return False
+
+    @property
     def step_rows(self) -> int:
         """How many rows make one step, for the step and loss tests."""
         return 100
 
 
+class Sweep(ABC, Generic[Total]):
+    """A sum over all rows at fixed coefficients, such as a gradient. Workers compute its parts."""
+
+    @abstractmethod
+    def over(self, batch: Batch) -> Total: ...
+
+    @abstractmethod
+    def combine(self, first: Total, second: Total) -> Total: ...
+
+
 @dataclass(frozen=True)
 class Method(ABC, Generic[State]):
+    """An array that `start` leaves with no rows may grow. Every other shape is fixed."""
+
     problem: Problem
+
+    has_covariance: ClassVar[bool] = True
+    """Whether it keeps an n × n state, and so has a trace to stop on."""
+    shuffles: ClassVar[bool] = False
+    """Whether a stored source should be read in random order even with no stop rule."""
 
     @abstractmethod
     def start(self) -> State: ...
@@ -74,13 +97,48 @@ class Method(ABC, Generic[State]):
     def state_bytes(self) -> int:
         """An upper bound on a state's arrays, known before any is allocated."""
 
+    def stream_refusal(self, state: State) -> str | None:
+        """Why `state`, reached from rows that cannot be read again, is of no use."""
+        return None
+
+    def sweep(self, state: State) -> Sweep[Any] | None:
+        """The next full pass wanted over the rows behind `state`, where they are stored."""
+        return None
+
+    def swept(self, state: State, total: Any) -> State:
+        """The state after the pass that `sweep` asked for."""
+        return state
+
+    @property
+    def side(self) -> int:
+        """The columns of the n × n state, if there is one."""
+        return self.problem.width
+
     def factor_bytes(self) -> int:
-        return 8 * (self.problem.width + 2) ** 2
+        return 8 * (self.side + 2) ** 2
 
 
 @dataclass(frozen=True)
-class OrderFree(Method[Factor]):
-    """A method whose whole state is the factor: blocks reduce apart and merge exactly."""
+class Mergeable(Method[State]):
+    """A method for which row order does not matter: blocks reduce apart and merge exactly."""
+
+    @abstractmethod
+    def merge(self, first: State, second: State) -> State: ...
+
+    def factor(self, state: State) -> Factor | None:
+        """The least-squares factor of the rows behind `state`, if it holds one."""
+        return None
+
+
+@dataclass(frozen=True)
+class OrderFree(Mergeable[Factor]):
+    """A method whose whole state is the factor."""
+
+    def merge(self, first: Factor, second: Factor) -> Factor:
+        return first.merge(second)
+
+    def factor(self, state: Factor) -> Factor:
+        return state
 
     def start(self) -> Factor:
         return Factor.empty(self.problem.width)

@@ -19,7 +19,7 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.solvers import blas
-from rowfit.solvers.factor import Factor, typical_row
+from rowfit.solvers.factor import Factor, log_weight, typical_row
 
 Route = Literal["gram", "whitened", "householder"]
 
@@ -47,11 +47,11 @@ def reduce_rows(batch: Batch) -> tuple[Factor, Route]:
         # A sample overstates the inflation, and one that is most of the block saves nothing.
         promising = stride < 4 or _cholesky(sample, shift, None, slack=2.0) is not None
         if promising and (R := _cholesky(batch, shift, None)) is not None:
-            return _from_augmented(R, len(batch), shift), "gram"
+            return _from_augmented(R, batch, shift), "gram"
         if stride >= 2:
             guide = _guide(sample, shift)
             if (R := _cholesky(batch, shift, guide)) is not None:
-                return _from_augmented(R @ guide, len(batch), shift), "whitened"
+                return _from_augmented(R @ guide, batch, shift), "whitened"
     return _householder(Factor.empty(width), batch), "householder"
 
 
@@ -142,8 +142,7 @@ def _underflowed(batch: Batch, shift: Floats, empty: np.ndarray) -> bool:
     return False
 
 
-def _from_augmented(R: Floats, rows: int, shift: Floats) -> Factor:
+def _from_augmented(R: Floats, batch: Batch, shift: Floats) -> Factor:
     """Split the triangle of [1, X − c]: its first row holds the weight and the mean."""
-    return Factor(
-        rows, float(R[0, 0] ** 2), shift, R[0, 1:] / R[0, 0], np.asfortranarray(R[1:, 1:])
-    )
+    scatter = np.asfortranarray(R[1:, 1:])
+    return Factor(len(batch), batch.weight, shift, R[0, 1:] / R[0, 0], scatter, log_weight(batch))

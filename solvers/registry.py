@@ -4,9 +4,11 @@ from typing import TypeAlias, get_args
 
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.protocol import Solver
+from rowfit.solvers.sgd import GradientDescent
+from rowfit.solvers.slbfgs import StochasticLBFGS
 from rowfit.solvers.sqn import QuasiNewton
 
-AnySolver: TypeAlias = KalmanSGD | QuasiNewton
+AnySolver: TypeAlias = KalmanSGD | QuasiNewton | StochasticLBFGS | GradientDescent
 
 SOLVERS: dict[str, type[Solver]] = {
     solver.model_fields["name"].default: solver for solver in get_args(AnySolver)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rowfit.solvers.problem import Problem
 
 @dataclass(frozen=True)
 class Covariance:
-    """M = scaleⱼ·(root·rootᵀ + diagonal·I) for target j."""
+    """M = scaleⱼ·(root·rootᵀ + diagonal·I) for target j. `root` may also be one per target."""
 
     root: Floats
     scale: Floats
@@ -23,14 +24,31 @@ class Covariance:
     def variances(self) -> Floats:
         """The diagonals, terms × targets."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.outer(np.einsum("ij,ij->i", self.root, self.root) + self.diagonal, self.scale)
+            squares = np.atleast_2d(np.einsum("...ij,...ij->...i", self.root, self.root))
+            variances: Floats = (squares.T + self.diagonal) * self.scale
+        return variances
+
+    def of_products(self, A: Floats) -> Floats:
+        """The variance of aᵀx for each row a of `A`, rows × targets."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.atleast_2d(((A @ self.root) ** 2).sum(axis=-1))
+            variances: Floats = (squares + self.diagonal * (A**2).sum(axis=1)).T * self.scale
+        return variances
 
     def matrices(self) -> Floats:
         """targets × terms × terms."""
         with np.errstate(over="ignore", invalid="ignore"):
-            shape = self.root @ self.root.T + self.diagonal * np.eye(len(self.root))
+            shape = self.root @ self.root.mT + self.diagonal * np.eye(self.root.shape[-2])
             matrices: Floats = self.scale[:, None, None] * shape
         return matrices
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning. The names of `terms` go where the text says {terms}."""
+
+    text: str
+    terms: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,6 +69,20 @@ class Solution:
     """Terms that would be aliased but for a prior."""
     stop_on_error: bool = False
     """Whether the stop rules must also hold for `squared_errors`, since M ignores the iterate."""
+    unsettled: bool = False
+    """Whether the method knows that x is no answer yet, so that no accuracy rule may hold."""
+    warnings: tuple[Notice, ...] = ()
+    factor: Factor | None = None
+    """The least-squares factor of all rows, from which any penalty can be fitted."""
+    exact: Solution | None = None
+    """The batch solution of the same rows, where x is some other iterate."""
+    inference: Literal["t", "normal"] | None = None
+    """The distribution for tests and intervals, where x and its errors are exact."""
+    clusters: int | None = None
+    loss: float | None = None
+    """The summed loss at x, where the last full pass measured it."""
+    null_loss: float | None = None
+    """The same for a model of the class shares alone."""
 
     @property
     def trace(self) -> float | None:
@@ -76,7 +108,9 @@ def batch_solution(factor: Factor, problem: Problem) -> Solution:
         fit = solve(factor, problem, penalty)
         used = fit.rank - float(((np.sqrt(penalty)[:, None] * fit.root) ** 2).sum())
     freedom = factor.rows - used
-    known = Solution(fit.x, degrees_of_freedom=freedom, rank=rank, aliased=fit.aliased)
+    known = Solution(
+        fit.x, degrees_of_freedom=freedom, rank=rank, aliased=fit.aliased, factor=factor
+    )
     if freedom < 0.5:
         return known
     covariance = Covariance(fit.root, fit.rss / freedom)
@@ -85,6 +119,7 @@ def batch_solution(factor: Factor, problem: Problem) -> Solution:
         covariance=covariance,
         squared_errors=covariance.variances(),
         noise_variance=covariance.scale,
+        inference=None if problem.ridge else "t",
     )
 
 
@@ -114,4 +149,6 @@ def judged(x: Floats, covariance: Covariance | None, exact: Solution) -> Solutio
         squared_errors=squared_errors,
         aliased=(),
         undetermined=exact.aliased,
+        inference=None,
+        exact=exact,
     )

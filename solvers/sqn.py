@@ -61,8 +61,22 @@ class QuasiNewton(Solver):
     def step_rows(self) -> int:
         return self.batch_size
 
+    @property
+    def _closed(self) -> bool:
+        return (self.step_size, self.step_decay, self.lambda2, self.max_eigenvalue) == (
+            1,
+            1,
+            0,
+            None,
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        return self._closed and self.lambda1 is None
+
     def method(self, problem: Problem) -> Method[Any]:
-        if (self.step_size, self.step_decay, self.lambda2, self.max_eigenvalue) == (1, 1, 0, None):
+        problem.require_loss("sqn", "squared")
+        if self._closed:
             return ClosedForm(problem, self)
         if problem.ridge:
             raise SpecError(

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from rowfit.core.batch import Floats, Matrix
 from rowfit.core.errors import DataError, LimitError
-from rowfit.storage.matrices import as_numbers
+from rowfit.storage.matrices import as_labels, as_numbers
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Arrays, Piece
 
@@ -91,13 +91,17 @@ def read_json_rows(text: bytes, options: ReadOptions, max_depth: int) -> Piece:
             A = A.reshape(0, 0)
         elif A.ndim != 2 or not A.shape[1]:
             raise DataError("A, row 0: expected a list of numbers, as in [[1, 2], [3, 4]]")
+    classes = None
+    if isinstance(y := given.get("b"), list | simdjson.Array) and len(y) and isinstance(y[0], str):
+        codes, classes = as_labels(_native(y))
+        given["b"] = list(codes)
     b, weights = (_numbers(k, given[k], flat) if k in given else None for k in ("b", "weights"))
     for name, values, ranks in (("b", b, (1, 2)), ("weights", weights, (1,))):
         if values is not None and (values.ndim not in ranks or 0 in values.shape[1:]):
             raise DataError(f"{name} must be a list with one entry for each row of A")
         if values is not None and len(values) != A.shape[0]:
             raise DataError(f"A has {A.shape[0]:,} rows but {name} has {len(values):,}")
-    return Arrays(A, b[:, None] if b is not None and b.ndim == 1 else b, weights)
+    return Arrays(A, b[:, None] if b is not None and b.ndim == 1 else b, weights, classes=classes)
 
 
 def _only(keys: list[str], allowed: Iterable[str]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -96,6 +97,26 @@ def as_numbers(name: str, values: Any) -> Any:
     return np.array(rows, dtype=np.float64)
 
 
+def as_labels(values: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """A vector of text as indices and its classes. Anything else comes back as it is."""
+    if (
+        hasattr(values, "chunks")
+        or getattr(getattr(values, "dtype", None), "kind", "O") not in "OUT"
+    ):
+        return values, None
+    cells = values.tolist() if hasattr(values, "tolist") else values
+    if not (isinstance(cells, list | tuple) and cells and all(isinstance(c, str) for c in cells)):
+        return values, None
+    classes, codes = np.unique(
+        np.array([cell.strip() for cell in cells], object), return_inverse=True
+    )
+    for label in classes:
+        with suppress(ValueError):
+            float(label or 0)
+            return values, None  # "NaN" or "3" is a number gone wrong, and is refused as one
+    return codes, tuple(classes)
+
+
 def _number(name: str, row: int, column: int, cell: object) -> float:
     if cell is None:
         return math.nan
@@ -163,9 +184,13 @@ def read_spans(array: RowArray, spans: Sequence[Span]) -> tuple[Any, int]:
 
 class MatrixSource(ChunkedSource):
     def __init__(
-        self, A: RowArray, b: RowArray | None = None, weights: RowArray | None = None
+        self,
+        A: RowArray,
+        b: RowArray | None = None,
+        weights: RowArray | None = None,
+        classes: tuple[str, ...] | None = None,
     ) -> None:
-        self._A, self._b, self._weights = A, b, weights
+        self._A, self._b, self._weights, self._classes = A, b, weights, classes
         for array, ranks, kind in (
             (A, (2,), "a matrix of rows × columns"),
             (b, (1, 2), "a vector, or a matrix with a column per target"),
@@ -197,7 +222,9 @@ class MatrixSource(ChunkedSource):
             b, weights = vectors
             matrix: Matrix = sparse.csr_array(A, dtype=float) if _is_sparse(A) else _dense(A)
             b = None if b is None else b.reshape(len(b), -1)
-            yield Arrays(matrix, b, weights, rows_of(group), absent_chunks=absent)
+            yield Arrays(
+                matrix, b, weights, rows_of(group), absent_chunks=absent, classes=self._classes
+            )
 
 
 def _dense(values: Any) -> Floats:

@@ -48,6 +48,8 @@ class Arrays:
     where: Callable[[int], str] = row_number
     ragged_width: bool = False
     absent_chunks: int = 0
+    classes: tuple[str, ...] | None = None
+    """Set if b was text: it then holds indices into these."""
 
     def __len__(self) -> int:
         return int(self.A.shape[0])

@@ -150,7 +150,7 @@ def test_too_many_columns_are_refused_before_the_state_is_allocated(capped):
         {"json": {"A": [[1]], "b": [[0] * 100_000]}},
     ):
         status, detail = refusal(capped, **request)
-        assert (status, "ROWFIT_MAX_COLUMNS" in detail) == (413, True)
+        assert (status, '"slbfgs"' in detail) == (413, True)
 
 
 def test_an_npy_header_that_claims_too_much_is_refused(capped):

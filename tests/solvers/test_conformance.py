@@ -20,9 +20,15 @@ VARIANTS = [
     {"solver": {"name": "sqn", "lambda1": 1e-5}},
     {"solver": {"name": "sqn", "lambda2": 1e-3, "batch_size": 17}},
     {"solver": {"name": "sqn", "max_eigenvalue": 0.1, "batch_size": 17}},
+    {"solver": {"name": "sgd", "step_size": 1, "batch_size": 7}},
+    {"solver": {"name": "slbfgs", "step_size": 2, "batch_size": 7, "hessian_batch_size": 90}},
     {"stop": {"tolerance": 1e-12}},
+    {"forgetting": 0.999},
+    {"covariance": "hc1"},
 ]
 SPECS = [{"solver": {"name": name}} for name in SOLVERS] + VARIANTS
+
+NO_COVARIANCE = {"sgd", "slbfgs"}
 
 A, b = problem(1500)
 
@@ -43,7 +49,8 @@ def assert_same(found, expected):
     found, expected = found.estimate(), expected.estimate()
     assert found.rows == expected.rows
     assert relative_error(found.coefficients, expected.coefficients) < 1e-10
-    assert found.covariance_trace == pytest.approx(expected.covariance_trace, rel=1e-9)
+    trace = expected.covariance_trace
+    assert found.covariance_trace == (trace and pytest.approx(trace, rel=1e-9))
 
 
 def test_it_comes_near_the_least_squares_answer(spec):
@@ -98,9 +105,11 @@ def test_a_refused_batch_changes_nothing(spec):
 
 @pytest.mark.parametrize("rows", [np.zeros((40, 3)), np.ones((40, 3)), A[:2], A[:90, [0, 1, 0]]])
 def test_degenerate_rows_give_a_finite_answer_and_no_stop(spec, rows):
-    found = rowfit.fit((rows, b[: len(rows)]), **{**spec, "stop": {"trace": 1e9}}).estimate()
+    ranked = spec.get("solver", {}).get("name") not in NO_COVARIANCE
+    stop = {"trace": 1e9} if ranked else {}
+    found = rowfit.fit((rows, b[: len(rows)]), **{**spec, "stop": stop}).estimate()
     assert np.isfinite(found.coefficients).all()
-    assert found.rank == np.linalg.matrix_rank(rows)
+    assert found.rank == (np.linalg.matrix_rank(rows) if ranked else None)
     assert found.warnings
     assert not found.converged
 

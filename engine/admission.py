@@ -1,0 +1,46 @@
+"""Refuse a state that is too large, before it is allocated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from rowfit.core.errors import LimitError
+from rowfit.engine.limits import Limits
+from rowfit.solvers.protocol import Method
+
+Admit = Callable[[Method[Any]], None]
+"""Raises LimitError if a state for this method may not be allocated."""
+
+# An O(n) state is small, but an estimate still names every column.
+_LINEAR_COLUMNS_PER_COLUMN = 2_000
+
+
+def within(limits: Limits) -> Admit:
+    """Admit any one model that keeps to `limits`."""
+    return _Within(limits.max_columns, limits.max_state_bytes)
+
+
+@dataclass(frozen=True)
+class _Within:
+    max_columns: int
+    max_bytes: int
+
+    def __call__(self, method: Method[Any]) -> None:
+        problem = method.problem
+        if not method.has_covariance:
+            most = _LINEAR_COLUMNS_PER_COLUMN * self.max_columns
+            if problem.features * problem.targets > most:
+                raise LimitError(f"there are over {most:,} coefficients; raise ROWFIT_MAX_COLUMNS")
+        elif max(method.side - problem.targets, problem.targets) > self.max_columns:
+            raise LimitError(
+                f"{min(method.side, 10**18):,} columns need an n × n state, and the limit for that "
+                f'is {self.max_columns:,}; use the solver "slbfgs", whose memory is O(n), or raise '
+                "ROWFIT_MAX_COLUMNS"
+            )
+        if (size := method.state_bytes()) > self.max_bytes:
+            raise LimitError(
+                f"the model needs {size:,} bytes of state and the limit is {self.max_bytes:,}; "
+                "raise ROWFIT_MAX_STATE_BYTES"
+            )

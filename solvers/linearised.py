@@ -1,0 +1,120 @@
+"""The Gauss-Newton subproblem of a classification loss: weighted least squares at a point x.
+
+For two classes, a row becomes the target η + (b − p)/w with the weight w = p(1 − p).
+
+For K classes, x = θCᵀ, where C's orthonormal columns span the vectors that sum to zero. So the
+coefficients are unique, no class is special, and ‖x‖ = ‖θ‖ for the ridge. A row becomes K rows over
+the entries of θ: class c gives the features Cᵀ(e_c − p) ⊗ a, with the weight p_c.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import helmert
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.solvers.factor import Factor
+from rowfit.solvers.least_squares import LeastSquares, solve
+from rowfit.solvers.losses import Logistic, Multinomial
+from rowfit.solvers.problem import Problem, Recode
+from rowfit.solvers.reduction import add_rows
+
+_SLICE_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Linearised:
+    problem: Problem
+
+    @property
+    def _binary(self) -> bool:
+        return self.problem.loss == "logistic"
+
+    @cached_property
+    def _contrasts(self) -> Floats:
+        return _contrasts(self.problem.targets)
+
+    @property
+    def inner(self) -> Problem:
+        """The least-squares problem that the factor belongs to."""
+        if self._binary:
+            return Problem(self.problem.features, 1, self.problem.intercept)
+        return Problem(self.problem.terms * (self.problem.targets - 1))
+
+    def empty(self) -> Factor:
+        return Factor.empty(self.inner.width)
+
+    def add(self, factor: Factor, batch: Batch, scores: Floats, reach: float) -> Factor:
+        """Add rows with their `scores`. A row pulls its score by at most `reach`: a confident
+        mistake has almost no curvature, so its weight is raised. Its gradient stays exact."""
+        given = 1.0 if batch.weights is None else batch.weights
+        if self._binary:
+            slope, bend = Logistic().slope(scores, batch.b), Logistic().bend(scores, np.ones(1))
+            w = np.maximum(np.maximum(bend, np.abs(slope) / reach), 1e-30)
+            return add_rows(factor, Batch(batch.A, scores - slope / w, w[:, 0] * given))
+        classes, C = self.problem.targets, self._contrasts
+        p = Multinomial().probabilities(scores)
+        w = np.maximum(np.maximum(p, batch.b / reach), 1e-30)
+        targets = scores - (p * scores).sum(axis=1, keepdims=True) + batch.b / w
+        w *= np.reshape(given, (-1, 1))
+        step = max(1, _SLICE_BYTES // (8 * classes * self.inner.width))
+        for start in range(0, len(batch), step):
+            rows = slice(start, start + step)
+            A, _ = replace(batch[rows], weights=None).design(self.problem.intercept)
+            directions = C[None] - (p[rows] @ C)[:, None]
+            features = (directions[..., None] * A[:, None, None]).reshape(len(A) * classes, -1)
+            factor = add_rows(
+                factor, Batch(features, targets[rows].reshape(-1, 1), w[rows].ravel())
+            )
+        return factor
+
+    def solve(self, factor: Factor, penalty: Floats) -> LeastSquares:
+        """The subproblem's minimiser as terms × targets, with a root per target.
+
+        `penalty` is per term. Only a ridge lifts aliasing; a weak prior does not.
+        """
+        inner, n = self.inner, self.problem.terms
+        copies = inner.terms // n
+        fit = solve(factor, inner)
+        rank = fit.rank
+        if penalty.any():
+            without = () if self.problem.ridge else fit.aliased
+            fit = solve(factor, inner, np.tile(penalty, copies), without=without)
+        if self._binary:
+            return replace(fit, root=fit.root[None], data_rank=rank)
+        C = self._contrasts
+        root = np.einsum("kc,cnr->knr", C, fit.root.reshape(copies, n, -1))
+        aliased = tuple(sorted({j % n for j in fit.aliased}))
+        x = np.ascontiguousarray(fit.x.reshape(copies, n).T @ C.T)
+        return LeastSquares(x, root, fit.rss, aliased, rank // copies)
+
+    def bend(self, factor: Factor, step: Floats) -> float:
+        """stepᵀ·H·step, for the loss's Hessian H."""
+        flat = step if self._binary else (step @ self._contrasts).T.reshape(-1, 1)
+        z = np.append(flat[int(self.inner.intercept) :, 0], 0.0)
+        mean = factor.mean @ z + (flat[0, 0] if self.inner.intercept else 0.0)
+        return float(((factor.R @ z) ** 2).sum() + factor.weight * mean**2)
+
+    def recode(self, factor: Factor, change: Recode) -> Factor:
+        """The same subproblem over the new terms and classes."""
+        if self._binary:
+            factor = factor.recode(replace(change, relabel=None))
+            if change.relabel is None or change.relabel.sign > 0:
+                return factor
+            return factor.mapped(lambda X, _: np.column_stack([X[:, :-1], -X[:, -1]]))
+        # The old rows see only the scores of the old classes.
+        places = range(self.problem.targets) if change.relabel is None else change.relabel.places
+        mixing = _contrasts(len(places)).T @ self._contrasts[list(places)]
+        old_terms = change.basis.shape[0] - change.added
+        moves = sparse.csr_array(sparse.kron(mixing, change.basis[:old_terms]))
+        return factor.mapped(
+            lambda X, _: np.column_stack([np.asarray(X[:, :-1] @ moves), X[:, -1]])
+        )
+
+
+def _contrasts(classes: int) -> Floats:
+    return np.asarray(helmert(classes), np.float64).T

@@ -1,0 +1,107 @@
+"""Losses as functions of the scores η = Ax, one row of η and of b per observation."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit
+
+from rowfit.core.batch import Batch, Floats
+
+
+class Loss(ABC):
+    curvature: ClassVar[float]
+    """A bound on the second derivative."""
+
+    @abstractmethod
+    def values(self, scores: Floats, b: Floats) -> Floats:
+        """Each row's loss."""
+
+    @abstractmethod
+    def slope(self, scores: Floats, b: Floats) -> Floats:
+        """The gradient with respect to the scores."""
+
+    @abstractmethod
+    def bend(self, scores: Floats, direction: Floats) -> Floats:
+        """The Hessian with respect to the scores, times `direction`."""
+
+    def total(self, scores: Floats, batch: Batch) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self.values(scores, batch.b)
+            return float(values.sum() if batch.weights is None else values @ batch.weights)
+
+
+class Squared(Loss):
+    """½‖η − b‖². Twice this is what a user sees as the squared loss."""
+
+    curvature = 1.0
+
+    def values(self, scores: Floats, b: Floats) -> Floats:
+        values: Floats = ((scores - b) ** 2).sum(axis=1) / 2
+        return values
+
+    def slope(self, scores: Floats, b: Floats) -> Floats:
+        return scores - b
+
+    def bend(self, scores: Floats, direction: Floats) -> Floats:
+        return direction
+
+
+class Classes(Loss):
+    @abstractmethod
+    def probabilities(self, scores: Floats) -> Floats:
+        """rows × classes."""
+
+
+class Logistic(Classes):
+    """b is 1 for the second class and 0 for the first."""
+
+    curvature = 0.25
+
+    def probabilities(self, scores: Floats) -> Floats:
+        return np.column_stack([expit(-scores), expit(scores)])
+
+    def values(self, scores: Floats, b: Floats) -> Floats:
+        values: Floats = np.logaddexp(0.0, (1 - 2 * b) * scores)[:, 0]
+        return values
+
+    def slope(self, scores: Floats, b: Floats) -> Floats:
+        sign = 1 - 2 * b  # this form keeps the digits of a tiny residual
+        return sign * expit(sign * scores)
+
+    def bend(self, scores: Floats, direction: Floats) -> Floats:
+        bent: Floats = expit(scores) * expit(-scores) * direction
+        return bent
+
+
+class Multinomial(Classes):
+    """b has a 1 in the column of the row's class."""
+
+    curvature = 0.5
+
+    def probabilities(self, scores: Floats) -> Floats:
+        powers = np.exp(scores - scores.max(axis=1, keepdims=True))
+        shares: Floats = powers / powers.sum(axis=1, keepdims=True)
+        return shares
+
+    def values(self, scores: Floats, b: Floats) -> Floats:
+        shifted = scores - scores.max(axis=1, keepdims=True)
+        values: Floats = np.log(np.exp(shifted).sum(axis=1)) - (shifted * b).sum(axis=1)
+        return values
+
+    def slope(self, scores: Floats, b: Floats) -> Floats:
+        return self.probabilities(scores) - b
+
+    def bend(self, scores: Floats, direction: Floats) -> Floats:
+        p = self.probabilities(scores)
+        bent: Floats = p * (direction - (p * direction).sum(axis=1, keepdims=True))
+        return bent
+
+
+LOSSES: dict[str, Loss] = {
+    "squared": Squared(),
+    "logistic": Logistic(),
+    "multinomial": Multinomial(),
+}

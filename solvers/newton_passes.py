@@ -1,0 +1,127 @@
+"""Damped Newton steps for a classification loss, each from one pass over all rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.solvers.factor import Factor
+from rowfit.solvers.linearised import Linearised
+from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.problem import Problem
+from rowfit.solvers.protocol import Sweep
+from rowfit.solvers.solution import Notice
+
+MAX_PASSES = 100
+_REACH = 1e8
+# A step that moves some score this far, yet gains nothing, is walking off along a separation.
+_SEPARATING_MOVE = 0.3
+_NO_GAIN = 1e-11
+
+
+@dataclass(frozen=True)
+class Totals:
+    x: Floats
+    factor: Factor
+    loss: float
+    weight: float
+    move: float
+    """The largest change of any score since the last accepted x."""
+
+
+@dataclass(frozen=True)
+class Pass(Sweep[Totals]):
+    linear: Linearised
+    x: Floats
+    previous: Floats
+
+    def over(self, batch: Batch) -> Totals:
+        problem = self.linear.problem
+        scores, change = np.hsplit(
+            batch.times(np.hstack([self.x, self.x - self.previous]), problem.intercept), 2
+        )
+        factor = self.linear.empty()
+        if not np.abs(scores).max() < 1e100:
+            return Totals(self.x, factor, np.inf, batch.weight, 0.0)
+        factor = self.linear.add(factor, batch, scores, _REACH)
+        loss = LOSSES[problem.loss].total(scores, batch)
+        return Totals(self.x, factor, loss, batch.weight, float(np.abs(change).max()))
+
+    def combine(self, first: Totals, second: Totals) -> Totals:
+        return Totals(
+            self.x,
+            first.factor.merge(second.factor),
+            first.loss + second.loss,
+            first.weight + second.weight,
+            max(first.move, second.move),
+        )
+
+
+@dataclass(frozen=True)
+class Search:
+    trial: Floats
+    """Where the next pass looks."""
+    best: Floats
+    loss: float = 0.0
+    passes: int = 0
+    found: bool = False
+    """Whether any pass has been accepted, so that `best` and `loss` mean something."""
+    improved: bool = False
+    """Whether the latest one was."""
+    settled: bool = False
+    separated: bool = False
+
+    @staticmethod
+    def start(problem: Problem, x: Floats | None = None) -> Search:
+        zeros = problem.starting_point(None)
+        return Search(zeros if x is None else x, zeros)
+
+    @property
+    def ended(self) -> bool:
+        return self.settled or self.passes >= MAX_PASSES
+
+    def after(
+        self, totals: Totals, linear: Linearised, penalty: Floats, tolerance: float
+    ) -> Search:
+        """Take in a pass at `trial`. It ends when a step would gain under `tolerance` per row."""
+
+        def penalised(x: Floats) -> float:
+            return float(penalty @ (x**2).sum(axis=1))
+
+        x, following = self.trial, replace(self, passes=self.passes + 1, improved=False)
+        # Before any pass is accepted, the loss to beat is that of x = 0.
+        to_beat = totals.weight * np.log(max(2, linear.problem.targets))
+        if self.found:
+            to_beat = self.loss + penalised(self.best) / 2
+        if not totals.loss + penalised(x) / 2 <= to_beat * (1 + 1e-12):
+            return replace(following, trial=self.best + (x - self.best) / 4 * self.found)
+        target = linear.solve(totals.factor, penalty).x
+        gain = (linear.bend(totals.factor, target - x) + penalised(target - x)) / 2 / totals.weight
+        far = self.found and totals.move > _SEPARATING_MOVE
+        separated = bool(far and gain < _NO_GAIN and not penalty.any())
+        return replace(
+            following,
+            trial=target if np.isfinite(target).all() else x,
+            best=x,
+            loss=totals.loss,
+            found=True,
+            improved=True,
+            # The second test ends a search whose steps are down to rounding error.
+            settled=bool(gain < tolerance or separated or (self.found and totals.move < 1e-7)),
+            separated=separated,
+        )
+
+    def notices(self, target: Floats, ranges: Floats) -> tuple[Notice, ...]:
+        """What is wrong with `best` as the maximum-likelihood estimate, if anything."""
+        if self.separated:
+            moves = np.abs(target - self.best).max(axis=1) * ranges
+            text = (
+                "Separation: some rows are classified perfectly by {terms}, so the likelihood has "
+                "no maximum and those coefficients would grow for ever. Set ridge above 0."
+            )
+            return (Notice(text, tuple(np.flatnonzero(moves > 0.01 * moves.max()).tolist())),)
+        if not self.settled:
+            return (Notice("The maximum of the likelihood was not reached in the passes made."),)
+        return ()
