@@ -81,8 +81,10 @@ def _forms(factor: Factor, x: Floats, root: Floats, origin: Floats) -> tuple[Flo
     mean = factor.mean @ slopes - (x[0, 0] if first else 0.0)
     if first or abs(mean) <= 1e-14 * np.abs(factor.mean) @ np.abs(slopes):
         mean = 0.0
-    constant = mean - ((factor.origin - origin) + factor.offset) @ slopes
-    top = origin[:-1] @ root[first:] + (root[0] if first else 0.0)
+    gap = (origin - factor.origin) - factor.offset
+    # Likewise, the mean row whitens to the first unit vector exactly.
+    centre = np.eye(1, len(root))[0] / np.sqrt(factor.weight) if first else factor.mean[:-1] @ root
+    constant, top = mean + gap @ slopes, centre + gap[:-1] @ root[first:]
     return np.append(constant, slopes), np.vstack([top, root[first:], np.zeros(len(root))])
 
 
