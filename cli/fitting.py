@@ -11,12 +11,12 @@ from typing import Any
 
 import orjson
 
-from rowfit.cli.progress import progress_bar
 from rowfit.core.errors import StorageError
 from rowfit.engine import local, prediction
 from rowfit.engine.estimate import Estimate, estimate_of, plain
 from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model
+from rowfit.engine.progress import progress_bar
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.summary import summary_of
@@ -49,28 +49,28 @@ def fit(
             advance(done, total, f"tr(M) {number(model.solution.trace, 3)}")
 
         model = local.fit(source, parse_spec(spec), a, b, scheduler, report)
-    _print(model, estimate_of(model) if as_json else summary_of(model), as_json)
+    print_estimate(estimate_of(model) if as_json else summary_of(model), as_json)
     if out is not None:
         local.save(model, out)
 
 
-def _print(model: Model, estimate: Estimate, as_json: bool) -> None:
+def print_estimate(estimate: Estimate, as_json: bool) -> None:
     warn(estimate.warnings)
     if as_json:
         print_json(estimate.to_dict())
     else:
-        print(as_text(show(estimate, model.target_names())))
+        print(as_text(show(estimate)))
 
 
 def summary(model_file: Path, level: float, ridge: str | None, l1: float, as_json: bool) -> None:
     model = local.load(model_file)
     if ridge is None and not l1:
-        _print(model, summary_of(model, level), as_json)
+        print_estimate(summary_of(model, level), as_json)
         return
     penalty: float | str | None = ridge
     with suppress(ValueError):
         penalty = ridge and float(ridge)
-    _print(model, estimate_of(model, penalty, l1), as_json)
+    print_estimate(estimate_of(model, penalty, l1), as_json)
 
 
 def predict(

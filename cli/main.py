@@ -43,6 +43,9 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler. [default: local threads]")
 ]
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `fit --out`.")]
+StopTrace = Annotated[
+    float | None, typer.Option(metavar="X", help="Stop once the expected squared error is X.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -95,9 +98,7 @@ def fit(
     categorical: Categorical = None,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="[default: ksgd]")] = None,
     loss: Annotated[str | None, typer.Option(metavar="NAME", help="[default: squared]")] = None,
-    stop_trace: Annotated[
-        float | None, typer.Option(metavar="X", help="Stop once the expected squared error is X.")
-    ] = None,
+    stop_trace: StopTrace = None,
     spec: Spec = None,
     scheduler: Scheduler = None,
     out: Annotated[Path | None, typer.Option(metavar="MODEL", help="Save the model.")] = None,
@@ -162,11 +163,41 @@ def convert(
 
 
 @app.command()
-def demo() -> None:
+def push(
+    source: Annotated[
+        str, typer.Argument(metavar="SOURCE", help="Anything that `fit` reads, or - for a pipe.")
+    ],
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="Such as http://127.0.0.1:8000/v1/models/prices")
+    ],
+    target: Target = None,
+    features: Features = None,
+    categorical: Categorical = None,
+    stop_trace: StopTrace = None,
+    spec: Spec = None,
+    until_converged: Annotated[
+        bool, typer.Option("--until-converged", help="Stop sending once a stop rule holds.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Send rows to a model on a server, creating it if need be. The key is ROWFIT_API_KEY."""
+    from rowfit.cli import specs
+    from rowfit.cli.push import push as run
+
+    given = specs.gather(spec, target, features, categorical, stop_trace=stop_trace)
+    run(source, url, given, until_converged, json)
+
+
+@app.command()
+def demo(
+    live: Annotated[
+        bool, typer.Option("--live", help="Stream slowly and keep the dashboard up until Ctrl-C.")
+    ] = False,
+) -> None:
     """Fit New York's flights of 2013 over HTTP and from Zarr, beside numpy's answer."""
     from rowfit.cli.demo import run
 
-    run()
+    run(live)
 
 
 def main() -> None:

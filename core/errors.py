@@ -47,3 +47,7 @@ class DivergedError(RowfitError):
 
 class StorageError(RowfitError):
     """State could not be written, or what was written is damaged."""
+
+
+class ServerError(RowfitError):
+    """The server cannot be reached, or its answer makes no sense."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 import threading
 import uuid
 from collections.abc import Callable, Sequence
@@ -17,7 +16,6 @@ from rowfit.core.errors import (
     LimitError,
     NotFoundError,
     RowfitError,
-    SpecError,
     StorageError,
 )
 from rowfit.engine import snapshot
@@ -25,13 +23,12 @@ from rowfit.engine.admission import Admit, within
 from rowfit.engine.blocks import Block, Reduced
 from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model
-from rowfit.engine.spec import ModelSpec
+from rowfit.engine.spec import ModelSpec, check_model_name
 from rowfit.solvers.protocol import Method
 from rowfit.storage import database
 from rowfit.storage.database import Database, Statement
 from rowfit.storage.grouping import Grouper
 
-NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
 _MAX_JOURNAL_RECORDS = 64
 
 _log = logging.getLogger("rowfit")
@@ -125,11 +122,7 @@ class Catalog:
 
     def create(self, name: str, spec: ModelSpec) -> tuple[Slot, bool]:
         """The model, and whether it is new."""
-        if not re.fullmatch(NAME_PATTERN, name):
-            raise SpecError(
-                "a model name is 1 to 128 letters, digits, dots, dashes or underscores, "
-                "and starts with a letter or digit"
-            )
+        check_model_name(name)
         with self._naming:
             if name in self._slots:
                 if (slot := self.slot(name)).model.spec != spec:

@@ -6,7 +6,7 @@ import json
 import math
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from rowfit.solvers.solution import Solution, batch_solution
 Label = int | float | str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """With k targets, `coefficients` and `standard_errors` are n × k and `noise_variance` has k.
 
@@ -30,6 +30,7 @@ class Estimate:
     rows_dropped: int
     dropped_by_column: dict[str, int]
     names: list[str]
+    targets: list[str]
     classes: list[Label] | None
     coefficients: Floats
     standard_errors: Floats
@@ -41,7 +42,36 @@ class Estimate:
     aliased: list[str]
     converged: bool
     stop_reason: str | None
+    rows_to_stop: int | None
     warnings: list[str]
+
+    def __repr__(self) -> str:
+        from rowfit.engine.table_text import as_text, printable, show
+
+        return "\n".join(
+            [as_text(show(self)), *(f"warning: {printable(w)}" for w in self.warnings)]
+        )
+
+    def _repr_html_(self) -> str:
+        from rowfit.engine.table_text import as_html, show
+
+        return as_html(show(self), self.warnings)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row per term, or per target and term."""
+        from rowfit.engine.table_text import as_frame
+
+        return as_frame(self)
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> Self:
+        """The reverse of `to_dict`."""
+        values = {}
+        for field in fields(cls):
+            value = document.get(field.name)
+            numeric = isinstance(value, list) and not str(field.type).startswith("list")
+            values[field.name] = np.array(value, np.float64) if numeric else value
+        return cls(**cast(dict[str, Any], values))
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
@@ -118,6 +148,7 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         rows_dropped=model.tally.dropped,
         dropped_by_column=dict(model.tally.dropped_by_column),
         names=names,
+        targets=model.target_names(),
         classes=class_labels(model),
         coefficients=per_target(solution.x),
         standard_errors=per_target(errors),
@@ -129,6 +160,7 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         aliased=[names[j] for j in solution.aliased],
         converged=model.converged,
         stop_reason=model.stop_reason,
+        rows_to_stop=model.rows_to_stop,
         warnings=_warnings(model, solution, names),
     )
 

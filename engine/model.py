@@ -16,7 +16,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Reduced, Tally
 from rowfit.engine.layout import Layout
 from rowfit.engine.spec import ModelSpec
-from rowfit.engine.stopping import StepWatch, rule_met
+from rowfit.engine.stopping import StepWatch, rows_needed, rule_met
 from rowfit.solvers.losses import LOSSES
 from rowfit.solvers.protocol import Mergeable, Method, MultiPass
 from rowfit.solvers.solution import Solution
@@ -80,6 +80,17 @@ class Model:
             return self.rule_met()
         limit = self.spec.stop.max_rows
         return self.ended or ("max_rows" if limit and self.rows_read >= limit else None)
+
+    @property
+    def rows_to_stop(self) -> int | None:
+        """About how many more rows like these it takes to meet a stop rule."""
+        if self.converged:
+            return 0
+        stop = self.spec.stop
+        needed = [] if stop.max_rows is None else [max(0, stop.max_rows - self.rows_read)]
+        if self.spec.forgetting == 1 and not self.doubted:
+            needed += rows_needed(stop, self.solution, self.rows)
+        return min(needed, default=None)
 
     def changed(self, **changes: Any) -> Model:
         """A copy with other bookkeeping, which keeps the solution already worked out."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -17,6 +18,8 @@ from rowfit.solvers.protocol import Method, NonNegative, Positive, Settings
 from rowfit.solvers.registry import SOLVERS, AnySolver
 from rowfit.solvers.robust import Robust
 from rowfit.storage.options import ReadOptions
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
 Count = Annotated[int, Field(ge=1, le=2**62)]
@@ -169,6 +172,14 @@ class ModelSpec(Settings):
             Robust(problem, self.cluster is not None)
             if robust
             else Forgetting(problem, self.forgetting)
+        )
+
+
+def check_model_name(name: str) -> None:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise SpecError(
+            "a model name is 1 to 128 letters, digits, dots, dashes or underscores, "
+            "and starts with a letter or digit"
         )
 
 

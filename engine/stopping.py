@@ -68,3 +68,15 @@ def rule_met(
             return "relative_error"
     # The step and loss tests give no error to inflate, so they allow a fixed factor.
     return "tolerance" if watch is not None and watch.holds and inflation <= 3 else None
+
+
+def rows_needed(stop: Stop, solution: Solution, rows: int) -> list[int]:
+    """The further rows that each trace rule needs, taking tr(M) to fall as 1/rows."""
+    if (trace := solution.trace) is None or solution.aliased or solution.undetermined:
+        return []
+    if solution.unsettled or not np.isfinite(size := math.hypot(*solution.x.ravel())):
+        return []
+    relative = (stop.relative_error or 0) * size
+    ratios = [trace / goal for goal in (stop.trace, relative * relative) if goal]
+    least = max(1.0, MIN_DEGREES_OF_FREEDOM - solution.degrees_of_freedom)
+    return [math.ceil(max(least, rows * (ratio - 1))) for ratio in ratios if rows * ratio < 2**62]

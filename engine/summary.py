@@ -21,7 +21,7 @@ Measure = float | Floats | None
 """One number, or one per target."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Summary(Estimate):
     """The estimate with its regression table.
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from html import escape
+from typing import Any
 
 from rowfit.engine.estimate import Estimate
 from rowfit.engine.summary import Summary
@@ -25,7 +27,8 @@ def number(value: float | None, digits: int = 6) -> str:
     return "–" if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
 
 
-def show(estimate: Estimate, targets: list[str]) -> Shown:
+def show(estimate: Estimate) -> Shown:
+    targets = estimate.targets
     several = len(targets) > 1
     x = estimate.coefficients.reshape(len(estimate.names), max(1, len(targets)))
     errors = estimate.standard_errors.reshape(x.shape)
@@ -76,6 +79,8 @@ def show(estimate: Estimate, targets: list[str]) -> Shown:
     facts.append(f"tr(M): {number(estimate.covariance_trace, 4)}")
     if estimate.stop_reason is not None:
         facts.append(f"{'converged' if estimate.converged else 'stopped'}: {estimate.stop_reason}")
+    if estimate.rows_to_stop:
+        facts.append(f"rows still needed: about {estimate.rows_to_stop:,}")
     return Shown(header, rows, facts)
 
 
@@ -92,3 +97,35 @@ def as_text(shown: Shown) -> str:
         for row in table
     ]
     return "\n".join([lines[0], "─" * len(lines[0]), *lines[1:], "", *shown.facts])
+
+
+def as_html(shown: Shown, warnings: list[str]) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in shown.rows)
+    notes = "<br>".join(map(escape, [*shown.facts, *(f"warning: {text}" for text in warnings)]))
+    head = row(shown.header, "th")
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table><p>{notes}</p>"
+
+
+def as_frame(estimate: Estimate) -> Any:
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError("to_frame() needs pandas; to_dict() gives the same without it") from None
+
+    columns = {"coefficient": estimate.coefficients, "standard_error": estimate.standard_errors}
+    if isinstance(estimate, Summary):
+        columns |= {
+            "t": estimate.t,
+            "p": estimate.p,
+            "lower": estimate.lower,
+            "upper": estimate.upper,
+        }
+    index = pd.Index(estimate.names, name="term")
+    if len(estimate.targets) > 1:
+        index = pd.MultiIndex.from_product(
+            [estimate.targets, estimate.names], names=["target", "term"]
+        )
+    return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)

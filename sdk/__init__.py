@@ -12,18 +12,21 @@ from rowfit.core.errors import (
     LimitError,
     NotFoundError,
     RowfitError,
+    ServerError,
     SourceError,
     SpecError,
     StorageError,
 )
 
 if TYPE_CHECKING:
+    from rowfit._client import Client
     from rowfit._model import Model, fit, load
     from rowfit.engine.estimate import Estimate
     from rowfit.engine.summary import Summary
 
 # Loaded on first use, so that importing rowfit does not import scipy or dask.
 _LAZY = {
+    "Client": "rowfit._client",
     "Estimate": "rowfit.engine.estimate",
     "Model": "rowfit._model",
     "Summary": "rowfit.engine.summary",
@@ -33,6 +36,7 @@ _LAZY = {
 
 __all__ = [
     "BusyError",
+    "Client",
     "ConflictError",
     "DataError",
     "DivergedError",
@@ -42,6 +46,7 @@ __all__ = [
     "Model",
     "NotFoundError",
     "RowfitError",
+    "ServerError",
     "SourceError",
     "SpecError",
     "StorageError",

@@ -20,7 +20,6 @@ from rowfit.engine.prediction import predict
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.summary import Summary, summary_of
-from rowfit.engine.table_text import as_text, show
 
 
 class Model:
@@ -44,7 +43,14 @@ class Model:
         (self._model, self._limits), self._lock = state, threading.Lock()
 
     def __repr__(self) -> str:
-        return as_text(show(self.summary(), self._model.target_names()))
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The regression table as a pandas frame, with a row per term."""
+        return self.summary(level).to_frame()
 
     @property
     def spec(self) -> dict[str, Any]:
@@ -56,10 +62,7 @@ class Model:
 
         Stop rules do not cut the batch short; `estimate().converged` says when one holds.
         """
-        if b is not None:
-            source = (source, b, weights)
-        elif weights is not None:
-            raise SpecError("weights go with arrays A and b; for a table, name the weight column")
+        source = rows_given(source, b, weights)
         with self._lock:
             model = self._model
             opened = local.open_rows(source, Reading(model.spec, model.layout), self._limits)
@@ -114,6 +117,12 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, a zipped Zarr group."""
         local.save(self._model, path)
+
+
+def rows_given(source: Any, b: Any, weights: Any) -> Any:
+    if b is None and weights is not None:
+        raise SpecError("weights go with arrays A and b; for a table, name the weight column")
+    return source if b is None else (source, b, weights)
 
 
 def fit(

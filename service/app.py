@@ -12,9 +12,10 @@ from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
 from rowfit.engine.hub import Hub
-from rowfit.service import jobs, models, probes, rows, schemas
+from rowfit.service import jobs, models, pages, probes, rows, schemas
 from rowfit.service.guard import Guard
 from rowfit.service.intake import Intake
+from rowfit.service.monitoring import Metrics, Observer
 from rowfit.service.responses import PROBLEM, translate_errors
 from rowfit.service.settings import ServerSettings
 
@@ -56,13 +57,15 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
         summary="Streaming and out-of-core regression.",
         version=version("rowfit"),
         lifespan=lifespan,
+        docs_url=None,
         redoc_url=None,
         responses={"4XX": error, "5XX": error},
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.hub, app.state.intake = hub, intake
-    for routes in (rows, models, jobs, probes):
+    app.state.hub, app.state.intake, app.state.metrics = hub, intake, Metrics(hub, intake)
+    for routes in (rows, models, jobs, probes, pages):
         app.include_router(routes.router)
     translate_errors(app)
     app.add_middleware(Guard, settings=settings)
+    app.add_middleware(Observer, metrics=app.state.metrics)
     return app

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from rowfit.service.responses import problem
 from rowfit.service.settings import ServerSettings, is_loopback
 
-_PROBES = {"/healthz", "/readyz"}
+PROBES = {"/healthz", "/readyz"}
 _PAGES = {"/", "/docs", "/openapi.json"}
 _HOST = re.compile(r"(?:\[([0-9a-fA-F:]+)\]|([^:]+))(?::\d+)?")
 _PREDICT = re.compile(r"/v1/models/[^/]+/predict")
@@ -37,7 +37,7 @@ class Guard:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = None
-        if scope["type"] == "http" and scope["path"] not in _PROBES:
+        if scope["type"] == "http" and scope["path"] not in PROBES:
             check = self._check_local if self._settings.api_key is None else self._check_key
             refusal = check(scope, Headers(scope=scope))
         await (refusal or self._app)(scope, receive, send)
@@ -55,7 +55,7 @@ class Guard:
 
     def _check_key(self, scope: Scope, headers: Headers) -> Response | None:
         reads = scope["method"] in ("GET", "HEAD")
-        if reads and scope["path"] in _PAGES:
+        if reads and (scope["path"] in _PAGES or scope["path"].startswith("/static/")):
             return None
         scheme, _, token = headers.get("authorization", "").partition(" ")
         given = token.strip().encode("latin-1") if scheme.lower() == "bearer" else b""

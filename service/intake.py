@@ -14,8 +14,9 @@ from starlette.exceptions import HTTPException
 
 from rowfit.core.errors import BusyError
 from rowfit.engine.bodies import Body, too_large
-from rowfit.engine.catalog import NAME_PATTERN, Key
+from rowfit.engine.catalog import Key
 from rowfit.engine.hub import Hub
+from rowfit.engine.spec import NAME_PATTERN
 from rowfit.service.settings import ServerSettings
 
 T = TypeVar("T")

@@ -75,7 +75,3 @@ def translate_errors(app: FastAPI) -> None:
     @app.exception_handler(HTTPException)
     async def routing(_: Request, error: HTTPException) -> Response:
         return problem(error.status_code, error.detail, headers=error.headers)
-
-    @app.exception_handler(Exception)
-    async def unexpected(_: Request, error: Exception) -> Response:
-        return problem(500, f"internal error ({type(error).__name__}); see the server's log")

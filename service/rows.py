@@ -9,11 +9,12 @@ from fastapi import APIRouter, Query, Request, Response
 from rowfit.engine.bodies import FORMATS, Body
 from rowfit.engine.prediction import predict
 from rowfit.engine.sources import Reading
+from rowfit.engine.spec import ModelSpec
 from rowfit.service import schemas
 from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
 from rowfit.service.responses import answered, json_response
 
-router = APIRouter(prefix="/v1/models", tags=["rows"])
+router = APIRouter(prefix="/v1", tags=["rows"])
 
 _JSON = {"anyOf": [schemas.reference(schemas.MatrixRows), schemas.reference(schemas.RecordRows)]}
 _FILES = schemas.binary_body(*(kind for kind in FORMATS if kind != "application/json"))
@@ -28,7 +29,9 @@ _FEATURES = schemas.json_body(
 
 
 @router.post(
-    "/{name}/rows", response_model=schemas.Receipt, openapi_extra=schemas.takes(_ROWS | _FILES)
+    "/models/{name}/rows",
+    response_model=schemas.Receipt,
+    openapi_extra=schemas.takes(_ROWS | _FILES),
 )
 async def learn_rows(
     request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
@@ -44,7 +47,7 @@ async def learn_rows(
 
 
 @router.post(
-    "/{name}/merge",
+    "/models/{name}/merge",
     response_model=schemas.Receipt,
     openapi_extra=schemas.takes(schemas.binary_body("application/octet-stream")),
 )
@@ -62,7 +65,7 @@ async def merge_model(
 
 
 @router.post(
-    "/{name}/predict",
+    "/models/{name}/predict",
     response_model=schemas.Predictions,
     openapi_extra=schemas.takes(_FEATURES | _FILES),
 )
@@ -81,5 +84,19 @@ async def predict_rows(
         model = slot.model
         pieces = body.pieces(Reading(model.spec, model.layout, training=False), hub.limits)
         return json_response(predict(model, pieces, interval))
+
+    return await intake_of(request).run(request, work)
+
+
+@router.post(
+    "/preview", response_model=schemas.Preview, openapi_extra=schemas.takes(_ROWS | _FILES)
+)
+async def preview_table(request: Request) -> Response:
+    """The columns of a table and their kinds, from its first rows. Nothing is kept."""
+
+    def work(body: Body) -> Response:
+        from rowfit.engine.preview import preview  # loads pyarrow
+
+        return json_response(preview(body, ModelSpec(), hub_of(request).limits))
 
     return await intake_of(request).run(request, work)

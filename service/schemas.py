@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -59,6 +59,7 @@ class Estimate(Shape):
     rows_dropped: int
     dropped_by_column: dict[str, int]
     names: list[str] = Field(examples=[["intercept", "area"]])
+    targets: list[str] = Field(description="A name for each column of the coefficients.")
     classes: list[Label] | None
     coefficients: PerTarget = Field(examples=[[1.2, 0.3]])
     standard_errors: PerTarget = Field(examples=[[0.01, 0.002]])
@@ -70,6 +71,7 @@ class Estimate(Shape):
     aliased: list[str]
     converged: bool
     stop_reason: str | None
+    rows_to_stop: int | None = Field(description="About how many more rows a stop rule needs.")
     warnings: list[str]
 
 
@@ -119,6 +121,19 @@ class Summary(Estimate):
     aic: Number | list[Number]
     bic: Number | list[Number]
     condition_number: Number
+
+
+class PreviewColumn(Shape):
+    name: str
+    kind: Literal["number", "text", "unusable"]
+    levels: int | None
+    problem: str | None
+
+
+class Preview(Shape):
+    rows: int = Field(description="How many rows were looked at.")
+    lines_above: int | None = Field(description="The lines of a text file before its first row.")
+    columns: list[PreviewColumn]
 
 
 class ModelInfo(Shape):

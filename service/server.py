@@ -12,6 +12,7 @@ import uvicorn
 from rowfit.core.errors import SpecError
 from rowfit.engine.hub import Hub
 from rowfit.service.app import create_app
+from rowfit.service.monitoring import start_logging
 from rowfit.service.settings import ServerSettings
 
 _DRAIN_SECONDS = 30
@@ -21,8 +22,7 @@ _log = logging.getLogger("rowfit")
 
 def serve(settings: ServerSettings) -> None:
     """On SIGTERM or Ctrl-C, finish the requests under way and checkpoint the jobs."""
-    logging.basicConfig(format="%(message)s")
-    _log.setLevel(logging.INFO)
+    start_logging()
     with (
         _listen(settings.host, settings.port) as listener,
         closing(Hub(settings.data_dir, settings.source_root, settings, settings.scheduler)) as hub,

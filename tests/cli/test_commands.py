@@ -2,6 +2,7 @@ import io
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -130,7 +131,7 @@ def test_the_flights_give_statsmodels_answer_by_every_road(server, create):
 def test_the_demo_stops_early_and_matches_numpy():
     shown = run("demo")
     assert "The stop fired after" in shown
-    assert float(shown.rstrip(".\n").rpartition(" ")[2]) < 1e-10
+    assert float(re.search(r"at most (\S+)\.", shown)[1]) < 1e-10
 
 
 def test_help_and_import_stay_light():

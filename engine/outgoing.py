@@ -1,0 +1,93 @@
+"""Rows as request bodies: the reverse of `bodies`, for the client."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import orjson
+from scipy import sparse
+
+from rowfit.engine.bodies import Body
+from rowfit.engine.sources import Reading
+from rowfit.storage.source import Arrays, Piece
+
+if TYPE_CHECKING:
+    from rowfit.storage.table import Kind, Table
+
+Slicer = Callable[[slice], Body]
+
+
+class Packer:
+    """Turns a source's pieces into bodies of any range of their rows."""
+
+    def __init__(self, reading: Reading, width: int = 0) -> None:
+        self._reading, self._width = reading, width
+        self._kinds: dict[str, Kind] = {}
+
+    def slicer(self, piece: Piece) -> Slicer:
+        if isinstance(piece, Arrays):
+            return lambda rows: self._matrix(piece, rows)
+        return self._table(piece)
+
+    def _matrix(self, piece: Arrays, rows: slice) -> Body:
+        A, b = piece.A[rows], None if piece.b is None else piece.b[rows]
+        simple = piece.weights is None and piece.classes is None and (b is None or b.shape[1] == 1)
+        if isinstance(A, np.ndarray) and simple:
+            np.save(content := io.BytesIO(), A if b is None else np.hstack([A, b]))
+            return Body(content.getvalue(), "application/x-npy")
+        document: dict[str, Any] = {"A": A, "b": b}
+        if isinstance(A, sparse.csr_array):
+            shape = (A.shape[0], max(A.shape[1], self._width))
+            document["A"] = {
+                "data": A.data,
+                "indices": A.indices,
+                "indptr": A.indptr,
+                "shape": shape,
+            }
+        if b is not None and piece.classes is not None:
+            document["b"] = [piece.classes[int(code)] for code in b[:, 0]]
+        if piece.weights is not None:
+            document["weights"] = piece.weights[rows]
+        return Body(orjson.dumps(document, default=_spelled))
+
+    def _table(self, table: Table) -> Slicer:
+        """Columns are typed here, where an error can name the line of the user's own file."""
+        import pyarrow as pa
+
+        from rowfit.storage.formats.names import fold
+        from rowfit.storage.table import Labels
+
+        spec = self._reading.spec
+        labels = (*spec.categorical, *filter(None, [spec.cluster]))
+        declared = {fold(name) for name in labels + spec.targets * (spec.loss != "squared")}
+        columns = {}
+        for name in self._reading.columns or table.names:
+            kind = "category" if fold(name) in declared else self._kinds.get(fold(name))
+            column = table.column(name, kind)
+            if column is None:
+                columns[name] = pa.nulls(len(table))
+            elif isinstance(column, Labels):
+                self._kinds[fold(name)] = "text"
+                codes = pa.array(column.codes.astype(np.int32), mask=column.codes < 0)
+                columns[name] = pa.DictionaryArray.from_arrays(
+                    codes, pa.array(column.levels, pa.string())
+                )
+            else:
+                self._kinds[fold(name)] = "number"
+                columns[name] = pa.array(column.values)
+        whole = pa.table(columns)
+
+        def body(rows: slice) -> Body:
+            with pa.ipc.new_stream(sink := io.BytesIO(), whole.schema) as writer:
+                writer.write(whole[rows])
+            return Body(sink.getvalue(), "application/vnd.apache.arrow.stream")
+
+        return body
+
+
+def _spelled(array: Any) -> Any:
+    """orjson writes infinity as null, which would pass for a gap. The largest float is refused."""
+    return np.nan_to_num(array, nan=np.nan).tolist()

@@ -1,0 +1,196 @@
+"""A model on a server."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowfit._job import Job
+from rowfit._model import Model, rows_given
+from rowfit._transport import Transport
+from rowfit.core.batch import Floats
+from rowfit.core.errors import ConflictError, LimitError, RowfitError
+from rowfit.engine import local, snapshot
+from rowfit.engine.bodies import Body
+from rowfit.engine.estimate import Estimate
+from rowfit.engine.limits import Limits
+from rowfit.engine.outgoing import Packer
+from rowfit.engine.progress import progress_bar
+from rowfit.engine.sources import Reading
+from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.engine.summary import Summary
+from rowfit.storage.model_file import write_atomically
+from rowfit.storage.source import Arrays
+
+_BODY_BYTES = 8 << 20
+_FIRST_ROWS = 64
+
+
+class RemoteModel:
+    """A model on a server. Get one from `Client.create` or `Client.model`."""
+
+    def __init__(self, server: Transport, info: dict[str, Any]) -> None:
+        self.name: str = info["name"]
+        self.spec: dict[str, Any] = info["spec"]
+        self._server, self._path = server, f"/v1/models/{self.name}"
+        self._body_bytes = _BODY_BYTES
+
+    def __repr__(self) -> str:
+        return f"<rowfit model {self.name!r}>"
+
+    def update(
+        self, source: Any, b: Any = None, weights: Any = None, *, until_converged: bool = False
+    ) -> dict[str, Any]:
+        """Send arrays, a frame, a file, or an iterator of any of those, in order.
+
+        Gives the last receipt, with `accepted` and `dropped` summed. The rows go in several
+        requests, each all or nothing; an error says how many had been learned before it.
+        """
+        given = rows_given(source, b, weights)
+        batches = given if isinstance(given, Iterator) else [given]
+        total: dict[str, Any] = {"accepted": 0, "dropped": 0}
+        with progress_bar("sending") as advance:
+            try:
+                for batch in batches:
+                    for receipt in self._send(batch, "rows", {}, gently=until_converged):
+                        total = add_receipt(total, receipt)
+                        advance(total["accepted"], None, "")
+                        if until_converged and receipt["converged"]:
+                            return total
+            except RowfitError as error:
+                raise after_rows(error, total) from None
+        return total
+
+    def _send(
+        self, source: Any, route: str, parameters: dict[str, Any], gently: bool = False
+    ) -> Iterator[dict[str, Any]]:
+        # A newer server may have spec fields that this client does not know, or need.
+        wanted = (
+            "target",
+            "features",
+            "categorical",
+            "weight",
+            "loss",
+            "read",
+            "cluster",
+            "covariance",
+        )
+        spec: ModelSpec = parse_spec({field: self.spec[field] for field in wanted})
+        reading = Reading(spec, training=route == "rows")
+        opened = local.open_rows(source, reading, Limits.load())
+        packer: Packer | None = None
+        size, sent = _FIRST_ROWS, 0
+        for piece in opened.pieces():
+            if packer is None:
+                # LIBSVM text does not state its width, and a request must.
+                ragged = isinstance(piece, Arrays) and piece.ragged_width
+                widths = (p.A.shape[1] for p in opened.pieces() if isinstance(p, Arrays))
+                packer = Packer(reading, max(widths) if ragged else 0)
+            body_of, start = packer.slicer(piece), 0
+            if not (gently or sent):
+                size = self._rows_that_fit(body_of(slice(0, size)), min(size, len(piece)))
+            while start < len(piece):
+                rows = slice(start, min(len(piece), start + size))
+                body, count = body_of(rows), rows.stop - start
+                try:
+                    answer = self._post(route, body, parameters)
+                except RowfitError as error:
+                    if (
+                        count > 1
+                        and isinstance(error, LimitError)
+                        and "is larger than" in str(error)
+                    ):
+                        size, self._body_bytes = count // 2, len(body.data) // 2
+                        continue
+                    place = f", in the batch that starts at {piece.where(start)}" if sent else ""
+                    raise type(error)(f"{error}{place}") from None
+                yield answer
+                start, sent = rows.stop, sent + count
+                size = min(
+                    self._rows_that_fit(body, count), max(size, sent // 8) if gently else 2**31
+                )
+
+    def _rows_that_fit(self, body: Body, rows: int) -> int:
+        return max(1, rows * self._body_bytes // len(body.data))
+
+    def _post(self, route: str, body: Body, parameters: dict[str, Any]) -> dict[str, Any]:
+        path = f"{self._path}/{route}"
+        return dict(
+            self._server.json(
+                "POST", path, content=body.data, content_type=body.content_type, params=parameters
+            )
+        )
+
+    def fit(self, source: str, *, a: str | None = None, b: str | None = None) -> Job:
+        """Have the server read a source below its --source-root. `wait()` on the result."""
+        request = {"source": os.fspath(source), "a": a, "b": b}
+        return Job(
+            self._server, self._server.json("POST", f"{self._path}/jobs", json=request)["id"]
+        )
+
+    def estimate(self, *, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+        """With `ridge` (a number or "gcv") or `l1`, the same rows under that penalty."""
+        penalty = {"l1": l1} | ({} if ridge is None else {"ridge": ridge})
+        return Estimate.from_dict(
+            self._server.json("GET", f"{self._path}/estimate", params=penalty)
+        )
+
+    def summary(self, level: float = 0.95) -> Summary:
+        return Summary.from_dict(
+            self._server.json("GET", f"{self._path}/summary", params={"level": level})
+        )
+
+    def history(self) -> list[dict[str, float | None]]:
+        return list(self._server.json("GET", f"{self._path}/metrics")["history"])
+
+    def predict(self, source: Any) -> NDArray[Any]:
+        return self._predicted(source, {}).get("predictions", np.empty(0))
+
+    def predict_proba(self, source: Any) -> Floats:
+        if (probabilities := self._predicted(source, {}).get("probabilities")) is None:
+            raise ConflictError("probabilities need the logistic or multinomial loss")
+        return probabilities
+
+    def predict_interval(self, source: Any, level: float = 0.95) -> dict[str, Floats]:
+        return self._predicted(source, {"interval": level})
+
+    def _predicted(self, source: Any, parameters: dict[str, Any]) -> dict[str, NDArray[Any]]:
+        answers = list(self._send(source, "predict", parameters))
+        first = answers[0] if answers else {}
+        labels = "predictions" if "classes" in first else None
+        return {
+            key: np.array(
+                [row for answer in answers for row in answer[key]], None if key == labels else float
+            )
+            for key in first
+            if key != "classes"
+        }
+
+    def merge(self, other: Model) -> dict[str, Any]:
+        """Add the rows behind a local model, exactly."""
+        return self._post(
+            "merge", Body(snapshot.to_file(other._model), "application/octet-stream"), {}
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Download the model file, which `rowfit.load` reads."""
+        write_atomically(Path(path), self._server.send("GET", f"{self._path}/export").content)
+
+    def delete(self) -> None:
+        self._server.send("DELETE", self._path)
+
+
+def add_receipt(total: dict[str, Any], receipt: dict[str, Any]) -> dict[str, Any]:
+    return receipt | {count: total[count] + receipt[count] for count in ("accepted", "dropped")}
+
+
+def after_rows(error: RowfitError, total: dict[str, Any]) -> RowfitError:
+    """`error`, saying what had been sent before it."""
+    if not (done := total["accepted"] + total["dropped"]):
+        return error
+    return type(error)(f"{error}. The first {done:,} rows are already in the model")

@@ -1,0 +1,83 @@
+"""HTTP with bounded retries, and problem documents turned back into exceptions."""
+
+from __future__ import annotations
+
+import random
+import time
+import uuid
+from typing import Any
+
+import httpx
+
+from rowfit.core import errors
+
+_RETRIED = {408, 429, 502, 503, 504}
+_LONGEST_WAIT = 60.0
+
+
+class Transport:
+    def __init__(self, url: str, key: str | None, timeout: float, retries: int) -> None:
+        if not url.startswith(("http://", "https://")):
+            raise errors.SpecError(f"the server's URL must start with http:// or https://: {url!r}")
+        headers = {b"Authorization": f"Bearer {key}".encode()} if key else {}
+        self._http = httpx.Client(base_url=url, headers=headers, timeout=timeout)
+        self._retries = retries
+
+    def close(self) -> None:
+        self._http.close()
+
+    def json(self, method: str, path: str, **options: Any) -> Any:
+        response = self.send(method, path, **options)
+        try:
+            return response.json()
+        except ValueError:
+            raise errors.ServerError(f"{self._where} is not a rowfit server") from None
+
+    def send(
+        self, method: str, path: str, content_type: str | None = None, **options: Any
+    ) -> httpx.Response:
+        """Every attempt of a POST carries the same idempotency key, so it takes effect once."""
+        headers = {"Idempotency-Key": uuid.uuid4().hex} if method == "POST" else {}
+        if content_type is not None:
+            headers["Content-Type"] = content_type
+        attempt = 0
+        while True:
+            wait = min(5.0, 0.1 * 2**attempt) * random.uniform(0.75, 1.25)
+            try:
+                response = self._http.request(method, path, headers=headers, **options)
+            except httpx.TransportError as error:
+                reason = str(error) or type(error).__name__
+                failure: errors.RowfitError = errors.ServerError(
+                    f"cannot reach {self._where}: {reason}"
+                )
+            else:
+                # A 404 after a retried DELETE is the first attempt's success.
+                if response.is_success or (
+                    attempt and (method, response.status_code) == ("DELETE", 404)
+                ):
+                    return response
+                failure = _exception(response)
+                if response.status_code not in _RETRIED:
+                    raise failure
+                if (asked := response.headers.get("retry-after", "")).isdigit():
+                    wait = min(_LONGEST_WAIT, max(wait, float(asked)))
+            if (attempt := attempt + 1) > self._retries:
+                raise failure
+            time.sleep(wait)
+
+    @property
+    def _where(self) -> str:
+        return str(self._http.base_url.copy_with(userinfo=b""))
+
+
+def _exception(response: httpx.Response) -> errors.RowfitError:
+    try:
+        problem = response.json()
+        name, detail = problem["type"].removeprefix("urn:rowfit:"), str(problem["detail"])
+    except (ValueError, LookupError, TypeError, AttributeError):
+        name, detail = "", f"HTTP {response.status_code} {response.reason_phrase}"
+    if not name and response.status_code == 413:  # from a proxy in front of the server
+        return errors.LimitError(f"the body is larger than a proxy allows ({detail})")
+    kind = getattr(errors, name, None)
+    known = isinstance(kind, type) and issubclass(kind, errors.RowfitError)
+    return kind(detail) if kind and known else errors.ServerError(detail)

@@ -1,0 +1,140 @@
+"""Prometheus metrics, and a log line per request. Neither ever holds a key or a row's values."""
+
+from __future__ import annotations
+
+import logging
+import re
+import sys
+import time
+import traceback
+import uuid
+from collections import Counter as Tally
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import get_args
+
+import orjson
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from rowfit.engine.hub import Hub
+from rowfit.engine.jobs import State
+from rowfit.service.guard import PROBES
+from rowfit.service.intake import Intake
+from rowfit.service.responses import problem
+
+_REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
+_METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE"}
+
+_log = logging.getLogger("rowfit")
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC),
+            "level": record.levelname.lower(),
+            "message": record.getMessage().encode(errors="replace").decode(),
+            **getattr(record, "fields", {}),
+        }
+        if record.exc_info and record.exc_info[0] is not None:
+            # An exception's text may quote the rows, so only its type and place are logged.
+            frames = traceback.format_tb(record.exc_info[2])
+            line |= {"exception": record.exc_info[0].__name__, "traceback": "".join(frames)}
+        return orjson.dumps(line).decode()
+
+
+def start_logging() -> None:
+    """JSON lines on stderr; on a terminal, only the few lines that a person needs."""
+    handler = logging.StreamHandler()
+    if sys.stderr.isatty():
+        handler.addFilter(lambda record: getattr(record, "fields", {}).get("status", 400) >= 400)
+    else:
+        handler.setFormatter(_JsonLines())
+    logging.basicConfig(handlers=[handler])
+    logging.captureWarnings(True)
+    _log.setLevel(logging.INFO)
+
+
+class Metrics(Collector):
+    def __init__(self, hub: Hub, intake: Intake) -> None:
+        self._hub, self._intake = hub, intake
+        self.registry = registry = CollectorRegistry()
+        self.latency = Histogram(
+            "rowfit_request_seconds", "Time to answer.", ["method", "route"], registry=registry
+        )
+        self.rejections = Counter(
+            "rowfit_rejections", "Requests refused or failed.", ["status"], registry=registry
+        )
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+    def collect(self) -> Iterator[Metric]:
+        rows = CounterMetricFamily("rowfit_rows", "Rows learned.", labels=["model"])
+        dropped = CounterMetricFamily("rowfit_rows_dropped", "Rows with a gap.", labels=["model"])
+        trace = GaugeMetricFamily("rowfit_covariance_trace", "tr(M).", labels=["model"])
+        converged = GaugeMetricFamily("rowfit_converged", "1 if a rule holds.", labels=["model"])
+        slots = self._hub.catalog.slots()
+        for slot in slots:
+            if slot.damage is None:
+                model = slot.model
+                rows.add_metric([slot.name], model.rows)
+                dropped.add_metric([slot.name], model.tally.dropped)
+                converged.add_metric([slot.name], model.converged)
+                if (value := model.solution.trace) is not None:
+                    trace.add_metric([slot.name], value)
+        jobs = GaugeMetricFamily("rowfit_jobs", "Jobs on record.", labels=["state"])
+        states = Tally(job["state"] for job in self._hub.jobs.documents())
+        for state in get_args(State):
+            jobs.add_metric([state], states[state])
+        yield from (rows, dropped, trace, converged, jobs)
+        damaged = sum(slot.damage is not None for slot in slots)
+        yield GaugeMetricFamily("rowfit_damaged_models", "Models that did not load.", damaged)
+        yield GaugeMetricFamily("rowfit_queued_requests", "Bodies in hand.", self._intake.requests)
+        yield GaugeMetricFamily("rowfit_queued_bytes", "Their size.", self._intake.bytes)
+
+
+class Observer:
+    """Gives each request an id, times it, and logs it."""
+
+    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+        self._app, self._metrics = app, metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http" or scope["path"] in PROBES:
+            await self._app(scope, receive, send)
+            return
+        given = Headers(scope=scope).get("x-request-id", "")
+        identity = given if _REQUEST_ID.fullmatch(given) else uuid.uuid4().hex
+        status, started = 0, time.perf_counter()
+
+        async def marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                ours = [
+                    (b"x-request-id", identity.encode()),
+                    (b"x-content-type-options", b"nosniff"),
+                ]
+                message = {**message, "headers": [*message["headers"], *ours]}
+            await send(message)
+
+        try:
+            await self._app(scope, receive, marked)
+        except Exception:
+            _log.exception("internal error", extra={"fields": {"request_id": identity}})
+            if not status:
+                detail = f"internal error; the server's log has it under request id {identity}"
+                await problem(500, detail)(scope, receive, marked)
+        seconds = time.perf_counter() - started
+        # Labels come from our own routes, so that no caller can grow the metrics.
+        method = scope["method"] if scope["method"] in _METHODS else "other"
+        route = getattr(scope.get("route"), "path", "other")
+        self._metrics.latency.labels(method, route).observe(seconds)
+        if status >= 400:
+            self._metrics.rejections.labels(status).inc()
+        fields = {"request_id": identity, "status": status, "seconds": round(seconds, 6)}
+        _log.info("%s %r %d", method, scope["path"][:200], status, extra={"fields": fields})

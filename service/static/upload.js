@@ -1,0 +1,160 @@
+// Fit a file from the browser: look at its columns, create a model, and send the rows in pieces.
+
+import { byId, count, element, json, modelLink, modelPath, report, request } from "./shared.js";
+
+const PREVIEW_BYTES = 1 << 20;
+const PIECE_BYTES = 4 << 20;
+const MOST_LEVELS = 50;
+const [QUOTE, NEWLINE] = [34, 10];
+const TYPES = {
+  parquet: "application/vnd.apache.parquet",
+  xlsx: "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+  arrow: "application/vnd.apache.arrow.stream",
+  json: "application/json",
+  jsonl: "application/x-ndjson",
+  ndjson: "application/x-ndjson",
+};
+
+let chosen = null;
+
+const bytesOf = async (blob) => new Uint8Array(await blob.arrayBuffer());
+const post = (path, body, type) => json(path, { method: "POST", body, headers: { "Content-Type": type } });
+
+// Where each row ends. A line break inside quotes ends none.
+function rowEnds(bytes) {
+  const ends = [];
+  let quoted = false;
+  bytes.forEach((byte, i) => {
+    if (byte === QUOTE) quoted = !quoted;
+    else if (byte === NEWLINE && !quoted) ends.push(i + 1);
+  });
+  return ends;
+}
+
+async function look(file) {
+  const type = TYPES[file.name.toLowerCase().split(".").pop()] ?? "text/csv";
+  const start = await bytesOf(file.slice(0, PREVIEW_BYTES));
+  const ends = rowEnds(start);
+  // Compressed and UTF-16 files cannot be cut at line ends, so they go in one piece.
+  const plain = type === "text/csv" && !start.includes(0) && !/\.(gz|zip)$/i.test(file.name) && ends.length > 1;
+  const preview = await post("preview", plain && file.size > start.length ? file.slice(0, ends.at(-1)) : file, type);
+  let header = 0;
+  for (let line = 0; line < preview.lines_above; line++) header = start.indexOf(NEWLINE, header) + 1;
+  return { file, type, preview, header: plain ? header : null, rowBytes: (ends.at(-1) ?? 1) / preview.rows };
+}
+
+async function choose(file) {
+  report(null);
+  byId("choices").hidden = true;
+  if (!file) return;
+  chosen = await look(file);
+  const { columns, rows } = chosen.preview;
+  const manyLevels = (column) => column.levels > Math.min(MOST_LEVELS, Math.max(2, rows / 2));
+  const targets = columns.filter((column) => column.kind !== "unusable" && !manyLevels(column));
+  if (!targets.length) throw new Error(columns.find((column) => column.problem)?.problem ?? "No column can be predicted.");
+  byId("target").replaceChildren(...targets.map(({ name }) => new Option(name, name)));
+  byId("target").value = (targets.findLast((column) => column.kind === "number") ?? targets.at(-1)).name;
+  byId("features").replaceChildren(...columns.map((column) => {
+    const note = column.problem ?? (column.kind === "text" ? `${count(column.levels)} levels` : "");
+    const box = element("input", { type: "checkbox", value: column.name, checked: targets.includes(column), disabled: column.kind === "unusable" });
+    return element("label", {}, box, ` ${column.name} `, element("small", {}, note));
+  }));
+  const stem = file.name.replace(/\..*$/, "").replace(/[^A-Za-z0-9_-]+/g, "-").replace(/^[_-]+/, "").slice(0, 100) || "model";
+  let name = stem;
+  for (let n = 2; await exists(name); n++) name = `${stem}-${n}`;
+  byId("name").value = name;
+  hideTarget();
+  byId("choices").hidden = false;
+  byId("target").focus();
+}
+
+async function exists(name) {
+  const before = name.slice(0, -1) + String.fromCharCode(name.charCodeAt(name.length - 1) - 1) + "~";
+  return (await json(`models?limit=1&after=${encodeURIComponent(before)}`)).models[0]?.name === name;
+}
+
+function hideTarget() {
+  for (const box of byId("features").querySelectorAll("input")) box.parentNode.hidden = box.value === byId("target").value;
+}
+
+function spec() {
+  const target = byId("target").value;
+  const { levels } = chosen.preview.columns.find((column) => column.name === target);
+  const boxes = [...byId("features").querySelectorAll("input:checked")];
+  return {
+    target,
+    features: boxes.map((box) => box.value).filter((name) => name !== target),
+    loss: levels === null ? "squared" : levels > 2 ? "multinomial" : "logistic",
+    stop: { relative_error: Number(byId("accuracy").value) },
+    read: chosen.header === 0 ? { header: false } : {},
+  };
+}
+
+// Pieces start small and grow, so that the chart shows the whole fall of the error.
+async function sendInPieces(path, { file, header, rowBytes }, advance) {
+  let size = Math.max(40 * rowBytes, file.size / 2000);
+  for (let start = header; start < file.size; size = Math.min(PIECE_BYTES, size * 1.3)) {
+    let stop = Math.min(file.size, Math.ceil(start + size));
+    if (stop < file.size) stop = start + (rowEnds(await bytesOf(file.slice(start, stop))).at(-1) ?? file.size - start);
+    const receipt = await post(`${path}/rows`, new Blob([file.slice(0, header), file.slice(start, stop)]), "text/csv");
+    advance(stop / file.size, receipt.rows);
+    start = stop;
+  }
+}
+
+async function fit(changed) {
+  const [name, upload, body] = [byId("name").value, chosen, JSON.stringify(spec())];
+  const path = modelPath(name);
+  if (await exists(name)) throw new Error(`There is already a model called ${name}. Choose another name.`);
+  const [bar, text] = byId("sending").children;
+  const advance = (share, rows) => {
+    bar.value = share;
+    text.textContent = `Sending ${upload.file.name}: ${count(rows)} rows so far. Keep this page open.`;
+    changed();
+  };
+  await request(path, { method: "PUT", body });
+  location.hash = modelLink(name);
+  byId("sending").hidden = false;
+  advance(0, 0);
+  try {
+    try {
+      if (upload.header !== null) return await sendInPieces(path, upload, advance);
+    } catch (error) {
+      // A piece may be ambiguous where the file is not, and only the file has the true line numbers.
+      if (error.status !== 422) throw error;
+      await request(path, { method: "DELETE" });
+      await request(path, { method: "PUT", body });
+    }
+    await post(`${path}/rows`, upload.file, upload.type);
+  } catch (error) {
+    await request(path, { method: "DELETE" }).catch(() => {});
+    location.hash = "#/new";
+    throw error;
+  } finally {
+    byId("sending").hidden = true;
+    changed();
+  }
+}
+
+export function startUploads(changed) {
+  byId("file").onchange = () => choose(byId("file").files[0]).catch(report);
+  byId("target").onchange = hideTarget;
+  byId("upload").onsubmit = async (event) => {
+    event.preventDefault();
+    report(null);
+    byId("fit").disabled = true;
+    await fit(changed).catch(report);
+    byId("fit").disabled = false;
+  };
+  for (const type of ["dragover", "dragleave", "drop"]) {
+    addEventListener(type, (event) => {
+      event.preventDefault();
+      byId("drop").classList.toggle("over", type === "dragover");
+      if (type !== "drop" || !event.dataTransfer.files.length) return;
+      location.hash = "#/new";
+      byId("file").files = event.dataTransfer.files;
+      byId("file").onchange();
+    });
+  }
+  addEventListener("beforeunload", (event) => byId("sending").hidden || event.preventDefault());
+}
