@@ -30,8 +30,8 @@ format: $(VENV)/.extra-lint
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: $(LINKED) $(VENV)/.extra-test
-	$(BIN)/python benchmarks/zarr_fit.py
+bench: $(LINKED) $(VENV)/.extra-bench
+	$(BIN)/python -m benchmarks.speed $(ONLY)
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -13,7 +13,7 @@ from rowfit.core.batch import Ints
 from rowfit.core.errors import RowfitError, SourceError
 from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block
-from rowfit.engine.encode import encode
+from rowfit.engine.encode import encode, encode_reduced
 from rowfit.engine.layout import Layout
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.blas import single_thread
@@ -86,12 +86,12 @@ class Task:
         try:
             with single_thread():
                 for piece in self.cut.pieces():
-                    block = encode(self.spec, layout, piece)
-                    layout = layout or block.layout
                     if self.reduce:
-                        self.admit(self.spec.method(block.layout))
-                        block = (blocks.pop() if blocks else Block()).merge(block, self.spec)
-                    blocks.append(block)
+                        block = encode_reduced(self.spec, layout, piece, self.admit)
+                        blocks = [blocks[0].merge(block, self.spec) if blocks else block]
+                    else:
+                        blocks.append(block := encode(self.spec, layout, piece))
+                    layout = layout or block.layout
         except RowfitError as error:
             return Done(self.cut.cursor, error=error)
         return Done(self.cut.cursor, tuple(blocks))
@@ -139,12 +139,15 @@ def indexed_cuts(
     ends = np.cumsum(np.diff(edges)[order])
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
     most = max(_TASK_BYTES // source.row_bytes, 2 * source.row_bytes)
+    most = most if shuffle else max(most, source.piece_bytes // source.row_bytes)
     most = most if order_free else max(1, _ROWS_BYTES // source.row_bytes)
     position, done = start.position, start.rows_read
     while position < len(order):
         # Under a stop rule tasks start small and grow, so that it overshoots by about 6%.
         size = min(most, max(_FIRST_TASK_ROWS, done // 16)) if spec.stop.may_end_early else most
         stop = max(position + 1, int(np.searchsorted(ends, done + size, side="right")))
+        if not spec.stop.may_end_early and ends[-1] - ends[stop - 1] < size // 16:
+            stop = len(order)  # a small remainder is not worth a task
         read = int(ends[stop - 1])
         pieces = partial(source.read, _spans(edges, order[position:stop]))
         yield Cut(pieces, read - done, replace(start, position=stop, rows_read=read))

@@ -1,4 +1,4 @@
-"""The few BLAS and LAPACK routines on the hot path, called without the GIL.
+"""The BLAS and LAPACK routines that numpy lacks, called without the GIL.
 
 scipy's Python wrappers hold the GIL for the length of a call, which would serialise dask's
 threads and stall the server's event loop. Its Cython table exports the same routines as C
@@ -50,7 +50,7 @@ def _bind(module: Any, name: str) -> Callable[..., None]:
     return call
 
 
-_dsyrk, _dtrsm = (_bind(cython_blas, name) for name in ("dsyrk", "dtrsm"))
+_dtrsm = _bind(cython_blas, "dtrsm")
 _dtpqrt, _dtrtri, _dpotrf = (_bind(cython_lapack, name) for name in ("dtpqrt", "dtrtri", "dpotrf"))
 
 
@@ -58,17 +58,8 @@ def _fortran_copy(matrix: Floats) -> Floats:
     return np.array(matrix, dtype=np.float64, order="F")
 
 
-def add_gram(G: Floats, X: Floats) -> None:
-    """G += XᵀX in the upper triangle. X is C-contiguous."""
-    m, p = X.shape
-    _dsyrk(b"U", b"N", p, m, 1.0, X, p, 1.0, G, p)
-
-
 def whiten(X: Floats, R: Floats) -> None:
-    """X ← XR⁻¹ in place. X is C-contiguous.
-
-    A solve, not a product with the inverse: only the solve is backward stable.
-    """
+    """X ← XR⁻¹ in place, by a solve, which is backward stable. X is C-contiguous."""
     m, p = X.shape
     _dtrsm(b"L", b"U", b"T", b"N", p, m, 1.0, R, p, X, p)
 

@@ -1,11 +1,12 @@
 """Reduce a block of rows to its factor, by the fastest method that keeps QR's accuracy.
 
-With X = [1, A − c, b − c] for a typical row c:
+With X = [1, A − c, b − c] for a typical row c (or zero where that is near, which saves a copy):
 
 - Gram: R = chol(XᵀX). Rounding perturbs XᵀX by about ε·tr(G⁻¹) relative to itself, where G is
   XᵀX scaled to a unit diagonal, so the result is kept only if that trace is small.
 - Whitened Gram: Z = XP⁻¹ for a triangular P from a sample of the rows, then R = chol(ZᵀZ)·P. It
-  is backward stable whenever ZᵀZ passes the same test, whatever P was.
+  is backward stable whenever ZᵀZ passes the same test, whatever P was. Where A is well conditioned
+  but fits b closely, P only replaces b by a residual.
 - Householder: for few rows, and whenever the others fail their test.
 
 The sample only picks what to try first. Each result is judged on the whole block.
@@ -13,9 +14,12 @@ The sample only picks what to try first. Each result is judged on the whole bloc
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.solvers import blas
@@ -26,7 +30,28 @@ Route = Literal["gram", "whitened", "householder"]
 # Bounds on tr(G⁻¹): about 1e-12 lost in the coefficients, and 1e-10 in the residual variance.
 _FEATURE_INFLATION = 1e4
 _TARGET_INFLATION = 1e6
-_PANEL_BYTES = 512 * 1024
+# Multiplying by P⁻¹ is faster than solving with P, and rounds worse by the size of |P⁻¹||P|.
+_INVERSE_GROWTH = 300
+_PANEL_BYTES = 768 * 1024
+
+
+@dataclass(frozen=True)
+class _Change:
+    """X ← (A − shift)·P⁻¹ and y ← (b − shift) − X·fitted, where P and `fitted` are given."""
+
+    shift: Floats
+    P: Floats | None = None
+    inverse: Floats | None = None
+    fitted: Floats | None = None
+
+    def undo(self, R: Floats) -> Floats:
+        """The triangle of the shifted rows, from that of the changed ones."""
+        if self.fitted is not None:
+            features = slice(1, len(self.fitted) + 1)
+            R[:, features.stop :] += R[:, features] @ self.fitted
+            if self.P is not None:
+                R[:, features] = R[:, features] @ self.P
+        return R
 
 
 def add_rows(factor: Factor, batch: Batch) -> Factor:
@@ -38,20 +63,17 @@ def add_rows(factor: Factor, batch: Batch) -> Factor:
 
 def reduce_rows(batch: Batch) -> tuple[Factor, Route]:
     """The factor of `batch` alone, and the method that gave it."""
-    targets = batch.b.shape[1]
-    width = batch.A.shape[1] + targets
-    stride = len(batch) // _sample_rows(width)
-    if stride:
+    width = batch.A.shape[1] + batch.b.shape[1]
+    if stride := len(batch) // _sample_rows(width):
         sample = batch[::stride]
-        shift = typical_row(np.column_stack([sample.dense(), sample.b]))
-        # A sample overstates the inflation, and one that is most of the block saves nothing.
-        promising = stride < 4 or _cholesky(sample, shift, None, slack=2.0) is not None
-        if promising and (R := _cholesky(batch, shift, None)) is not None:
-            return _from_augmented(R, batch, shift), "gram"
-        if stride >= 2:
-            guide = _guide(sample, shift)
-            if (R := _cholesky(batch, shift, guide)) is not None:
-                return _from_augmented(R @ guide, batch, shift), "whitened"
+        with np.errstate(all="ignore"):
+            change = _Change(_shift(sample))
+            # A sample overstates the inflation, and one that is much of the block saves nothing.
+            promising = stride < 16 or _cholesky(sample, change, slack=2.0) is not None
+            if promising and (factor := _attempt(batch, change)) is not None:
+                return factor, "gram"
+            if stride >= 2 and (factor := _attempt(batch, _whitening(sample))) is not None:
+                return factor, "whitened"
     return _householder(Factor.empty(width), batch), "householder"
 
 
@@ -60,7 +82,8 @@ def _sample_rows(width: int) -> int:
 
 
 def _panel_rows(width: int) -> int:
-    return max(384, _PANEL_BYTES // (8 * width))
+    """Enough to stay in cache, or for wide rows enough to dwarf the n × n sum per panel."""
+    return max(_PANEL_BYTES // (8 * width), min(4 * width, 4096))
 
 
 def _householder(factor: Factor, batch: Batch) -> Factor:
@@ -70,42 +93,94 @@ def _householder(factor: Factor, batch: Batch) -> Factor:
     return factor
 
 
-def _shifted(batch: Batch, shift: Floats, out: Floats) -> Floats:
-    """√w·[1, A − c, b − c], written into the first rows of `out`."""
-    X, n = out[: len(batch)], batch.A.shape[1]
-    X[:, 0] = 1.0
-    np.subtract(batch.dense(), shift[:n], out=X[:, 1 : n + 1])
-    np.subtract(batch.b, shift[n:], out=X[:, n + 1 :])
-    if batch.weights is not None:
-        X *= np.sqrt(batch.weights)[:, None]
-    return X
+def _shift(sample: Batch) -> Floats:
+    few = sample[:: max(1, len(sample) // 32)]
+    X, n = np.column_stack([few.dense(), few.b]), sample.A.shape[1]
+    shift = typical_row(X)
+    if (np.abs(shift) <= 2 * np.abs(X - shift).mean(axis=0))[:n].all():
+        shift[:n] = 0.0
+    return shift
 
 
-def _guide(sample: Batch, shift: Floats) -> Floats:
-    """A nonsingular triangle that roughly whitens rows like `sample`."""
-    P = blas.triangle(_shifted(sample, shift, np.empty((len(sample), len(shift) + 1))))
+def _whitening(sample: Batch) -> _Change:
+    n = sample.A.shape[1]
+    guide = Factor.empty(n + sample.b.shape[1]).append(sample)
+    P, shift = np.array(guide.R[:n, :n], order="F"), guide.mean
     norms = blas.column_norms(P)
     weak = np.flatnonzero(np.abs(np.diag(P)) <= 1e-13 * norms)
-    P[weak, weak] = np.where(norms[weak] > 0, norms[weak], 1.0)
-    return P
+    norms[norms == 0] = 1.0
+    P[weak, weak] = norms[weak]
+    if (inverse := blas.invert_upper(P)) is None or not np.isfinite(inverse).all():
+        return _Change(shift)
+    if guide.weight * ((shift[:n] @ inverse) ** 2).sum() <= n and not shift[weak].any():
+        shift[n:] -= shift[:n] @ inverse @ guide.R[:n, n:]
+        shift[:n] = 0.0
+    inflation = ((norms[:, None] * inverse) ** 2).sum(axis=0)
+    if inflation.sum() <= _FEATURE_INFLATION / 2 and not len(weak):
+        return _Change(shift, fitted=inverse @ guide.R[:n, n:])
+    accurate = (inflation @ (P / norms) ** 2).max() <= _INVERSE_GROWTH**2
+    return _Change(shift, P, inverse if accurate else None, guide.R[:n, n:])
 
 
-def _cholesky(
-    batch: Batch, shift: Floats, guide: Floats | None, slack: float = 1.0
-) -> Floats | None:
-    """The Cholesky factor of the shifted (and whitened) rows, or None if it cannot be trusted."""
-    width = len(shift) + 1
-    step = _panel_rows(width)
-    G, panel = np.zeros((width, width), order="F"), np.empty((min(step, len(batch)), width))
-    for start in range(0, len(batch), step):
-        X = _shifted(batch[start : start + step], shift, panel)
-        if guide is not None:
-            blas.whiten(X, guide)
-        blas.add_gram(G, X)
+def _attempt(batch: Batch, change: _Change) -> Factor | None:
+    if (R := _cholesky(batch, change)) is None:
+        return None
+    # The first row of the triangle of [1, X − c] holds the mean.
+    R = change.undo(R)
+    scatter, offset = np.asfortranarray(R[1:, 1:]), R[0, 1:] / R[0, 0]
+    return Factor(len(batch), batch.weight, change.shift, offset, scatter, log_weight(batch))
 
+
+def _gram(batch: Batch, change: _Change) -> Floats:
+    """The upper triangle of the Gram matrix of √w·[1, X, y]."""
+    (m, n), k = batch.A.shape, batch.b.shape[1]
+    step = min(m, _panel_rows(n + k))
+    shifted, whitened = np.empty((2, step, n))
+    # Skipping the zeros of the inverse in a few bands is faster than BLAS's own `trmm`.
+    bands = list(pairwise(dict.fromkeys([*range(0, n, 8 * -(-n // (32 if n > 64 else 16))), n]))) if n else []
+    rest = np.empty((1 + k, m))
+    rest[0], rest[1:] = 1.0, batch.b.T - change.shift[n:, None]
+    if batch.weights is not None:
+        rest *= np.sqrt(batch.weights)
+    square, cross, part = np.zeros((n, n)), np.zeros((1 + k, n)), np.empty((n, n))
+    centred = not change.shift[:n].any()
+    for start in range(0, m, step):
+        X = batch.A[start : start + step]
+        X = X if isinstance(X, np.ndarray) else X.toarray()
+        rows, others = len(X), rest[:, start : start + step]
+        if not centred:
+            X = np.subtract(X, change.shift[:n], out=shifted[:rows])
+        if batch.weights is not None:
+            X = np.multiply(X, others[0, :, None], out=shifted[:rows])
+        if change.inverse is not None:
+            for low, high in bands:
+                np.matmul(X[:, :high], change.inverse[:high, low:high], out=whitened[:rows, low:high])
+            X = whitened[:rows]
+        elif change.P is not None:
+            whitened[:rows] = X
+            blas.whiten(X := whitened[:rows], change.P)
+        square += np.matmul(X.T, X, out=part)
+        if change.fitted is not None:
+            others[1:] -= (X @ change.fitted).T
+        cross += others @ X if k > 1 else (others[0] @ X, others[1] @ X)
+    small = rest @ rest.T
+    return np.triu(
+        np.block(
+            [
+                [small[:1, :1], cross[:1], small[:1, 1:]],
+                [cross[:1].T, square, cross[1:].T],
+                [small[1:, :1], cross[1:], small[1:, 1:]],
+            ]
+        )
+    )
+
+
+def _cholesky(batch: Batch, change: _Change, slack: float = 1.0) -> Floats | None:
+    """The Cholesky factor of the changed rows, or None if it cannot be trusted."""
+    G = _gram(batch, change)
     squares = np.diag(G).copy()
     empty = squares < 1e-200
-    if empty[0] or not np.isfinite(squares).all() or _underflowed(batch, shift, empty[1:]):
+    if empty[0] or not np.isfinite(squares).all() or _underflowed(batch, change.shift, empty[1:]):
         return None
     # A column of zeros sits out the factorisation as a unit vector.
     scale = np.sqrt(np.where(empty, 1.0, squares))
@@ -127,7 +202,7 @@ def _cholesky(
     return R
 
 
-def _underflowed(batch: Batch, shift: Floats, empty: np.ndarray) -> bool:
+def _underflowed(batch: Batch, shift: Floats, empty: NDArray[np.bool_]) -> bool:
     """Whether a column with no sum of squares holds values after all, too small to square."""
     if not empty.any():
         return False
@@ -135,14 +210,9 @@ def _underflowed(batch: Batch, shift: Floats, empty: np.ndarray) -> bool:
     step = _panel_rows(int(empty.sum()))
     for start in range(0, len(batch), step):
         part = batch[start : start + step]
-        chosen = Batch(part.A[:, np.flatnonzero(empty[:n])], part.b[:, empty[n:]], part.weights)
-        X = np.abs(_shifted(chosen, shift[empty], np.empty((len(part), empty.sum() + 1)))[:, 1:])
-        if ((X > 0) & (X < 1e-90)).any():
+        chosen = replace(part, A=part.A[:, np.flatnonzero(empty[:n])])
+        X = np.abs(np.column_stack([chosen.dense(), part.b[:, empty[n:]]]) - shift[empty])
+        sizes = X if part.weights is None else X * np.sqrt(part.weights)[:, None]
+        if ((X > 0) & (sizes < 1e-90)).any():
             return True
     return False
-
-
-def _from_augmented(R: Floats, batch: Batch, shift: Floats) -> Factor:
-    """Split the triangle of [1, X − c]: its first row holds the weight and the mean."""
-    scatter = np.asfortranarray(R[1:, 1:])
-    return Factor(len(batch), batch.weight, shift, R[0, 1:] / R[0, 0], scatter, log_weight(batch))

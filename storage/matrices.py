@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Protocol
@@ -14,7 +15,7 @@ from rowfit.core.batch import Floats, Ints, Matrix
 from rowfit.core.errors import DataError
 from rowfit.storage.source import Arrays, IndexedSource, Span, rows_of
 
-PIECE_BYTES = 16 << 20
+_VIEW_BYTES = 1 << 30
 _MAX_BAND_BYTES = 128 << 20
 _MAX_UNITS = 1 << 18
 
@@ -52,6 +53,7 @@ class GivenArray:
         chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
         self.inner: tuple[int, ...] = tuple(chunks or (1,))
         self.outer: tuple[int, ...] = getattr(array, "shards", None) or self.inner
+        self.gives_views = isinstance(array, np.ndarray) and array.dtype == np.float64
         self.row_bytes = 8 * math.prod(self.shape[1:])
         if _is_sparse(array):
             self.row_bytes = 16 + 12 * array.nnz // max(1, self.shape[0])
@@ -148,12 +150,12 @@ class ChunkedSource(IndexedSource):
 
     def edges(self) -> Ints:
         step = self.unit
-        if step * self.row_bytes < PIECE_BYTES:
+        if step * self.row_bytes < self.piece_bytes:
             step *= min(-(-self.rows // (step * _MAX_UNITS)) or 1, self._piece_rows() // step)
         return np.append(np.arange(0, self.rows, step, dtype=np.int64), self.rows)
 
     def _piece_rows(self) -> int:
-        return self.unit * max(1, PIECE_BYTES // (self.unit * self.row_bytes))
+        return self.unit * max(1, self.piece_bytes // (self.unit * self.row_bytes))
 
     def pieces_of(self, spans: Sequence[Span]) -> Iterator[list[Span]]:
         """Regroup `spans` so that each group is at most one piece."""
@@ -210,6 +212,11 @@ class MatrixSource(ChunkedSource):
         self.row_bytes = getattr(A, "row_bytes", 8 * self.columns)
         self.row_bytes += 0 if b is None else 8 * math.prod(b.shape[1:])
         self.unit = unit_rows(A, self.row_bytes)
+        # Each piece costs n³ to factor and merge, so wide rows come in larger ones.
+        self.piece_bytes = min(max(self.piece_bytes, 2 * self.row_bytes**2), _MAX_BAND_BYTES)
+        if isinstance(A, GivenArray) and A.gives_views:
+            share = -(-self.rows // (os.cpu_count() or 1)) * self.row_bytes
+            self.piece_bytes = max(self.piece_bytes, min(share, _VIEW_BYTES))
 
     def read(self, spans: Sequence[Span]) -> Iterator[Arrays]:
         for group in self.pieces_of(spans):

@@ -72,6 +72,8 @@ class IndexedSource(ABC):
     rows: int
     row_bytes: int
     """About how much memory one decoded row takes."""
+    piece_bytes: int = 16 << 20
+    """About the largest piece that `read` gives."""
 
     @abstractmethod
     def edges(self) -> Ints:

@@ -1,0 +1,108 @@
+"""Rows over HTTP, to a real server process, from a client that does little but send bytes."""
+
+import asyncio
+import io
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from functools import partial
+
+import httpx
+import numpy as np
+import pyarrow as pa
+import uvloop
+
+from benchmarks.speed.data import blocks, qr_solution
+from benchmarks.speed.harness import Result, Sample, Target, distance_from, peak_bytes, race
+
+MODEL = "/v1/models/m"
+TYPES = {"npy": "application/x-npy", "arrow": "application/vnd.apache.arrow.stream", "json": "application/json"}
+
+
+def encoded(A, b, form):
+    if form == "json":
+        return json.dumps({"A": A.tolist(), "b": b.tolist()}).encode()
+    sink = io.BytesIO()
+    if form == "npy":
+        np.save(sink, np.column_stack([A, b]))
+    else:
+        table = pa.table({f"x{j}": column for j, column in enumerate(A.T)} | {"b": b})
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write(table)
+    return sink.getvalue()
+
+
+@contextmanager
+def server(folder, ours):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory(dir=folder) as data, tempfile.TemporaryFile() as log:
+        words = ["rowfit", "serve", "--data-dir", data]
+        if not ours:
+            words = ["uvicorn", "benchmarks.speed.baselines:app", "--no-access-log"]
+        with subprocess.Popen([sys.executable, "-m", *words, "--port", str(port)], stderr=log) as process:
+            try:
+                transport = httpx.HTTPTransport(retries=8)
+                with httpx.Client(base_url=f"http://127.0.0.1:{port}", transport=transport, timeout=60) as http:
+                    http.put(MODEL)
+                    yield http, port, process.pid
+            finally:
+                process.terminate()
+
+
+async def post_all(port, path, bodies, form, clients):
+    """Each request's latency."""
+    head = f"POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Type: {TYPES[form]}\r\n"
+    pending, latencies = iter(bodies), []
+
+    async def client():
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        for body in pending:
+            started = time.perf_counter()
+            writer.writelines([f"{head}Content-Length: {len(body)}\r\n\r\n".encode(), body])
+            answer = await reader.readuntil(b"\r\n\r\n")
+            assert answer.startswith(b"HTTP/1.1 200"), answer
+            await reader.readexactly(int(answer.partition(b"content-length:")[2].split()[0]))
+            latencies.append(time.perf_counter() - started)
+        writer.close()
+
+    await asyncio.gather(*(client() for _ in range(clients)))
+    return latencies
+
+
+def posts(folder, route, form, size, count, clients):
+    """`route` is None for rowfit. The first 20,000 rows are sent over and over."""
+    A, b = next(blocks(20_000, 100))
+    distinct = [encoded(A[i : i + size], b[i : i + size], form) for i in range(0, min(20_000, size * count), size)]
+    with server(folder, route is None) as (http, port, pid):
+        send = partial(post_all, port, route or f"{MODEL}/rows", form=form, clients=clients)
+        uvloop.run(send(distinct))
+        started = time.perf_counter()
+        latencies = uvloop.run(send(distinct * (count // len(distinct))))
+        seconds = time.perf_counter() - started
+        x = http.get("/estimate" if route else f"{MODEL}/estimate").json()["coefficients"]
+        p50, p99 = np.percentile(latencies, [50, 99]) * 1000
+        return Sample(seconds, x, peak_bytes(pid), {"p50 ms": p50, "p99 ms": p99})
+
+
+def http(folder):
+    error = distance_from(qr_solution(blocks(20_000, 100)))
+    cases = [
+        ("10,000-row binary batches", 10_000, 200, 2, {"npy": "npy", "Arrow": "arrow"}, "/npy", 0.6),
+        ("10,000-row JSON batches", 10_000, 20, 2, {"JSON": "json"}, "/pydantic", 4),
+        ("single rows", 1, 20_000, 16, {"JSON": "json"}, "/empty", 1 / 3),
+    ]
+    for title, size, count, clients, forms, route, bound in cases:
+        entry = partial(posts, folder, size=size, count=count, clients=clients)
+        entries = {f"rowfit, {name}": partial(entry, None, form) for name, form in forms.items()}
+        peer = f"{route[1:]} route, not durable"
+        found = race(entries | {peer: partial(entry, route, next(iter(forms.values())))}, error)
+        targets = [
+            Target(f"{name}: rate over the {route[1:]} route", found[peer].seconds / found[f"rowfit, {name}"].seconds, bound, False)
+            for name in forms
+        ]
+        yield Result(f"HTTP, {title}, {clients} clients", size * count, found, targets)
