@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
@@ -7,7 +8,7 @@ SOURCES := $(sort $(shell find cli core engine sdk service solvers storage -type
 # The strict editable install links each file, so it is redone when the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: install demo test test-slow lint format bench clean
+.PHONY: install demo test test-slow test-cluster lint format bench up down clean
 
 install: $(LINKED)
 
@@ -19,6 +20,20 @@ test: $(LINKED) $(VENV)/.extra-test
 
 test-slow: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/pytest -m slow
+
+test-cluster: $(LINKED) $(VENV)/.extra-test
+	$(BIN)/pytest -m cluster
+
+up: .env
+	@mkdir -p data
+	$(COMPOSE) up --detach --build
+	@echo "rowfit is at http://$$($(COMPOSE) port api 8000). Its key is in .env. Jobs read ./data."
+
+down:
+	$(COMPOSE) down
+
+.env:
+	@umask 077 && echo "ROWFIT_API_KEY=$$(od -An -N24 -tx1 /dev/urandom | tr -d ' \n')" > $@
 
 lint: $(LINKED) $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .

@@ -5,14 +5,14 @@ from __future__ import annotations
 import logging
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from rowfit.core.errors import (
     ConflictError,
-    DataError,
     LimitError,
     NotFoundError,
     RowfitError,
@@ -20,45 +20,19 @@ from rowfit.core.errors import (
 )
 from rowfit.engine import snapshot
 from rowfit.engine.admission import Admit, within
-from rowfit.engine.blocks import Block, Reduced
+from rowfit.engine.blocks import Reduced
+from rowfit.engine.changes import Answer, Change, Draft, Key, Outcome, replayed
 from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model
 from rowfit.engine.spec import ModelSpec, check_model_name
 from rowfit.solvers.protocol import Method
 from rowfit.storage import database
-from rowfit.storage.database import Database, Statement
+from rowfit.storage.database import Database
 from rowfit.storage.grouping import Grouper
 
 _MAX_JOURNAL_RECORDS = 64
 
 _log = logging.getLogger("rowfit")
-
-
-@dataclass(frozen=True)
-class Key:
-    """An idempotency key, and a digest of the request that carried it."""
-
-    text: str
-    digest: str
-
-
-@dataclass(frozen=True)
-class Outcome:
-    model: Model
-    answer: dict[str, Any]
-    blocks: Sequence[Block] | None = None
-    """The blocks whose learning is the whole change, if it can be replayed that way."""
-    statements: Sequence[Statement] = ()
-    """Further writes for the same transaction."""
-
-
-@dataclass(frozen=True)
-class Answer:
-    document: dict[str, Any]
-    replayed: bool = False
-
-
-Change = tuple[Callable[[Model, Admit], Outcome], Key | None]
 
 
 @dataclass(eq=False)
@@ -75,7 +49,7 @@ class Slot:
     damage: str | None = None
     deleted: bool = False
     lock: threading.Lock = field(default_factory=threading.Lock)
-    writers: Grouper[Change, Answer] = field(init=False)
+    writers: Grouper[list[Change], list[Answer | Exception]] = field(init=False)
 
 
 class Catalog:
@@ -153,47 +127,36 @@ class Catalog:
         self, slot: Slot, apply: Callable[[Model, Admit], Outcome], key: Key | None = None
     ) -> Answer:
         """Apply a change durably, in its turn. Under a known key, give the first answer."""
-        return slot.writers.submit((apply, key))
+        (answer,) = self.change_all(slot, [Change(apply, key)])
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def change_all(self, slot: Slot, changes: list[Change]) -> list[Answer | Exception]:
+        """Each change's answer, or why that one was refused."""
+        return slot.writers.submit(changes)
 
     def replay(self, slot: Slot, key: Key | None) -> Answer | None:
-        return None if key is None else _replay(key, self._store.read_key(slot.name, key.text))
+        return None if key is None else replayed(key, self._store.read_key(slot.name, key.text))
 
-    def _apply(self, slot: Slot, group: list[Change]) -> list[Answer | Exception]:
+    def _apply(self, slot: Slot, group: list[list[Change]]) -> list[list[Answer | Exception]]:
         with slot.lock:
             if slot.deleted:
                 raise _no_model(slot.name)
+            stored_key = partial(self._store.read_key, slot.name)
+            draft = Draft(slot.model, partial(self._admit, slot), stored_key)
             try:
-                return self._apply_group(slot, group)
+                answers = iter(draft.apply_all([change for some in group for change in some]))
+                self._commit(slot, draft)
             finally:
                 slot.reserved_bytes = _state_bytes(slot.model)
+        return [list(islice(answers, len(some))) for some in group]
 
-    def _apply_group(self, slot: Slot, group: list[Change]) -> list[Answer | Exception]:
-        model, admit = slot.model, partial(self._admit, slot)
-        answers: list[Answer | Exception] = []
-        outcomes: list[Outcome] = []
-        keys: dict[str, dict[str, Any]] = {}
-        for apply, key in group:
-            try:
-                if key and (first := _replay(key, keys.get(key.text)) or self.replay(slot, key)):
-                    answers.append(first)
-                    continue
-                outcomes.append(outcome := apply(model, admit))
-            except Exception as error:  # one bad request must not fail its neighbours
-                answers.append(error)
-                continue
-            model = outcome.model
-            answers.append(Answer(outcome.answer))
-            if key is not None:
-                keys[key.text] = {"digest": key.digest, "answer": outcome.answer}
-        statements = [statement for outcome in outcomes for statement in outcome.statements]
-        statements += [database.put_key(slot.name, text, entry) for text, entry in keys.items()]
-        self._commit(slot, model, outcomes, statements)
-        return answers
-
-    def _commit(
-        self, slot: Slot, model: Model, outcomes: list[Outcome], statements: list[Statement]
-    ) -> None:
+    def _commit(self, slot: Slot, draft: Draft) -> None:
         """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
+        model, outcomes = draft.model, draft.outcomes
+        statements = [statement for outcome in outcomes for statement in outcome.statements]
+        statements += [database.put_key(slot.name, *entry) for entry in draft.keys.items()]
         blocks = [block for outcome in outcomes for block in outcome.blocks or ()]
         records = slot.journal_records + len(blocks)
         size = slot.journal_bytes + sum(block.nbytes for block in blocks)
@@ -236,11 +199,3 @@ def _state_bytes(model: Model) -> int:
 
 def _no_model(name: str) -> NotFoundError:
     return NotFoundError(f'there is no model "{name[:128]}"; create it with PUT')
-
-
-def _replay(key: Key, entry: dict[str, Any] | None) -> Answer | None:
-    if entry is None:
-        return None
-    if entry["digest"] != key.digest:
-        raise DataError("this Idempotency-Key was already used with another request")
-    return Answer(entry["answer"], replayed=True)

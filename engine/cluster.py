@@ -8,6 +8,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -59,7 +60,7 @@ class Cluster(Runner):
                     self.address,
                     timeout=_TIMEOUT_SECONDS / 3,
                     set_as_default=False,
-                    # Results come through the scheduler, which knows when a worker is gone.
+                    # Results come through the scheduler, so only its port need be reachable.
                     direct_to_workers=False,
                 )
                 if self.client.status != "running":
@@ -100,55 +101,69 @@ class _ClusterWave(Wave[T]):
         self._cluster, self._tasks = cluster, tasks
         self._client: Any = None
         self._futures: list[Any] = []
+        self._outcome: Future[list[T]] = Future()
         self._kills = 0
         self._send()
 
     def _send(self) -> None:
+        """Start a new attempt, if there is a scheduler. Whatever the last one gives is ignored."""
         self.cancel()
-        if (client := self._cluster.client) is not None and client.status == "running":
-            with suppress(OSError, RuntimeError):  # it closed just now; the next poll tries again
-                keys = [f"rowfit-{uuid.uuid4().hex}" for _ in self._tasks]
-                self._futures = client.map(_call, self._tasks, key=keys)
-                self._client = client
+        self._client, self._outcome = None, Future()
+        if (client := self._cluster.client) is None or client.status != "running":
+            return
+        try:
+            keys = [f"rowfit-{uuid.uuid4().hex}" for _ in self._tasks]
+            self._futures, self._client = client.map(_call, self._tasks, key=keys), client
+        except Exception:
+            if client.status == "running":
+                raise
+            return
+        # `gather` can block for as long as a peer is silent, so it gets a thread of its own.
+        arguments = (client, self._futures, self._outcome)
+        threading.Thread(target=_gather, args=arguments, name="rowfit-gather", daemon=True).start()
 
     def results(self, interrupted: Callable[[], bool]) -> list[T] | None:
-        calm, pause = time.monotonic(), 0.002
+        calm = time.monotonic()
         while not interrupted():
+            if wait([self._outcome], timeout=0.1).done:
+                if (error := self._outcome.exception()) is None:
+                    return self._outcome.result()
+                self._judge(error)
+                time.sleep(0.1)
+                self._send()
+            elif self._client is None or self._client is not self._cluster.client:
+                self._send()
             if (trouble := self._cluster.trouble) is None:
                 calm = time.monotonic()
             elif (patience := self._cluster.patience) and time.monotonic() - calm > patience:
                 raise SourceError(f"gave up after {patience:.0f} s: {trouble.partition(';')[0]}")
-            if (results := self._poll()) is not None:
-                return results
-            time.sleep(pause)
-            pause = min(0.05, 1.2 * pause)
         return None
 
-    def _poll(self) -> list[T] | None:
-        states = {future.status for future in self._futures}
-        if not states or self._client is not self._cluster.client or "cancelled" in states:
-            self._send()
-        elif states <= {"finished", "error"}:
-            try:
-                client = self._client
-                return list(client.sync(client._gather, self._futures, callback_timeout=120))
-            except KilledWorker:
-                self._kills += 1
-                if self._kills >= _MAX_KILLS:
-                    raise SourceError(
-                        "workers keep dying on the same block, most likely for lack of memory; "
-                        "give them more, or store the source in smaller chunks"
-                    ) from None
-            except Exception:
-                if "error" in states and self._client.status == "running":
-                    raise
-            self._send()
-        return None
+    def _judge(self, error: BaseException) -> None:
+        """Raise unless running the wave again could help."""
+        if isinstance(error, KilledWorker):
+            self._kills += 1
+            if self._kills >= _MAX_KILLS:
+                raise SourceError(
+                    "workers keep dying on the same block, most likely for lack of memory; "
+                    "give them more, or store the source in smaller chunks"
+                )
+        elif any(future.status == "error" for future in self._futures):
+            raise SourceError(
+                f"a worker failed with {error!r}; check that it runs the same rowfit as this process"
+            )
 
     def cancel(self) -> None:
         futures, self._futures = self._futures, []
         for future in futures:
             future.release()
+
+
+def _gather(client: Any, futures: list[Any], outcome: Future[list[T]]) -> None:
+    try:
+        outcome.set_result(client.gather(futures))
+    except BaseException as error:  # a cancelled future raises one that is no Exception
+        outcome.set_exception(error)
 
 
 def _call(task: Callable[[], T]) -> T:

@@ -12,12 +12,12 @@ from scipy import sparse
 
 from rowfit.core.batch import Batch, Floats, Ints, Matrix
 from rowfit.core.errors import DataError
-from rowfit.engine.blocks import Block, Reduced, Tally
 from rowfit.engine.admission import Admit
-from rowfit.solvers.blas import column_norms
-from rowfit.solvers.protocol import OrderFree
+from rowfit.engine.blocks import Block, Reduced, Tally
 from rowfit.engine.layout import Layout, check_level_count, sorted_levels
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.blas import column_norms
+from rowfit.solvers.protocol import OrderFree
 from rowfit.storage.source import Arrays, Piece
 
 LARGEST = 1e150
@@ -76,12 +76,19 @@ def encode(spec: ModelSpec, known: Layout | None, piece: Piece) -> Block:
 def encode_reduced(spec: ModelSpec, known: Layout | None, piece: Piece, admit: Admit) -> Block:
     """`encode`, then reduce. A plain matrix is not scanned: its factor shows any bad value."""
     plain = spec.on_missing == "reject" and spec.feature_map is None and not spec.categorical
-    if plain and isinstance(piece, Arrays) and len(piece) and piece.weights is piece.classes is None:
+    if (
+        plain
+        and isinstance(piece, Arrays)
+        and len(piece)
+        and piece.weights is piece.classes is None
+    ):
         found = _columns(spec, known, piece, training=True)
         admit(method := spec.method(found.layout))
         if found.b is not None and isinstance(method, OrderFree):
             with np.errstate(all="ignore"):
-                factor = method.update(method.start(), Batch(found.A.values, np.asarray(found.b.values)))
+                factor = method.update(
+                    method.start(), Batch(found.A.values, np.asarray(found.b.values))
+                )
                 if (np.abs(factor.mean) + column_norms(factor.R)).max() <= LARGEST:
                     tally = Tally(absent_chunks=piece.absent_chunks)
                     return Block(found.layout, Reduced(len(piece), factor), tally)

@@ -8,8 +8,9 @@ from pathlib import Path
 from rowfit.engine import snapshot
 from rowfit.engine.admission import Admit, within
 from rowfit.engine.bodies import Body
-from rowfit.engine.catalog import Answer, Catalog, Key, Outcome, Slot
-from rowfit.engine.ingest import learn_all, prepare, receipt
+from rowfit.engine.catalog import Catalog, Slot
+from rowfit.engine.changes import Answer, Change, Key, Outcome, receipt
+from rowfit.engine.ingest import prepare
 from rowfit.engine.jobs import Jobs
 from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model
@@ -45,18 +46,23 @@ class Hub:
         found = (self.store.failure, self.cluster and self.cluster.trouble)
         return [trouble for trouble in found if trouble]
 
-    def learn(self, slot: Slot, body: Body, key: Key | None) -> Answer:
-        if (first := self.catalog.replay(slot, key)) is not None:
-            return first
-        known = slot.model
-        pieces = body.pieces(Reading(known.spec, known.layout), self.limits)
-        blocks = list(prepare(known, pieces, within(self.limits)))
+    def learn(
+        self, slot: Slot, requests: list[tuple[Body, Key | None]]
+    ) -> list[Answer | Exception]:
+        """Learn several requests' rows in one commit. Each is all or nothing by itself."""
+        steps = [self._prepared(slot, body, key) for body, key in requests]
+        answers = iter(self.catalog.change_all(slot, [s for s in steps if isinstance(s, Change)]))
+        return [next(answers) if isinstance(step, Change) else step for step in steps]
 
-        def apply(model: Model, admit: Admit) -> Outcome:
-            after = learn_all(model, blocks, admit)
-            return Outcome(after, receipt(model, after), blocks)
-
-        return self.catalog.change(slot, apply, key)
+    def _prepared(self, slot: Slot, body: Body, key: Key | None) -> Change | Answer | Exception:
+        try:
+            if (first := self.catalog.replay(slot, key)) is not None:
+                return first
+            known = slot.model
+            pieces = body.pieces(Reading(known.spec, known.layout), self.limits)
+            return Change(list(prepare(known, pieces, within(self.limits))), key)
+        except Exception as error:
+            return error
 
     def merge(self, slot: Slot, body: Body, key: Key | None) -> Answer:
         most = self.limits.max_body_bytes
@@ -64,7 +70,7 @@ class Hub:
 
         def apply(model: Model, admit: Admit) -> Outcome:
             after = model.merged(other, admit)
-            return Outcome(after, receipt(model, after))
+            return Outcome(after, receipt(after, other.rows, other.tally.dropped))
 
         return self.catalog.change(slot, apply, key)
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Tally
-from rowfit.engine.encode import encode
+from rowfit.engine.encode import encode, encode_reduced
+from rowfit.engine.layout import Layout
 from rowfit.engine.model import Model
 from rowfit.engine.sources import Opened
+from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.blas import single_thread
 from rowfit.storage.source import Piece
 
@@ -18,13 +19,21 @@ def prepare(model: Model, pieces: Iterable[Piece], admit: Admit) -> Iterator[Blo
     """Check each piece, and reduce it where that makes it smaller. This needs no lock."""
     spec, layout = model.spec, model.layout
     for piece in pieces:
-        block = encode(spec, layout, piece)
-        if block.layout is not None:
+        if model.order_free and _is_large(piece, spec, layout):
+            block = encode_reduced(spec, layout, piece, admit)
+        else:
+            block = encode(spec, layout, piece)
+        if block.layout is not None and block.layout != layout:
             layout = (layout or block.layout).union(block.layout, spec.max_levels)
-            admit(method := spec.method(layout))
-            if model.order_free and block.nbytes > method.state_bytes():
-                block = block.reduced(spec)
+            admit(spec.method(layout))
         yield block
+
+
+def _is_large(piece: Piece, spec: ModelSpec, layout: Layout | None) -> bool:
+    """Whether the rows take more room than the state that they would reduce to."""
+    if len(piece) < 4 or layout is None:
+        return len(piece) > 1000
+    return 8 * len(piece) * (layout.inputs + layout.targets) > spec.method(layout).state_bytes()
 
 
 def learn_all(model: Model, blocks: Iterable[Block], admit: Admit) -> Model:
@@ -37,14 +46,3 @@ def learn_source(model: Model, opened: Opened, admit: Admit) -> Model:
     with single_thread():
         model = model.changed(tally=model.tally + Tally(notes=opened.notes))
         return learn_all(model, prepare(model, opened.pieces(), admit), admit)
-
-
-def receipt(before: Model, after: Model) -> dict[str, Any]:
-    """What a producer is told."""
-    return {
-        "accepted": after.rows - before.rows,
-        "dropped": after.tally.dropped - before.tally.dropped,
-        "rows": after.rows,
-        "covariance_trace": after.solution.trace,
-        "converged": after.converged,
-    }

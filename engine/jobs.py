@@ -23,7 +23,8 @@ from rowfit.core.errors import (
     StorageError,
 )
 from rowfit.engine.admission import Admit, within
-from rowfit.engine.catalog import Answer, Catalog, Key, Outcome, Slot
+from rowfit.engine.catalog import Catalog, Slot
+from rowfit.engine.changes import Answer, Key, Outcome
 from rowfit.engine.driver import Fit, Progress
 from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model

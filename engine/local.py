@@ -20,7 +20,7 @@ from rowfit.solvers.blas import single_thread
 from rowfit.storage.access import Access
 from rowfit.storage.model_file import write_atomically
 
-_PATIENCE_SECONDS = 60
+_PATIENCE_SECONDS = 30
 
 Report = Callable[[int, int | None, Model], None]
 """Gets the rows read, the rows in all if known, and the model so far."""

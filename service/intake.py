@@ -5,8 +5,10 @@ from __future__ import annotations
 import asyncio
 import hashlib
 import io
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Header, Path, Request
@@ -14,7 +16,8 @@ from starlette.exceptions import HTTPException
 
 from rowfit.core.errors import BusyError
 from rowfit.engine.bodies import Body, too_large
-from rowfit.engine.catalog import Key
+from rowfit.engine.catalog import Slot
+from rowfit.engine.changes import Answer, Key
 from rowfit.engine.hub import Hub
 from rowfit.engine.spec import NAME_PATTERN
 from rowfit.service.settings import ServerSettings
@@ -23,6 +26,7 @@ T = TypeVar("T")
 
 _DOCUMENT_BYTES = 8 << 20
 _THREADS = 24
+_SMALL_BYTES = 64 << 10
 
 ModelName = Annotated[str, Path(examples=["prices"], json_schema_extra={"pattern": NAME_PATTERN})]
 IdempotencyKey = Annotated[
@@ -54,6 +58,13 @@ def key_for(text: str | None, operation: str, body: Body) -> Key | None:
     return Key(text, digest.hexdigest())
 
 
+@dataclass(frozen=True)
+class _Waiting:
+    body: Body
+    key: Key | None
+    answer: asyncio.Future[Answer | Exception]
+
+
 class Intake:
     """Its counters are touched only on the event loop, so they need no lock."""
 
@@ -61,6 +72,8 @@ class Intake:
         self._settings = settings
         # Apart from the pool that serves reads, so that a crowd of writers cannot starve them.
         self._pool = ThreadPoolExecutor(_THREADS, "rowfit-request")
+        self._queues: dict[Slot, list[_Waiting]] = {}
+        self._drains: set[asyncio.Task[None]] = set()
         self.requests = 0
         self.bytes = 0
 
@@ -74,7 +87,48 @@ class Intake:
         return await self.run(request, lambda body: work(body, body.document(depth)), most)
 
     async def run(self, request: Request, work: Callable[[Body], T], most: int | None = None) -> T:
-        """Read the body, and call `work` on it, decompressed, in a thread."""
+        """Read the body, and call `work` on it in a thread."""
+        async with self._body(request, most) as body:
+            return await asyncio.get_running_loop().run_in_executor(self._pool, work, body)
+
+    async def learn(self, request: Request, slot: Slot, key: str | None) -> Answer:
+        """Small bodies for one model share a thread and a commit: a thread each would spend more
+        time handing the interpreter around than working."""
+        hub, loop = hub_of(request), asyncio.get_running_loop()
+        async with self._body(request, None) as body:
+            if len(body.data) > _SMALL_BYTES:
+                (answer,) = await loop.run_in_executor(
+                    self._pool, lambda: hub.learn(slot, [(body, key_for(key, "rows", body))])
+                )
+            else:
+                if slot not in self._queues:
+                    self._queues[slot] = []
+                    self._drains.add(task := loop.create_task(self._drain(hub, slot)))
+                    task.add_done_callback(self._drains.discard)
+                waiting = _Waiting(body, key_for(key, "rows", body), loop.create_future())
+                self._queues[slot].append(waiting)
+                answer = await waiting.answer
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    async def _drain(self, hub: Hub, slot: Slot) -> None:
+        while group := self._queues[slot]:
+            self._queues[slot] = []
+            requests = [(waiting.body, waiting.key) for waiting in group]
+            try:
+                loop = asyncio.get_running_loop()
+                answers = await loop.run_in_executor(self._pool, hub.learn, slot, requests)
+            except Exception as error:
+                answers = [error] * len(group)
+            for waiting, answer in zip(group, answers, strict=True):
+                if not waiting.answer.cancelled():
+                    waiting.answer.set_result(answer)
+        del self._queues[slot]
+
+    @asynccontextmanager
+    async def _body(self, request: Request, most: int | None) -> AsyncIterator[Body]:
+        """The body, decompressed, which counts against the queue's limits until it is let go."""
         settings, headers = self._settings, request.headers
         most = most or settings.max_body_bytes
         if int(headers.get("content-length", 0)) > most:
@@ -99,7 +153,7 @@ class Intake:
                 hold(room := min(most, 1032 * len(body.data)))  # deflate's best ratio
                 body = await loop.run_in_executor(self._pool, body.decompressed, encoding, most)
                 self.bytes, held = self.bytes - room + len(body.data), held - room + len(body.data)
-            return await loop.run_in_executor(self._pool, work, body)
+            yield body
         finally:
             self.requests -= 1
             self.bytes -= held

@@ -12,7 +12,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from rowfit.core import errors
-from rowfit.engine.catalog import Answer
+from rowfit.engine.changes import Answer
 from rowfit.engine.spec import explain
 
 PROBLEM = "application/problem+json"

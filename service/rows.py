@@ -37,13 +37,8 @@ async def learn_rows(
     request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
 ) -> Response:
     """Learn a batch, all or nothing. A 200 means that it is on disk."""
-    hub = hub_of(request)
-    slot = hub.catalog.slot(name)
-
-    def work(body: Body) -> Response:
-        return answered(hub.learn(slot, body, key_for(idempotency_key, "rows", body)))
-
-    return await intake_of(request).run(request, work)
+    slot = hub_of(request).catalog.slot(name)
+    return answered(await intake_of(request).learn(request, slot, idempotency_key))
 
 
 @router.post(

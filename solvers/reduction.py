@@ -137,7 +137,11 @@ def _gram(batch: Batch, change: _Change) -> Floats:
     step = min(m, _panel_rows(n + k))
     shifted, whitened = np.empty((2, step, n))
     # Skipping the zeros of the inverse in a few bands is faster than BLAS's own `trmm`.
-    bands = list(pairwise(dict.fromkeys([*range(0, n, 8 * -(-n // (32 if n > 64 else 16))), n]))) if n else []
+    bands = (
+        list(pairwise(dict.fromkeys([*range(0, n, 8 * -(-n // (32 if n > 64 else 16))), n])))
+        if n
+        else []
+    )
     rest = np.empty((1 + k, m))
     rest[0], rest[1:] = 1.0, batch.b.T - change.shift[n:, None]
     if batch.weights is not None:
@@ -154,7 +158,9 @@ def _gram(batch: Batch, change: _Change) -> Floats:
             X = np.multiply(X, others[0, :, None], out=shifted[:rows])
         if change.inverse is not None:
             for low, high in bands:
-                np.matmul(X[:, :high], change.inverse[:high, low:high], out=whitened[:rows, low:high])
+                np.matmul(
+                    X[:, :high], change.inverse[:high, low:high], out=whitened[:rows, low:high]
+                )
             X = whitened[:rows]
         elif change.P is not None:
             whitened[:rows] = X

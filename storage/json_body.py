@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any, cast
 
 import numpy as np
@@ -18,8 +19,9 @@ from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Arrays, Piece
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _SHAPES = 'send {"A": [[…]], "b": […]} or {"records": [{…}]}'
-_SLICE = 1 << 22
+_SLICE = 1 << 20
 
 
 def check_depth(text: bytes, max_depth: int) -> int:
@@ -28,14 +30,12 @@ def check_depth(text: bytes, max_depth: int) -> int:
         text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
     deepest = level = quotes = 0
     for start in range(0, len(text), _SLICE):  # short calls, since each holds the GIL
-        marks = np.frombuffer(
-            text[start : start + _SLICE].translate(None, _NOT_STRUCTURE), np.uint8
-        )
-        if len(marks):
-            quoted = quotes + np.cumsum(marks == ord('"'))
-            step = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
-            levels = level + np.cumsum(step * (quoted % 2 == 0))
-            deepest, level, quotes = max(deepest, int(levels.max())), levels[-1], quoted[-1]
+        marks = text[start : start + _SLICE].translate(None, _NOT_STRUCTURE)
+        # Every other stretch between quotes is inside a string.
+        stretches = marks.split(b'"')
+        steps = memoryview(b"".join(stretches[quotes % 2 :: 2]).translate(_STEPS)).cast("b")
+        deepest = max(deepest, max(accumulate(steps, initial=level)))
+        level, quotes = level + sum(steps), quotes + len(stretches) - 1
     if deepest > max_depth:
         raise LimitError(
             f"the JSON is nested {deepest:,} deep and the limit is {max_depth} "

@@ -21,7 +21,13 @@ def main(names):
         with tempfile.TemporaryDirectory(prefix="rowfit-bench-") as folder:
             for result in cases[name](Path(folder)):
                 results.append(result)
-                print(*report.contender_lines(result), *report.target_lines(result), "", sep="\n", flush=True)
+                print(
+                    *report.contender_lines(result),
+                    *report.target_lines(result),
+                    "",
+                    sep="\n",
+                    flush=True,
+                )
     if not names:
         report.write(results)
 

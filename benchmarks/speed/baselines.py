@@ -38,4 +38,6 @@ async def empty():
 @app.get("/estimate")
 async def estimate():
     G = sums.get("gram")
-    return {"coefficients": None if G is None else np.linalg.solve(G[:-1, :-1], G[:-1, -1]).tolist()}
+    return {
+        "coefficients": None if G is None else np.linalg.solve(G[:-1, :-1], G[:-1, -1]).tolist()
+    }

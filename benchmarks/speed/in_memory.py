@@ -120,8 +120,12 @@ def least_squares(folder):
             if columns == 100:
                 entries |= {
                     "LinearRegression": partial(scikit_learn, name="LinearRegression", tol=1e-15),
-                    "Ridge, Cholesky": partial(scikit_learn, name="Ridge", alpha=1e-12, solver="cholesky", copy_X=False),
-                    "SGDRegressor": partial(scikit_learn, name="SGDRegressor", penalty=None, shuffle=False),
+                    "Ridge, Cholesky": partial(
+                        scikit_learn, name="Ridge", alpha=1e-12, solver="cholesky", copy_X=False
+                    ),
+                    "SGDRegressor": partial(
+                        scikit_learn, name="SGDRegressor", penalty=None, shuffle=False
+                    ),
                     "river": river,
                 }
             if (columns, condition) == (100, 1):
@@ -129,11 +133,20 @@ def least_squares(folder):
             found = race({name: partial(entry, folder) for name, entry in entries.items()}, error)
             seconds = found["rowfit"].seconds
             bound = 1.3 if condition == 1 else 2.5
-            targets = [Target("time over bare dsyrk", seconds / found["bare dsyrk"].seconds, bound, True)]
+            targets = [
+                Target("time over bare dsyrk", seconds / found["bare dsyrk"].seconds, bound, True)
+            ]
             if (columns, condition) == (100, 1e7):
                 ratio = found["LinearRegression"].seconds / seconds
                 targets.append(Target("speed over LinearRegression", ratio, 6, False))
-            yield Result(f"In memory, {columns:,} columns, condition {condition:.0e}".replace("e+00", "").replace("e+0", "e"), rows, found, targets)
+            yield Result(
+                f"In memory, {columns:,} columns, condition {condition:.0e}".replace(
+                    "e+00", ""
+                ).replace("e+0", "e"),
+                rows,
+                found,
+                targets,
+            )
 
 
 def numpy_row_loop(folder):
@@ -162,7 +175,9 @@ def order_dependent(folder):
     found = race(entries, error)
     loop = found["numpy row loop"].seconds
     targets = [
-        Target(f"{name.removeprefix('rowfit, ')}: speed over the loop", loop / row.seconds, 5, False)
+        Target(
+            f"{name.removeprefix('rowfit, ')}: speed over the loop", loop / row.seconds, 5, False
+        )
         for name, row in found.items()
         if "rowfit" in name
     ]
@@ -181,8 +196,18 @@ def logistic(folder):
     peer = partial(scikit_learn, folder, "LogisticRegression", C=np.inf, solver="newton-cholesky")
     best = loss(peer(tol=1e-13).x)
     # The peer gets the loosest tolerance that still reaches 1e-8.
-    tolerance = next(tol for tol in np.geomspace(1e-3, 1e-8, 6) if loss(peer(tol=tol).x) < best + 1e-8)
-    entries = {"rowfit": partial(ours, folder, loss="logistic"), "newton-cholesky": partial(peer, tol=tolerance)}
+    tolerance = next(
+        tol for tol in np.geomspace(1e-3, 1e-8, 6) if loss(peer(tol=tol).x) < best + 1e-8
+    )
+    entries = {
+        "rowfit": partial(ours, folder, loss="logistic"),
+        "newton-cholesky": partial(peer, tol=tolerance),
+    }
     found = race(entries, lambda x: max(0.0, loss(x) - best))
     ratio = found["newton-cholesky"].seconds / found["rowfit"].seconds
-    yield Result("Logistic, 100 columns (error: excess mean loss)", rows, found, [Target("speed over newton-cholesky", ratio, 2, False)])
+    yield Result(
+        "Logistic, 100 columns (error: excess mean loss)",
+        rows,
+        found,
+        [Target("speed over newton-cholesky", ratio, 2, False)],
+    )

@@ -16,7 +16,11 @@ def _figure(value):
 def target_lines(result):
     for target in result.targets:
         bound = f"{'≤' if target.at_most else '≥'} {_figure(target.bound)}{target.unit}"
-        cells = (f"{_figure(target.measured)}{target.unit}", bound, "met" if target.met else "**missed**")
+        cells = (
+            f"{_figure(target.measured)}{target.unit}",
+            bound,
+            "met" if target.met else "**missed**",
+        )
         yield f"| {result.title} | {target.text} | {' | '.join(cells)} |"
 
 
@@ -28,7 +32,13 @@ def contender_lines(result):
     for number, row in enumerate(result.contenders.values()):
         error = "" if row.error is None else f"{row.error:.0e}"
         latency = "{p50 ms:.1f} / {p99 ms:.1f}".format_map(row.more) if "p50 ms" in row.more else ""
-        cells = (f"{row.seconds:.2f}", f"{_rate(result, row):,.0f}", error, f"{row.peak_bytes / 1e6:,.0f}", latency)
+        cells = (
+            f"{row.seconds:.2f}",
+            f"{_rate(result, row):,.0f}",
+            error,
+            f"{row.peak_bytes / 1e6:,.0f}",
+            latency,
+        )
         yield f"| {'' if number else result.title} | {row.name} | {' | '.join(cells)} |"
 
 
@@ -48,12 +58,21 @@ def _chart(results):
 
     shown = [r for r in results if r.title.startswith(("In memory, 100 ", "Zarr"))]
     heights = [len(result.contenders) + 1 for result in shown]
-    figure, axes = plt.subplots(len(shown), figsize=(8, 7), sharex=True, height_ratios=heights, layout="constrained")
+    figure, axes = plt.subplots(
+        len(shown), figsize=(8, 7), sharex=True, height_ratios=heights, layout="constrained"
+    )
     for axis, result in zip(axes, shown, strict=True):
         rows = sorted(result.contenders.values(), key=lambda row: -row.seconds)
         colours = ["#1f5fbf" if row.name == "rowfit" else "#aab2c0" for row in rows]
-        bars = axis.barh([row.name for row in rows], [_rate(result, row) / 1e6 for row in rows], color=colours)
-        axis.bar_label(bars, ["" if row.error is None else f"error {row.error:.0e}" for row in rows], padding=4, fontsize=8)
+        bars = axis.barh(
+            [row.name for row in rows], [_rate(result, row) / 1e6 for row in rows], color=colours
+        )
+        axis.bar_label(
+            bars,
+            ["" if row.error is None else f"error {row.error:.0e}" for row in rows],
+            padding=4,
+            fontsize=8,
+        )
         axis.set_title(result.title, loc="left", fontsize=10, fontweight="bold")
         axis.spines[["top", "right"]].set_visible(False)
         axis.margins(x=0.15)

@@ -20,7 +20,11 @@ from benchmarks.speed.data import blocks, qr_solution
 from benchmarks.speed.harness import Result, Sample, Target, distance_from, peak_bytes, race
 
 MODEL = "/v1/models/m"
-TYPES = {"npy": "application/x-npy", "arrow": "application/vnd.apache.arrow.stream", "json": "application/json"}
+TYPES = {
+    "npy": "application/x-npy",
+    "arrow": "application/vnd.apache.arrow.stream",
+    "json": "application/json",
+}
 
 
 def encoded(A, b, form):
@@ -44,10 +48,14 @@ def server(folder, ours):
         words = ["rowfit", "serve", "--data-dir", data]
         if not ours:
             words = ["uvicorn", "benchmarks.speed.baselines:app", "--no-access-log"]
-        with subprocess.Popen([sys.executable, "-m", *words, "--port", str(port)], stderr=log) as process:
+        with subprocess.Popen(
+            [sys.executable, "-m", *words, "--port", str(port)], stderr=log
+        ) as process:
             try:
                 transport = httpx.HTTPTransport(retries=8)
-                with httpx.Client(base_url=f"http://127.0.0.1:{port}", transport=transport, timeout=60) as http:
+                with httpx.Client(
+                    base_url=f"http://127.0.0.1:{port}", transport=transport, timeout=60
+                ) as http:
                     http.put(MODEL)
                     yield http, port, process.pid
             finally:
@@ -77,7 +85,10 @@ async def post_all(port, path, bodies, form, clients):
 def posts(folder, route, form, size, count, clients):
     """`route` is None for rowfit. The first 20,000 rows are sent over and over."""
     A, b = next(blocks(20_000, 100))
-    distinct = [encoded(A[i : i + size], b[i : i + size], form) for i in range(0, min(20_000, size * count), size)]
+    distinct = [
+        encoded(A[i : i + size], b[i : i + size], form)
+        for i in range(0, min(20_000, size * count), size)
+    ]
     with server(folder, route is None) as (http, port, pid):
         send = partial(post_all, port, route or f"{MODEL}/rows", form=form, clients=clients)
         uvloop.run(send(distinct))
@@ -92,7 +103,15 @@ def posts(folder, route, form, size, count, clients):
 def http(folder):
     error = distance_from(qr_solution(blocks(20_000, 100)))
     cases = [
-        ("10,000-row binary batches", 10_000, 200, 2, {"npy": "npy", "Arrow": "arrow"}, "/npy", 0.6),
+        (
+            "10,000-row binary batches",
+            10_000,
+            200,
+            2,
+            {"npy": "npy", "Arrow": "arrow"},
+            "/npy",
+            0.6,
+        ),
         ("10,000-row JSON batches", 10_000, 20, 2, {"JSON": "json"}, "/pydantic", 4),
         ("single rows", 1, 20_000, 16, {"JSON": "json"}, "/empty", 1 / 3),
     ]
@@ -102,7 +121,12 @@ def http(folder):
         peer = f"{route[1:]} route, not durable"
         found = race(entries | {peer: partial(entry, route, next(iter(forms.values())))}, error)
         targets = [
-            Target(f"{name}: rate over the {route[1:]} route", found[peer].seconds / found[f"rowfit, {name}"].seconds, bound, False)
+            Target(
+                f"{name}: rate over the {route[1:]} route",
+                found[peer].seconds / found[f"rowfit, {name}"].seconds,
+                bound,
+                False,
+            )
             for name in forms
         ]
         yield Result(f"HTTP, {title}, {clients} clients", size * count, found, targets)

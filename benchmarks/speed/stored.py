@@ -70,7 +70,9 @@ def zarr_stores(folder):
         found = race(entries, error)
         shutil.rmtree(store)
         targets = [
-            Target(f"speed over {peer}", found[peer].seconds / found["rowfit"].seconds, bound, False)
+            Target(
+                f"speed over {peer}", found[peer].seconds / found["rowfit"].seconds, bound, False
+            )
             for peer, bound in (("dask lstsq", 6), ("dask normal equations", 1))
         ]
         yield Result(f"Zarr, {'zstd' if compressed else 'raw'}, 100 columns", ROWS, found, targets)
@@ -78,7 +80,9 @@ def zarr_stores(folder):
 
 def ten_times(folder):
     small, large = folder / "small.zarr", folder / "large.zarr"
-    solutions = [save_store(path, rows, 100, False) for path, rows in ((small, ROWS), (large, 10 * ROWS))]
+    solutions = [
+        save_store(path, rows, 100, False) for path, rows in ((small, ROWS), (large, 10 * ROWS))
+    ]
     entries = {
         "rowfit, 1.6 GB": partial(ours, small),
         "rowfit, 16 GB": partial(ours, large),
@@ -96,7 +100,9 @@ def ten_times(folder):
             Target("peak memory", ten.peak_bytes / 1e6, 600, True, " MB"),
         ],
     )
-    found = race({"rowfit": partial(ours, large, stop={"relative_error": 0.01})}, distance_from(solutions[1]))
+    found = race(
+        {"rowfit": partial(ours, large, stop={"relative_error": 0.01})}, distance_from(solutions[1])
+    )
     # With unit columns and noise of 10, tr(M) is 100·10²/rows.
     needed = 100 * 10**2 / (0.01**2 * np.sum(solutions[1] ** 2))
     read = found["rowfit"].more["rows"] = found["rowfit"].more.pop("rows read")
@@ -110,7 +116,9 @@ def whole_process(script):
     """Start-up included. The script prints its coefficients, and its own peak memory follows."""
     ending = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n"
     started = time.perf_counter()
-    output = subprocess.run([sys.executable, "-c", ending + script], capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", ending + script], capture_output=True, text=True, check=True
+    ).stdout
     seconds, first = time.perf_counter() - started, json.loads(output.partition("\n")[0])
     peak = 1024 * int(output.partition("VmHWM:")[2].split()[0])
     return Sample(seconds, sorted(first["coefficients"]), peak)
@@ -123,7 +131,15 @@ def flights(folder):
         (folder / f"{copies}.csv").write_bytes(header + b"\n" + body * copies)
 
     def command(copies):
-        words = ["fit", str(folder / f"{copies}.csv"), "--target", "arr_delay", "--features", ",".join(FEATURES), "--json"]
+        words = [
+            "fit",
+            str(folder / f"{copies}.csv"),
+            "--target",
+            "arr_delay",
+            "--features",
+            ",".join(FEATURES),
+            "--json",
+        ]
         return f"import sys; sys.argv[1:] = {words}; from rowfit.cli.main import main; main()"
 
     peer = (
