@@ -150,7 +150,7 @@ class _ClusterWave(Wave[T]):
                 )
         elif any(future.status == "error" for future in self._futures):
             raise SourceError(
-                f"a worker failed with {error!r}; check that it runs the same rowfit as this process"
+                f"a worker failed with {error!r}; check that it runs the same rowfit version"
             )
 
     def cancel(self) -> None:

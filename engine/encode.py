@@ -80,7 +80,8 @@ def encode_reduced(spec: ModelSpec, known: Layout | None, piece: Piece, admit: A
         plain
         and isinstance(piece, Arrays)
         and len(piece)
-        and piece.weights is piece.classes is None
+        and piece.weights is None
+        and not piece.classes
     ):
         found = _columns(spec, known, piece, training=True)
         admit(method := spec.method(found.layout))

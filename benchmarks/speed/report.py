@@ -47,7 +47,8 @@ def _machine():
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     packages = ("numpy", "scipy", "zarr", "dask", "scikit-learn")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
-    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB; Python {platform.python_version()}, {versions}"
+    hardware = f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB"
+    return f"{hardware}; Python {platform.python_version()}, {versions}"
 
 
 def _chart(results):

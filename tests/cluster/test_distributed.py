@@ -30,7 +30,8 @@ def traffic(monkeypatch):
     waves, results = [], runner._ClusterWave.results
 
     def recorded(self, interrupted):
-        waves.append([len(pickle.dumps(done)) for done in (found := results(self, interrupted))])
+        found = results(self, interrupted)
+        waves.append([len(pickle.dumps(done)) for done in found])
         return found
 
     monkeypatch.setattr(runner._ClusterWave, "results", recorded)
