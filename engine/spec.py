@@ -159,7 +159,9 @@ class ModelSpec(Settings):
     def method(self, layout: Layout | None) -> Method[Any]:
         """The method for these columns. Before there are any, one that shows what kind it is."""
         columns, outputs = (1, 1) if layout is None else (layout.columns, layout.outputs)
-        problem = Problem(columns, outputs, self.intercept, self.ridge, self.loss)
+        problem = Problem(
+            columns, outputs, self.intercept, self.ridge, self.loss, self.seed, self.stop.tolerance
+        )
         robust, fading = self.covariance != "classical", self.forgetting < 1
         if not (robust or fading):
             return self.solver.method(problem)

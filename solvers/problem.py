@@ -20,6 +20,9 @@ class Problem:
     intercept: bool = False
     ridge: float = 0.0
     loss: str = "squared"
+    seed: int = 0
+    tolerance: float | None = None
+    """`stop.tolerance`, for a method that tests its own optimality condition."""
 
     @property
     def terms(self) -> int:
