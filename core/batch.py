@@ -31,7 +31,7 @@ class Batch:
     def __len__(self) -> int:
         return len(self.b)
 
-    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> Batch:
+    def __getitem__(self, rows: slice | NDArray[np.bool_] | Ints) -> Batch:
         weights = None if self.weights is None else self.weights[rows]
         groups = None if self.groups is None else self.groups[rows]
         return Batch(self.A[rows], self.b[rows], weights, groups)

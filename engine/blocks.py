@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Batch, Floats
+from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.engine.design import design
 from rowfit.engine.layout import Feature, Layout
 from rowfit.engine.spec import ModelSpec
@@ -105,7 +105,7 @@ class Block:
         state = method.merge(self.state(spec, layout), other.state(spec, layout))
         return Block(layout, Reduced(len(self) + len(other), state), tally)
 
-    def take(self, chosen: slice | NDArray[np.bool_]) -> Block:
+    def take(self, chosen: slice | NDArray[np.bool_] | Ints) -> Block:
         """Some of the rows, with only the levels and classes that they have. The tally goes with
         a mask, or with the slice that has row 0."""
         if self.layout is None or not isinstance(self.content, Batch):
