@@ -12,7 +12,7 @@ from itertools import chain, takewhile
 from typing import Any
 
 from rowfit.core.errors import RowfitError
-from rowfit.engine import plan
+from rowfit.engine import draws, plan
 from rowfit.engine.admission import Admit
 from rowfit.engine.agreement import Agreement
 from rowfit.engine.blocks import Tally
@@ -60,6 +60,8 @@ class Fit:
         self._notes = opened.notes
         if stop.wants_accuracy and not self._sampled:
             self._notes += (_SEQUENTIAL_NOTE,)
+        if model.spec.solver.drawn_together and not self._sampled:
+            self._notes += (draws.SEQUENTIAL_NOTE,)
         self._sweep: Sweep[Any] | None = None
         self._total: Any = None
         self._summed = 0
@@ -104,6 +106,13 @@ class Fit:
             return plan.indexed_cuts(source, self._spec, start, self._order_free, self._shuffle)
         return plan.sequential_cuts(source, start)
 
+    def _epoch_cuts(self, start: Cursor) -> Iterator[Cut]:
+        source, together = self._opened.source, self._spec.solver.drawn_together
+        if together and isinstance(source, IndexedSource):
+            return draws.drawn_cuts(source, together, self._spec.seed, start, self._epochs)
+        later = map(Cursor, range(start.epoch + 1, self._epochs))
+        return chain.from_iterable(map(self._cuts, chain([start], later)))
+
     def _learning(self, current: Callable[[], Progress]) -> Iterator[Sequence[Callable[[], Done]]]:
         def width() -> int:
             if not self._settled(current()):
@@ -112,9 +121,7 @@ class Fit:
 
         start, limit = current().cursor, self._spec.stop.max_rows
         room = math.inf if limit is None else limit - current().model.rows_read
-        later = map(Cursor, range(start.epoch + 1, self._epochs))
-        cuts = chain.from_iterable(map(self._cuts, chain([start], later)))
-        for wave in plan.waves(cuts, width, self._spec.stop.may_end_early):
+        for wave in plan.waves(self._epoch_cuts(start), width, self._spec.stop.may_end_early):
             tasks, layout = [], current().model.layout
             for cut in wave:
                 # Rows that may pass max_rows come back whole, to be cut at the very row.
@@ -170,7 +177,7 @@ class Fit:
             if done.error is not None:
                 return Progress(model, cursor, done.error)
             if done.rows:
-                self._total = sweep.combine(self._total, done.total) if self._summed else done.total
+                self._total = sweep.fold(self._total, done.total)
                 self._summed += done.rows
         if wave:
             return Progress(model, cursor)

@@ -56,6 +56,8 @@ class Cut:
     pieces: Callable[[], Iterable[Piece]]
     rows: int
     cursor: Cursor
+    draw: Callable[[int], Ints] | None = None
+    """Given how many rows a piece has, those to learn, in order. Default: all, as they come."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class Task:
                 for piece in self.cut.pieces():
                     block = encode(self.spec, layout, piece)
                     layout = layout or block.layout
+                    if self.cut.draw is not None and len(block):
+                        block = block.take(self.cut.draw(len(block)))
                     if self.reduce:
                         self.admit(self.spec.method(block.layout))
                         block = (blocks.pop() if blocks else Block()).merge(block, self.spec)

@@ -52,6 +52,8 @@ def rule_met(
     stop: Stop, solution: Solution, watch: StepWatch | None, inflation: float = 1.0
 ) -> str | None:
     """The first accuracy rule that holds, if the true error is `inflation` times the trace."""
+    if solution.verified and stop.tolerance is not None:
+        return "tolerance"
     if not stop.wants_accuracy or solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
         return None
     if solution.aliased or solution.undetermined or solution.unsettled:

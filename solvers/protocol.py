@@ -53,6 +53,11 @@ class Solver(Settings):
         return False
 
     @property
+    def drawn_together(self) -> int | None:
+        """If a stored source is to be sampled with replacement, how many neighbours per draw."""
+        return None
+
+    @property
     def step_rows(self) -> int:
         """How many rows make one step, for the step and loss tests."""
         return 100
@@ -66,6 +71,13 @@ class Sweep(ABC, Generic[Total]):
 
     @abstractmethod
     def combine(self, first: Total, second: Total) -> Total: ...
+
+    def fold(self, so_far: Any, part: Total) -> Any:
+        """Take in the next part, on the driver and in the source's order. `so_far` starts as None.
+
+        A sweep that must walk through the rows does so here. `Method.swept` gets the last result.
+        """
+        return part if so_far is None else self.combine(so_far, part)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,26 @@
 
 from typing import TypeAlias, get_args
 
+from rowfit.solvers.bfgs import BFGS
+from rowfit.solvers.coordinate import CoordinateDescent
+from rowfit.solvers.kaczmarz import Kaczmarz
 from rowfit.solvers.ksgd import KalmanSGD
+from rowfit.solvers.newton import StochasticNewton
 from rowfit.solvers.protocol import Solver
 from rowfit.solvers.sgd import GradientDescent
 from rowfit.solvers.slbfgs import StochasticLBFGS
 from rowfit.solvers.sqn import QuasiNewton
 
-AnySolver: TypeAlias = KalmanSGD | QuasiNewton | StochasticLBFGS | GradientDescent
+AnySolver: TypeAlias = (
+    KalmanSGD
+    | QuasiNewton
+    | StochasticLBFGS
+    | GradientDescent
+    | StochasticNewton
+    | Kaczmarz
+    | CoordinateDescent
+    | BFGS
+)
 
 SOLVERS: dict[str, type[Solver]] = {
     solver.model_fields["name"].default: solver for solver in get_args(AnySolver)

@@ -11,10 +11,11 @@ from pydantic import Field, model_validator
 from rowfit.core.batch import Floats
 from rowfit.solvers.first_order import SMOOTH_LOSSES, FirstOrder, Slope, Walk
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, NonNegative, Positive, Solver, StartingPoint
+from rowfit.solvers.protocol import Method, NonNegative, Positive, StartingPoint
+from rowfit.solvers.sketches import Sketchable
 
 
-class GradientDescent(Solver):
+class GradientDescent(Sketchable):
     """Stochastic gradient descent, in O(n) memory.
 
     With `step_size`, α_k = initial_step for k ≤ initial_steps, and after that
@@ -38,11 +39,7 @@ class GradientDescent(Solver):
             raise ValueError("step_decay, initial_step and initial_steps need a step_size")
         return self
 
-    @property
-    def step_rows(self) -> int:
-        return self.batch_size
-
-    def method(self, problem: Problem) -> Method[Any]:
+    def stepper(self, problem: Problem) -> Method[Any]:
         problem.require_loss("sgd", *SMOOTH_LOSSES)
         return Descent(problem, self.batch_size, self.step_size is None, self.x0, self)
 

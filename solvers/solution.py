@@ -71,6 +71,8 @@ class Solution:
     """Whether the stop rules must also hold for `squared_errors`, since M ignores the iterate."""
     unsettled: bool = False
     """Whether the method knows that x is no answer yet, so that no accuracy rule may hold."""
+    verified: bool = False
+    """Whether a pass over all rows found x optimal to the problem's tolerance."""
     warnings: tuple[Notice, ...] = ()
     factor: Factor | None = None
     """The least-squares factor of all rows, from which any penalty can be fitted."""

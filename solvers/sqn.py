@@ -25,17 +25,18 @@ from rowfit.solvers.protocol import (
     NonNegative,
     OrderFree,
     Positive,
-    Solver,
     StartingPoint,
     steps,
 )
 from rowfit.solvers.reduction import add_rows
+from rowfit.solvers.sketched_sums import SketchedSums
+from rowfit.solvers.sketches import Sketchable
 from rowfit.solvers.solution import Covariance, Solution, batch_solution, judged, solve_with_prior
 
 _PAPER_LAMBDA1 = 1e-5
 
 
-class QuasiNewton(Solver):
+class QuasiNewton(Sketchable):
     """Stochastic quasi-Newton on mini-batches. By default it gives the batch answer."""
 
     name: Literal["sqn"] = "sqn"
@@ -58,10 +59,6 @@ class QuasiNewton(Solver):
         return self
 
     @property
-    def step_rows(self) -> int:
-        return self.batch_size
-
-    @property
     def _closed(self) -> bool:
         return (self.step_size, self.step_decay, self.lambda2, self.max_eigenvalue) == (
             1,
@@ -72,10 +69,12 @@ class QuasiNewton(Solver):
 
     @property
     def is_exact(self) -> bool:
-        return self._closed and self.lambda1 is None
+        return self._closed and self.lambda1 is None and self.sketch is None
 
-    def method(self, problem: Problem) -> Method[Any]:
+    def stepper(self, problem: Problem) -> Method[Any]:
         problem.require_loss("sqn", "squared")
+        if self._closed and self.sketch is not None:
+            return SketchedSums(problem, self.lambda1 or 0.0, self.x0)
         if self._closed:
             return ClosedForm(problem, self)
         if problem.ridge:

@@ -82,7 +82,9 @@ def test_an_endless_stream_ends_soon_after_the_model_converges(client):
 
 def test_errors_are_typed_and_say_what_was_already_learned(client):
     model = client.create(name := next(names))
-    with pytest.raises(rowfit.DataError, match=r"column 1: the value is infinite.*first 3,000 rows"):
+    with pytest.raises(
+        rowfit.DataError, match=r"column 1: the value is infinite.*first 3,000 rows"
+    ):
         model.update(iter([(A, b), (A * [1, np.inf, 1, 1], b)]))
     with pytest.raises(rowfit.DataError, match="beyond"):
         model.update(A * [1, np.inf, 1, 1], b, np.ones(3000))

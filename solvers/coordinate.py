@@ -1,0 +1,146 @@
+"""Randomized coordinate descent on least squares.
+
+Its table is AᵀA and its sketched residuals are the gradient, both sums over blocks, so it never
+holds rows. Where the whole table does not fit the memory budget, each pass takes some columns.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats, Ints
+from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, relative, weighted
+from rowfit.solvers.problem import Problem
+from rowfit.solvers.projection import Projecting, System, diverged
+from rowfit.solvers.protocol import Method, Sweep
+from rowfit.solvers.seeding import frozen_stream
+from rowfit.solvers.solution import Notice
+
+_STREAM = 5  # keeps this stream apart from the engine's
+_WINDOW_STEPS = 10
+_NOT_UNIQUE = Notice(
+    "There are fewer rows than coefficients, and this is one solution of many. The solver "
+    '"kaczmarz" gives the one of least norm.'
+)
+
+
+class CoordinateDescent(Projecting):
+    """Randomized coordinate descent. It converges to a least-squares solution."""
+
+    name: Literal["coordinate"] = "coordinate"
+
+    def method(self, problem: Problem) -> Method[Any]:
+        problem.require_loss("coordinate", "squared")
+        return ColumnProjections(problem, self)
+
+
+@dataclass(frozen=True)
+class Tally:
+    steps: int
+    scale: Floats
+    """Per target, the larger of ‖b‖ and the first residual."""
+    misfit: float
+    """The residual, relative to `scale`."""
+
+
+@dataclass(frozen=True)
+class Products:
+    gram: Any
+    gradient: Floats
+    columns: Floats
+    """The squared norm of each."""
+    squares: Floats
+    """Per target, ‖Ax − b‖², and under it ‖b‖²."""
+
+
+@dataclass(frozen=True)
+class ProductSweep(Sweep[Products]):
+    x: Floats
+    intercept: bool
+    chosen: Ints
+
+    def over(self, batch: Batch) -> Products:
+        rows = weighted(batch, self.intercept)
+        residual = rows.times(self.x, False) - rows.b
+        part = rows.A if len(self.chosen) == len(self.x) else rows.A[:, self.chosen]
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = part.T @ part
+        squares = np.array([column_squares(residual), column_squares(rows.b)])
+        gradient = rows.transposed_times(residual, False)
+        return Products(gram, gradient, column_squares(rows.A), squares)
+
+    def combine(self, first: Products, second: Products) -> Products:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Products(
+                first.gram + second.gram,
+                first.gradient + second.gradient,
+                first.columns + second.columns,
+                first.squares + second.squares,
+            )
+
+
+@dataclass(frozen=True)
+class ColumnProjections(FullPasses[Tally]):
+    settings: CoordinateDescent
+
+    def blank(self) -> Tally:
+        return Tally(0, np.zeros(self.problem.targets), 0.0)
+
+    @property
+    def _cycle(self) -> int:
+        return -(-self.problem.terms // self.settings.table_side)
+
+    def _chosen(self, passes: int) -> Ints:
+        """The columns of one pass. A cycle of passes takes each once, in new company."""
+        turn, place = divmod(passes, self._cycle)
+        order = frozen_stream(self.problem.seed, turn, _STREAM, 0).permutation(self.problem.terms)
+        return np.sort(order[place :: self._cycle])
+
+    def next_pass(self, state: Passes[Tally]) -> ProductSweep:
+        return ProductSweep(state.x, self.problem.intercept, self._chosen(state.passes))
+
+    def swept(self, state: Passes[Tally], total: Products) -> Passes[Tally]:
+        settings, number, penalty = self.settings, state.passes, self.problem.ridge_penalty()
+        norms = np.sqrt(total.squares)
+        scale = state.memory.scale if number else norms.max(axis=0)
+        tally = Tally(state.memory.steps, scale, relative(norms[0], scale))
+        gradient = total.gradient + penalty[:, None] * state.x
+        gap = relative(gradient, np.sqrt(total.columns + penalty)[:, None] * scale)
+        state = self.measured(replace(state, memory=tally), gap, self._cycle)
+        if settings.nu and gap > 1e6:
+            raise diverged(settings)
+        if state.outcome:
+            return state
+        if tally.steps == settings.max_steps:
+            return replace(state, outcome="max_steps")
+
+        chosen = self._chosen(number)
+        gram = np.array(total.gram) if isinstance(total.gram, np.ndarray) else total.gram.toarray()
+        gram[np.diag_indices_from(gram)] += penalty[chosen]
+        system = System.of_columns(settings, gram)
+        steps = _WINDOW_STEPS * len(system.probabilities)
+        steps = system.round_steps(number) if self._cycle == 1 else steps
+        steps = min(steps, (settings.max_steps or 2**62) - tally.steps)
+        x = state.x.copy()
+        x[chosen] += system.moves(gradient[chosen], steps, self.problem.seed, number, 0)
+        return replace(state, x=x, memory=replace(tally, steps=tally.steps + steps))
+
+    def notices(self, state: Passes[Tally]) -> tuple[Notice, ...]:
+        if self.problem.ridge:
+            return ()
+        found = [_NOT_UNIQUE] * (state.rows < self.problem.terms)
+        if state.memory.misfit > self.tolerance**0.5:
+            text = (
+                "The system is inconsistent, with a relative residual of "
+                f"{state.memory.misfit:.3g}. This is a least-squares solution."
+            )
+            found.append(Notice(text))
+        return tuple(found)
+
+    def state_bytes(self) -> int:
+        problem = self.problem
+        side = min(problem.terms, self.settings.table_side)
+        return 32 * (side**2 + problem.terms * problem.targets)
