@@ -7,7 +7,7 @@ SOURCES := $(sort $(shell find cli core engine sdk service solvers storage -type
 # The strict editable install links each file, so it is redone when the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: install demo test test-slow lint format bench clean
+.PHONY: install demo test test-slow lint format bench reproduce clean
 
 install: $(LINKED)
 
@@ -32,6 +32,9 @@ format: $(VENV)/.extra-lint
 
 bench: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/python benchmarks/zarr_fit.py
+
+reproduce: $(LINKED) $(VENV)/.extra-test
+	$(BIN)/python -m benchmarks.reproduce
 
 clean:
 	rm -rf $(VENV) build *.egg-info

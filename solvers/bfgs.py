@@ -28,6 +28,7 @@ _ROUNDING = 1e-13
 _DEFAULT_NU = 100.0
 # With no gradient left, a step that still moves some score this far follows a separation.
 _SEPARATING_MOVE = 0.3
+_SEPARATING_GAP = 1e-10
 
 
 class BFGS(Accelerable):
@@ -104,6 +105,15 @@ class Curvature:
 class Secants(FullPasses[Curvature]):
     settings: BFGS
 
+    @property
+    def _may_separate(self) -> bool:
+        return self.problem.loss != "squared" and not self.problem.ridge
+
+    @property
+    def tolerance(self) -> float:
+        """A loose tolerance would be met before a separation shows."""
+        return min(super().tolerance, _SEPARATING_GAP if self._may_separate else np.inf)
+
     def blank(self) -> Curvature:
         zeros = self.problem.starting_point(None)
         return Curvature(np.empty((0, zeros.size)), np.empty((0, zeros.size)), zeros, zeros)
@@ -126,12 +136,12 @@ class Secants(FullPasses[Curvature]):
             state = self.measured(state, state.gap, 4)
             return replace(state, memory=replace(last, step=shrink * last.step))
 
-        scale = np.sqrt(total.columns[:, None] + penalty) * np.sqrt(total.null) / m
+        null = np.where(total.null > 0, total.null, 2 * m * (last.first_value or value))
+        scale = np.sqrt(total.columns[:, None] + penalty) * np.sqrt(null) / m
         gap = relative(g, scale) if np.isfinite(value) else np.inf
         started, state = state.passes > 0, self.measured(replace(state, x=w), gap, 4)
         if state.outcome:
-            free = self.problem.loss != "squared" and not self.problem.ridge
-            far = free and total.move > _SEPARATING_MOVE and gap < 1e-6
+            far = self._may_separate and total.move > _SEPARATING_MOVE and gap <= _SEPARATING_GAP
             return replace(
                 state, memory=self.blank(), outcome="separated" if far else state.outcome
             )

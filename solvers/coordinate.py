@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats, Ints
+from rowfit.solvers.blas import column_norms
 from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, relative, weighted
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.projection import Projecting, System, diverged
@@ -52,8 +53,8 @@ class Products:
     gradient: Floats
     columns: Floats
     """The squared norm of each."""
-    squares: Floats
-    """Per target, ‖Ax − b‖², and under it ‖b‖²."""
+    norms: Floats
+    """Per target, ‖Ax − b‖, and under it ‖b‖."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,9 @@ class ProductSweep(Sweep[Products]):
         part = rows.A if len(self.chosen) == len(self.x) else rows.A[:, self.chosen]
         with np.errstate(over="ignore", invalid="ignore"):
             gram = part.T @ part
-        squares = np.array([column_squares(residual), column_squares(rows.b)])
+        norms = np.array([column_norms(residual), column_norms(rows.b)])
         gradient = rows.transposed_times(residual, False)
-        return Products(gram, gradient, column_squares(rows.A), squares)
+        return Products(gram, gradient, column_squares(rows.A), norms)
 
     def combine(self, first: Products, second: Products) -> Products:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -78,7 +79,7 @@ class ProductSweep(Sweep[Products]):
                 first.gram + second.gram,
                 first.gradient + second.gradient,
                 first.columns + second.columns,
-                first.squares + second.squares,
+                np.hypot(first.norms, second.norms),
             )
 
 
@@ -104,7 +105,7 @@ class ColumnProjections(FullPasses[Tally]):
 
     def swept(self, state: Passes[Tally], total: Products) -> Passes[Tally]:
         settings, number, penalty = self.settings, state.passes, self.problem.ridge_penalty()
-        norms = np.sqrt(total.squares)
+        norms = total.norms
         scale = state.memory.scale if number else norms.max(axis=0)
         tally = Tally(state.memory.steps, scale, relative(norms[0], scale))
         gradient = total.gradient + penalty[:, None] * state.x

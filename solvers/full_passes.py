@@ -95,7 +95,7 @@ class FullPasses(Method[Passes[Memory]]):
     def measured(self, state: Passes[Memory], gap: float, cycle: int = 1) -> Passes[Memory]:
         """`state` after a pass that found its x `gap` from optimal. `cycle` passes reach all x."""
         if not np.isfinite(gap):
-            raise DataError("the squares of these rows overflow; rescale the columns")
+            raise DataError("these rows are too large or too small to square; rescale the columns")
         fell = not state.passes or gap < 0.999 * state.least_gap
         passes, idle = state.passes + 1, 0 if fell else state.idle + 1
         stalled = idle >= _PATIENCE * cycle or passes >= MAX_PASSES
@@ -145,8 +145,8 @@ def column_squares(A: Any) -> Floats:
 
 
 def relative(size: Floats, scale: Floats) -> float:
-    """The largest |size|/scale, where 0/0 is 0."""
-    if not np.isfinite(scale).all():
+    """The largest |size|/scale, where 0/0 is 0. Infinite if a scale overflowed or underflowed."""
+    if not np.isfinite(scale).all() or size[scale == 0].any():
         return np.inf
     with np.errstate(over="ignore", invalid="ignore"):
         return float((np.abs(size) / np.where(scale > 0, scale, 1.0)).max())

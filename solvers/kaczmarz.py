@@ -15,6 +15,7 @@ from scipy import sparse
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import SpecError
+from rowfit.solvers.blas import column_norms
 from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, relative, weighted
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.projection import Projecting, System, diverged
@@ -48,8 +49,8 @@ class Tally:
 @dataclass(frozen=True)
 class Rows:
     batches: tuple[Batch, ...]
-    squares: Floats
-    """Per target, ‖Ax − b‖² at the pass's starting point, and under it ‖b‖²."""
+    norms: Floats
+    """Per target, ‖Ax − b‖ at the pass's starting point, and under it ‖b‖."""
 
 
 @dataclass(frozen=True)
@@ -71,13 +72,13 @@ class Walk(Sweep[Rows]):
     def over(self, batch: Batch) -> Rows:
         rows = weighted(batch, self.problem.intercept)
         residual = rows.times(self.state.x, False) - rows.b
-        squares = np.array([column_squares(residual), column_squares(rows.b)])
+        norms = np.array([column_norms(residual), column_norms(rows.b)])
         A = sparse.csr_array(rows.A, copy=True)
         A.eliminate_zeros()
-        return Rows((Batch(A, rows.b),), squares)
+        return Rows((Batch(A, rows.b),), norms)
 
     def combine(self, first: Rows, second: Rows) -> Rows:
-        return Rows(first.batches + second.batches, first.squares + second.squares)
+        return Rows(first.batches + second.batches, np.hypot(first.norms, second.norms))
 
     def fold(self, so_far: Walked | None, part: Rows) -> Walked:
         walked = Walked(self.state.x, self.state.memory.steps, part)
@@ -145,7 +146,7 @@ class RowProjections(FullPasses[Tally]):
         return Walk(self.problem, self.settings, state, self.tolerance)
 
     def swept(self, state: Passes[Tally], total: Walked) -> Passes[Tally]:
-        walk, norms = self.next_pass(state), np.sqrt(total.waiting.squares)
+        walk, norms = self.next_pass(state), total.waiting.norms
         scale = state.memory.scale if state.passes else norms.max(axis=0)
         state = self.measured(state, relative(norms[0], scale))
         if self.settings.nu and state.gap > 1e6:

@@ -10,6 +10,7 @@ which the sketched losses f_i = ‖R_i‖² cost nothing more.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -93,18 +94,16 @@ class System:
 
     @staticmethod
     def of_rows(settings: Projecting, A: Any) -> System:
-        size, m = settings.block_size, A.shape[0]
+        size = settings.block_size
         squares = np.asarray((A * A).sum(axis=1), np.float64)
-        blocks = (A[i : i + size] for i in range(0, m, size))
-        T = _whitener(squares, size, ((block @ block.T).toarray() for block in blocks))
+        T = _whitener(squares, size, lambda: _row_blocks(A, size))
         D = sparse.csr_array(T @ A)
         return System(settings, T, D, _gram(D) if settings.adaptive else np.empty((0, 0)), squares)
 
     @staticmethod
     def of_columns(settings: Projecting, gram: Floats) -> System:
         size, squares = settings.block_size, np.diag(gram).copy()
-        blocks = (gram[i : i + size, i : i + size] for i in range(0, len(gram), size))
-        T = _whitener(squares, size, blocks)
+        T = _whitener(squares, size, lambda: _column_blocks(gram, size))
         return System(settings, T, T, np.ascontiguousarray(T @ (T @ gram).T), squares)
 
     @cached_property
@@ -141,7 +140,12 @@ class System:
         q, size = len(self.probabilities), self.settings.block_size
         work = size * len(self.G) + 2 * self.D.nnz // q + 3 * q * self.settings.adaptive + 20
         work += 2 * self.D.shape[1] * self.settings.accelerated
-        return max(q, min(max(10 * q, 1000) << min(number, 20), _ROUND_STEPS, _ROUND_WORK // work))
+        first = max(10 * q, 1000)
+        if self.settings.accelerated and self.probabilities.any():
+            # Momentum starts afresh in each round, and needs about √(ν/μ) steps to build up.
+            mu, nu = self.spectrum
+            first = max(first, int(20 * math.sqrt(nu / mu)))
+        return max(q, min(first << min(number, 20), _ROUND_STEPS, _ROUND_WORK // int(work)))
 
     def moves(self, residual: Floats, steps: int, *key: int) -> Floats:
         """The change in x after `steps` steps from a point with this residual, for each target."""
@@ -170,18 +174,36 @@ def diverged(settings: Projecting) -> DivergedError:
     return DivergedError(f"{settings.name} diverged; {advice}")
 
 
-def _whitener(squares: Floats, size: int, grams: Any) -> Any:
-    """diag(C_iᵀ), given each block's Gram matrix. A dependent direction becomes a zero row."""
+def _whitener(squares: Floats, size: int, blocks: Callable[[], Any]) -> Any:
+    """diag(C_iᵀ), from the diagonal blocks of the Gram matrix, as COO. A dependent direction
+    becomes a zero row."""
     scale = np.divide(1, np.sqrt(squares), out=np.zeros_like(squares), where=squares > 0)
     if size == 1:
         return sparse.csr_array(sparse.diags_array(scale))
-    blocks = []
-    for number, gram in enumerate(grams):
-        s = scale[number * size : (number + 1) * size]
-        values, vectors = np.linalg.eigh(s[:, None] * gram * s)
-        values[values <= _NEGLIGIBLE * max(values[-1], 1.0)] = np.inf
-        blocks.append(sparse.csr_array((vectors / np.sqrt(values)).T * s))
-    return sparse.csr_array(sparse.block_diag(blocks, "csr"))
+    m, count, entries = len(scale), -(-len(scale) // size), blocks()
+    i, j = entries.row, entries.col
+    grams = np.zeros((count, size, size))
+    grams[i // size, i % size, j % size] = entries.data * scale[i] * scale[j]
+    values, vectors = np.linalg.eigh(grams)
+    values[values <= _NEGLIGIBLE * size] = np.inf
+    # Largest first, so that what pads a short last block falls off the end.
+    C = (vectors / np.sqrt(values)[:, None, :])[:, :, ::-1]
+    T = sparse.csr_array(sparse.bsr_array((C.mT, np.arange(count), np.arange(count + 1))))
+    return sparse.csr_array(T[:m, :m] @ sparse.diags_array(scale))
+
+
+def _row_blocks(A: Any, size: int) -> Any:
+    """The diagonal blocks of AAᵀ. Giving each block columns of its own leaves nothing else."""
+    block = np.repeat(np.arange(A.shape[0]) // size, np.diff(A.indptr))
+    used, columns = np.unique(block * A.shape[1] + A.indices, return_inverse=True)
+    apart = sparse.csr_array((A.data, columns, A.indptr), shape=(A.shape[0], len(used) + 1))
+    return (apart @ apart.T).tocoo()
+
+
+def _column_blocks(gram: Floats, size: int) -> Any:
+    block = np.arange(len(gram)) // size
+    i, j = np.nonzero(block[:, None] == block)
+    return sparse.coo_array((gram[i, j], (i, j)))
 
 
 def _gram(F: Any) -> Floats:

@@ -7,6 +7,7 @@ to rounding until the columns are nearly dependent, and the estimate says when t
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
@@ -78,7 +79,7 @@ class SketchedSums(Method[Sums]):
 
     def recode(self, state: Sums, change: Recode) -> Sums:
         old = _symmetric(state.gram)
-        basis = change.basis[: len(old)]
+        basis: Any = change.basis[: len(old)]
         moment = state.moment
         if change.relabel is not None:
             if not change.intercept:

@@ -126,7 +126,7 @@ class Sketched(MultiPass[SketchedState]):
         Wt = sparse.csr_array((entries, (columns, np.arange(m))), shape=(size, m))
         A: Any = Wt @ rows.A
         if self.problem.intercept:
-            ones = Wt @ np.ones((m, 1))
+            ones: Any = Wt @ np.ones((m, 1))
             dense = isinstance(A, np.ndarray)
             A = np.hstack([ones, A]) if dense else sparse.hstack([sparse.csr_array(ones), A], "csr")
         return Batch(A, np.asarray(Wt @ rows.b))
