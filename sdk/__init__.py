@@ -59,6 +59,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("rowfit")
+    if name == "solvers":
+        return import_module("rowfit.solvers")
     if name not in _LAZY:
         raise AttributeError(f"module 'rowfit' has no attribute {name!r}")
     return getattr(import_module(_LAZY[name]), name)
