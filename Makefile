@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
@@ -7,7 +8,11 @@ SOURCES := $(sort $(shell find cli core engine sdk service solvers storage -type
 # The strict editable install links each file, so it is redone when the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
+<<<<<<< HEAD
 .PHONY: install demo test test-slow lint format bench reproduce clean
+=======
+.PHONY: install demo test test-slow test-cluster lint format bench up down clean
+>>>>>>> main
 
 install: $(LINKED)
 
@@ -20,6 +25,20 @@ test: $(LINKED) $(VENV)/.extra-test
 test-slow: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/pytest -m slow
 
+test-cluster: $(LINKED) $(VENV)/.extra-test
+	$(BIN)/pytest -m cluster
+
+up: .env
+	@mkdir -p data
+	$(COMPOSE) up --detach --build
+	@echo "rowfit is at http://$$($(COMPOSE) port api 8000). Its key is in .env. Jobs read ./data."
+
+down:
+	$(COMPOSE) down
+
+.env:
+	@umask 077 && echo "ROWFIT_API_KEY=$$(od -An -N24 -tx1 /dev/urandom | tr -d ' \n')" > $@
+
 lint: $(LINKED) $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,8 +49,8 @@ format: $(VENV)/.extra-lint
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: $(LINKED) $(VENV)/.extra-test
-	$(BIN)/python benchmarks/zarr_fit.py
+bench: $(LINKED) $(VENV)/.extra-bench
+	$(BIN)/python -m benchmarks.speed $(ONLY)
 
 reproduce: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/python -m benchmarks.reproduce

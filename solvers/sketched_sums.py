@@ -31,7 +31,7 @@ _DEPENDENT = Notice(
 class Sums:
     rows: int
     gram: Floats
-    """The upper triangle of AᵀA."""
+    """AᵀA."""
     moment: Floats
     """Aᵀb."""
 
@@ -46,19 +46,18 @@ class SketchedSums(Method[Sums]):
         return Sums(0, np.zeros((n, n)), np.zeros((n, self.problem.targets)))
 
     def update(self, state: Sums, batch: Batch) -> Sums:
-        G, moment = np.array(state.gram, order="F"), state.moment
+        G, moment = state.gram, state.moment
         with np.errstate(over="ignore", invalid="ignore"):
             for start in range(0, len(batch), _SLICE_ROWS):
                 A, b = batch[start : start + _SLICE_ROWS].design(self.problem.intercept)
-                blas.add_gram(G, np.ascontiguousarray(A))
-                moment = moment + A.T @ b
+                G, moment = G + A.T @ A, moment + A.T @ b
         if not (np.isfinite(np.diag(G)).all() and np.isfinite(moment).all()):
             raise DataError("the squares of these rows overflow; rescale the columns")
         return Sums(state.rows + len(batch), G, moment)
 
     def solution(self, state: Sums) -> Solution:
         x0, n = self.problem.starting_point(self.x0), self.problem.terms
-        G = np.array(state.gram, order="F")
+        G = state.gram.copy().T  # symmetric, and now in the order that LAPACK wants
         diagonal = np.diag(G) + self.lambda1
         np.fill_diagonal(G, diagonal)
         right = state.moment + self.lambda1 * x0
@@ -67,7 +66,7 @@ class SketchedSums(Method[Sums]):
             x = cho_solve((R, False), right, check_finite=False)
             return Solution(x, degrees_of_freedom=state.rows - n)
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[:, None]
-        right = (right - _symmetric(G) @ x0) / scale
+        right = (right - G @ x0) / scale
         R, order, rank, _ = lapack.dpstrf(G / scale / scale.T, tol=_WEAKEST_PIVOT)
         kept, x = order[:rank] - 1, x0.copy()
         if rank:
@@ -78,18 +77,14 @@ class SketchedSums(Method[Sums]):
         return Solution(x, degrees_of_freedom=freedom, unsettled=bool(left), warnings=warnings)
 
     def recode(self, state: Sums, change: Recode) -> Sums:
-        old = _symmetric(state.gram)
+        old = state.gram
         basis: Any = change.basis[: len(old)]
         moment = state.moment
         if change.relabel is not None:
             if not change.intercept:
                 raise DataError("under a sketch, a text target needs an intercept")
             moment = change.targets(moment, 0.0) + old[:, :1] * change.targets(0 * moment[:1])
-        return Sums(state.rows, np.triu(basis.T @ old @ basis), np.asarray(basis.T @ moment))
+        return Sums(state.rows, basis.T @ old @ basis, np.asarray(basis.T @ moment))
 
     def state_bytes(self) -> int:
         return self.factor_bytes()
-
-
-def _symmetric(upper: Floats) -> Floats:
-    return upper + np.triu(upper, 1).T
