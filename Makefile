@@ -8,7 +8,11 @@ SOURCES := $(sort $(shell find cli core engine sdk service solvers storage -type
 # The strict editable install links each file, so it is redone when the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
+<<<<<<< HEAD
+.PHONY: install demo test test-slow lint format bench reproduce clean
+=======
 .PHONY: install demo test test-slow test-cluster lint format bench up down clean
+>>>>>>> main
 
 install: $(LINKED)
 
@@ -47,6 +51,9 @@ format: $(VENV)/.extra-lint
 
 bench: $(LINKED) $(VENV)/.extra-bench
 	$(BIN)/python -m benchmarks.speed $(ONLY)
+
+reproduce: $(LINKED) $(VENV)/.extra-test
+	$(BIN)/python -m benchmarks.reproduce
 
 clean:
 	rm -rf $(VENV) build *.egg-info

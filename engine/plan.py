@@ -56,6 +56,8 @@ class Cut:
     pieces: Callable[[], Iterable[Piece]]
     rows: int
     cursor: Cursor
+    draw: Callable[[int], Ints] | None = None
+    """Given how many rows a piece has, those to learn, in order. Default: all, as they come."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,11 @@ class Task:
                         block = encode_reduced(self.spec, layout, piece, self.admit)
                         blocks = [blocks[0].merge(block, self.spec) if blocks else block]
                     else:
-                        blocks.append(block := encode(self.spec, layout, piece))
+                        block = encode(self.spec, layout, piece)
+                        draw = self.cut.draw
+                        blocks.append(
+                            block.take(draw(len(block))) if draw and len(block) else block
+                        )
                     layout = layout or block.layout
         except RowfitError as error:
             return Done(self.cut.cursor, error=error)
