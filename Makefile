@@ -8,11 +8,7 @@ SOURCES := $(sort $(shell find cli core engine sdk service solvers storage -type
 # The strict editable install links each file, so it is redone when the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
-<<<<<<< HEAD
-.PHONY: install demo test test-slow lint format bench reproduce clean
-=======
-.PHONY: install demo test test-slow test-cluster lint format bench up down clean
->>>>>>> main
+.PHONY: install demo test test-slow test-cluster lint format bench reproduce up down clean
 
 install: $(LINKED)
 

@@ -163,6 +163,49 @@ def convert(
 
 
 @app.command()
+def complete(
+    source: Source,
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="The Zarr store to create.")],
+    alpha: Annotated[
+        float | None, typer.Option(help="Pulls filled values to zero. [default: 0.1/√rows]")
+    ] = None,
+    rho: Annotated[
+        float | None, typer.Option(help="Take the given values as noisy, with this penalty.")
+    ] = None,
+    a: A = None,
+    b: B = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="COL", help="A column to leave as it is.")
+    ] = None,
+    columns: Annotated[
+        str | None, typer.Option(metavar="C1,C2", help="To complete. [default: all numeric]")
+    ] = None,
+    spec: Spec = None,
+    tolerance: Annotated[float, typer.Option(help="Stop at this relative change.")] = 1e-6,
+    max_iterations: int = 5000,
+) -> None:
+    """Fill the gaps of a nearly low-rank matrix in which a gap tends to mean near zero."""
+    from rowfit._complete import complete as run
+    from rowfit.cli import fitting, specs
+
+    done = run(
+        source,
+        out,
+        alpha=alpha,
+        rho=rho,
+        a=a,
+        b=b,
+        target=target,
+        columns=specs.names(columns),
+        read=specs.gather(spec).get("read"),
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    fitting.warn(["the tolerance was not reached; raise --max-iterations"] * (not done.converged))
+    print(f"filled {done.filled:,} gaps in {done.rows:,} rows, with alpha {done.alpha:.3g}")
+
+
+@app.command()
 def push(
     source: Annotated[
         str, typer.Argument(metavar="SOURCE", help="Anything that `fit` reads, or - for a pipe.")

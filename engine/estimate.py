@@ -38,6 +38,7 @@ class Estimate:
     expected_squared_error: float | None
     noise_variance: float | Floats | None
     ridge: float
+    margin: float | None
     rank: int | None
     aliased: list[str]
     converged: bool
@@ -156,6 +157,7 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         expected_squared_error=solution.expected_squared_error,
         noise_variance=noise,
         ridge=used,
+        margin=solution.margin,
         rank=solution.rank if model.rows else 0,
         aliased=[names[j] for j in solution.aliased],
         converged=model.converged,
@@ -194,7 +196,7 @@ def _warnings(model: Model, solution: Solution, names: list[str]) -> list[str]:
             f"The rows so far do not determine {listed(solution.undetermined)}. Those "
             f"coefficients rest on the solver's prior, so there are no standard errors.{no_stop}"
         )
-    if no_stop and model.rows and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
+    if no_stop and model.rows and not model.converged and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
         found.append(
             f"No accuracy rule can fire with fewer than {MIN_DEGREES_OF_FREEDOM} residual "
             "degrees of freedom."

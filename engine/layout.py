@@ -15,7 +15,7 @@ from rowfit.solvers.problem import Recode, Relabel
 Term = tuple[str, str | None]
 """A feature's name, and a level if it is categorical."""
 
-TWO_CLASS_LOSSES = ("logistic",)
+TWO_CLASS_LOSSES = ("logistic", "hinge")
 """These give a solver one 0/1 column. The others give it a column per class."""
 
 

@@ -58,7 +58,7 @@ class Model:
         return isinstance(self.method, Mergeable) and self.spec.stop.tolerance is None
 
     def names(self) -> list[str]:
-        return [] if self.layout is None else self.layout.names()
+        return [] if self.layout is None or self.solution.scorer else self.layout.names()
 
     def target_names(self) -> list[str]:
         """A name for each column of the coefficients."""
@@ -150,11 +150,11 @@ class Model:
         """The next model, and the block's summed loss and weight before it was learned."""
         assert self.layout is not None
         method, state, watch = self.method, self.state, self.watch
-        x, loss, weight = self.solution.x, 0.0, 0.0
+        before, loss, weight = self.solution, 0.0, 0.0
         if isinstance(block.content, Batch):
             update = method.revisit if again and isinstance(method, MultiPass) else method.update
             for batch in block.batches(self.layout):
-                loss += self._loss(x, batch)
+                loss += self._loss(before, batch)
                 weight += batch.weight
                 state, watch = self._stepped(update, state, watch, batch)
         else:
@@ -162,7 +162,7 @@ class Model:
             part = block.state(self.spec, self.layout)
             if (factor := method.factor(part)) is not None:
                 loss, weight = (
-                    float(factor.squared_error(x, self.spec.intercept).sum()),
+                    float(factor.squared_error(before.x, self.spec.intercept).sum()),
                     factor.weight,
                 )
             state = method.merge(state, part)
@@ -181,8 +181,10 @@ class Model:
             state = update(state, part)
             watch = replace(watch, pending=Batch.join([watch.pending, part]))
             if len(watch.pending) == size:
-                x = self.method.solution(state).x
-                watch = watch.stepped(x, self._loss(x, watch.pending) / self._doubling, tolerance)
+                now = self.method.solution(state)
+                watch = watch.stepped(
+                    now.x, self._loss(now, watch.pending) / self._doubling, tolerance
+                )
         return state, watch
 
     @property
@@ -190,8 +192,8 @@ class Model:
         """The squared loss is reported as ‖r‖², which is twice what the solvers minimise."""
         return 2 if self.spec.loss == "squared" else 1
 
-    def _loss(self, x: Floats, batch: Batch) -> float:
-        scores = batch.times(x, self.spec.intercept)
+    def _loss(self, solution: Solution, batch: Batch) -> float:
+        scores = solution.scores(batch, self.spec.intercept)
         return self._doubling * LOSSES[self.spec.loss].total(scores, batch)
 
     def swept(self, total: Any) -> Model:
@@ -214,7 +216,9 @@ class Model:
                 raise ConflictError(
                     f"cannot merge: the solver, loss or forgetting of {which} depend on row order"
                 )
-        for name in (*_MEANING, *["seed"] * (self.spec.feature_map is not None)):
+        # Counts of sign patterns, unlike a factor, depend on the solver's own settings.
+        counted = ("solver", "seed") if self.spec.loss == "classes" else ()
+        for name in (*_MEANING, *["seed"] * (self.spec.feature_map is not None), *counted):
             mine, theirs = getattr(self.spec, name), getattr(other.spec, name)
             if mine != theirs:
                 raise ConflictError(f"cannot merge: {name} is {mine!r} here and {theirs!r} there")

@@ -50,7 +50,7 @@ def _scores(model: Model, layout: Layout, pieces: Iterable[Piece], with_variance
     exact = solution.exact or solution
 
     def scored(rows: Batch) -> Floats:
-        scores = rows.times(solution.x, intercept)
+        scores = solution.scores(rows, intercept)
         variances = np.zeros_like(scores)
         if with_variance and exact.covariance is not None:
             for start in range(0, len(rows), _SLICE_ROWS):
@@ -83,6 +83,8 @@ def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDA
     if isinstance(loss := LOSSES[model.spec.loss], Classes):
         probabilities = loss.probabilities(scores)[:, : len(labels)]
         results["probabilities"] = np.where(known[:, None], probabilities, np.nan)
+    else:
+        results["scores"] = np.where(known[:, None], ranking[:, : len(labels)], np.nan)
     return results
 
 
@@ -90,7 +92,9 @@ def as_columns(model: Model, results: dict[str, NDArray[Any]]) -> dict[str, NDAr
     """`predict`'s results as the columns of a table."""
     columns: dict[str, NDArray[Any]] = {}
     for key, values in results.items():
-        name = {"predictions": "prediction", "probabilities": "probability"}.get(key, key)
+        name = {"predictions": "prediction", "probabilities": "probability", "scores": "score"}.get(
+            key, key
+        )
         if values.ndim == 2:
             labels = (f"{name}[{label}]" for label in results.get("classes", model.target_names()))
             columns.update(zip(labels, values.T, strict=True))

@@ -8,7 +8,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int | None, str], None]]:
+def progress_bar(
+    label: str, unit: str = "rows"
+) -> Iterator[Callable[[int, int | None, str], None]]:
     """Gives a function of the rows done, the rows in all if known, and a short note."""
     if not sys.stderr.isatty():
         yield lambda *_: None
@@ -22,5 +24,5 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int | None, str], None]]
     ) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total, note: bar.update(
-            task, completed=done, total=total, description=f"{done:,} rows  {note}"
+            task, completed=done, total=total, description=f"{done:,} {unit}  {note}"
         )

@@ -127,7 +127,7 @@ def _model(header: _Header, arrays: Arrays, admit: Admit) -> Model:
     state = _unpack(model.method.start(), header.state, "state", arrays)
     _require(not isinstance(state, Factor) or state.rows == header.rows, "state.rows")
     model = replace(model, state=state, watch=_unpack(watch, header.watch, "watch", arrays))
-    _require(model.solution.x.shape == (model.method.problem.terms, layout.outputs), "state")
+    _require(model.solution.x.shape == (len(model.names()), layout.outputs), "state")
     return model
 
 

@@ -21,6 +21,8 @@ from rowfit.storage.options import ReadOptions
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
 
+_ONLY_SOLVER = {"hinge": "homotopy", "classes": "scb"}
+
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
 Count = Annotated[int, Field(ge=1, le=2**62)]
 
@@ -49,7 +51,7 @@ class ModelSpec(Settings):
     """With `target`, a table model over named columns; without, a matrix model over A and b."""
 
     solver: Annotated[AnySolver, Field(discriminator="name")] = KalmanSGD()
-    loss: Literal["squared", "logistic", "multinomial"] = "squared"
+    loss: Literal["squared", "logistic", "multinomial", "hinge", "classes"] = "squared"
     stop: Stop = Stop()
     ridge: NonNegative = Field(default=0.0, description="λ in ‖Ax − b‖² + λ‖x‖².")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds every random choice.")
@@ -83,10 +85,19 @@ class ModelSpec(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _table_defaults(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and given.get("target") is not None:
-            return {"intercept": True, "on_missing": "drop", **given}
-        return given
+    def _defaults(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        defaults: dict[str, Any] = {}
+        if given.get("target") is not None:
+            defaults |= {"intercept": True, "on_missing": "drop"}
+        solver = given.get("solver")
+        for loss, name in _ONLY_SOLVER.items():
+            if given.get("loss") == loss or name == (
+                solver.get("name") if isinstance(solver, Mapping) else solver
+            ):
+                defaults |= {"loss": loss, "solver": name}
+        return {**defaults, **given}
 
     @field_validator("feature_map", mode="before")
     @classmethod
@@ -159,8 +170,16 @@ class ModelSpec(Settings):
     def method(self, layout: Layout | None) -> Method[Any]:
         """The method for these columns. Before there are any, one that shows what kind it is."""
         columns, outputs = (1, 1) if layout is None else (layout.columns, layout.outputs)
+        classes = (layout.classes if layout else None) or ()
         problem = Problem(
-            columns, outputs, self.intercept, self.ridge, self.loss, self.seed, self.stop.tolerance
+            columns,
+            outputs,
+            self.intercept,
+            self.ridge,
+            self.loss,
+            self.seed,
+            self.stop.tolerance,
+            classes,
         )
         robust, fading = self.covariance != "classical", self.forgetting < 1
         if not (robust or fading):

@@ -66,8 +66,10 @@ def show(estimate: Estimate) -> Shown:
         facts.append(f"dropped: {estimate.rows_dropped:,} (gaps in {reasons})")
     if isinstance(estimate.noise_variance, float):
         facts.append(f"noise variance: {number(estimate.noise_variance)}")
+    if estimate.margin is not None:
+        facts.append(f"margin: {number(estimate.margin)}")
     if estimate.classes is not None and not several:
-        facts.append(f"log-odds of: {printable(str([*estimate.classes, 'another class'][1]))}")
+        facts.append(f"positive class: {printable(str([*estimate.classes, 'another class'][1]))}")
     if estimate.ridge:
         facts.append(f"ridge: {number(estimate.ridge)}")
     if isinstance(estimate, Summary):

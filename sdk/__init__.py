@@ -20,6 +20,7 @@ from rowfit.core.errors import (
 
 if TYPE_CHECKING:
     from rowfit._client import Client
+    from rowfit._complete import complete
     from rowfit._model import Model, fit, load
     from rowfit.engine.estimate import Estimate
     from rowfit.engine.summary import Summary
@@ -30,6 +31,7 @@ _LAZY = {
     "Estimate": "rowfit.engine.estimate",
     "Model": "rowfit._model",
     "Summary": "rowfit.engine.summary",
+    "complete": "rowfit._complete",
     "fit": "rowfit._model",
     "load": "rowfit._model",
 }
@@ -51,6 +53,7 @@ __all__ = [
     "SpecError",
     "StorageError",
     "Summary",
+    "complete",
     "fit",
     "load",
 ]

@@ -101,6 +101,12 @@ class Model:
             raise ConflictError("probabilities need the logistic or multinomial loss")
         return probabilities
 
+    def predict_scores(self, source: Any, *, a: str | None = None) -> Floats:
+        """rows × classes, from a classifier that has no probabilities. They can be features."""
+        if (scores := self._predicted(source, a).get("scores")) is None:
+            raise ConflictError("this model has values or probabilities, not scores")
+        return scores
+
     def predict_interval(
         self, source: Any, level: float = 0.95, *, a: str | None = None
     ) -> dict[str, Floats]:

@@ -67,6 +67,7 @@ class Estimate(Shape):
     expected_squared_error: Number = Field(description="The expected ‖x − x_true‖².")
     noise_variance: Number | list[Number]
     ridge: float
+    margin: Number = Field(description="For the hinge loss; negative if a row is misplaced.")
     rank: int | None
     aliased: list[str]
     converged: bool
@@ -97,6 +98,7 @@ class Predictions(Shape):
     predictions: PerTarget | list[Label | None] = Field(examples=[[4.1, 5.3]])
     classes: list[Label] | None = None
     probabilities: list[list[Number]] | None = Field(default=None, description="rows × classes.")
+    scores: list[list[Number]] | None = Field(default=None, description="In place of those.")
     lower: PerTarget | None = Field(default=None, description="For a new row of weight 1.")
     upper: PerTarget | None = None
     mean_lower: PerTarget | None = Field(default=None, description="For the mean of such rows.")

@@ -17,9 +17,8 @@ from pydantic import Field
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError
 from rowfit.solvers.acceleration import Accelerable, guessed_mu, momentum
-from rowfit.solvers.first_order import SMOOTH_LOSSES
 from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, relative, weighted
-from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.protocol import Method, Positive, StartingPoint, Sweep
 
@@ -41,7 +40,7 @@ class BFGS(Accelerable):
     x0: StartingPoint = None
 
     def method(self, problem: Problem) -> Method[Any]:
-        problem.require_loss("bfgs", *SMOOTH_LOSSES)
+        problem.require_loss("bfgs", *SMOOTH)
         return Secants(problem, self)
 
 
@@ -64,7 +63,7 @@ class GradientSweep(Sweep[Sums]):
     previous: Floats
 
     def over(self, batch: Batch) -> Sums:
-        loss, intercept = LOSSES[self.problem.loss], self.problem.intercept
+        loss, intercept = SMOOTH[self.problem.loss], self.problem.intercept
         scores, change = np.hsplit(
             batch.times(np.hstack([self.w, self.w - self.previous]), intercept), 2
         )
@@ -158,7 +157,7 @@ class Secants(FullPasses[Curvature]):
 
     def _first(self, total: Sums, rows: int) -> tuple[Floats, Floats]:
         problem = self.problem
-        bound = (LOSSES[problem.loss].curvature * total.columns + problem.ridge_penalty()) / rows
+        bound = (SMOOTH[problem.loss].curvature * total.columns + problem.ridge_penalty()) / rows
         diagonal = 1 / np.where((bound > 1e-300) & (self.settings.step_size is None), bound, 1.0)
         X = np.diag(np.repeat(diagonal, problem.targets))
         return X, X if self.settings.accelerated else X[:0]

@@ -11,14 +11,13 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError
-from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import MultiPass, steps
 from rowfit.solvers.solution import Notice, Solution
 
 Memory = TypeVar("Memory")
 
-SMOOTH_LOSSES = ("squared", "logistic", "multinomial")
 _NO_ERROR_BAR = Notice(
     "This solver keeps no covariance, so there are no standard errors, and it is only as close to "
     "the exact answer as its passes allowed. See stop.max_epochs and stop.tolerance."
@@ -98,7 +97,7 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
         return Solution(x, degrees_of_freedom=state.rows, warnings=(_NO_ERROR_BAR,))
 
     def _step(self, walk: Walk[Memory], rows: Batch, seen: int) -> Walk[Memory]:
-        problem, loss, k = self.problem, LOSSES[self.problem.loss], walk.k + 1
+        problem, loss, k = self.problem, SMOOTH[self.problem.loss], walk.k + 1
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             scores = rows.times(walk.x, problem.intercept)
             start = np.zeros_like(scores)
@@ -128,7 +127,7 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
         """An upper bound on dᵀHd for this step's rows."""
         change = (slope.rows.times(direction, self.problem.intercept) ** 2).sum(axis=1)
         total = change.sum() if slope.rows.weights is None else change @ slope.rows.weights
-        bound = LOSSES[self.problem.loss].curvature * total / len(slope.rows)
+        bound = SMOOTH[self.problem.loss].curvature * total / len(slope.rows)
         return float(bound + np.vdot(direction, slope.shrinkage * direction))
 
     def safe_step(self, direction: Floats, slope: Slope) -> float:

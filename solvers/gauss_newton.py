@@ -19,7 +19,7 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.solvers.factor import Factor
 from rowfit.solvers.least_squares import LeastSquares
 from rowfit.solvers.linearised import Linearised
-from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.newton_passes import Pass, Search, Totals
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import Method
@@ -103,7 +103,7 @@ class GaussNewton(Method[GaussNewtonState]):
                 state = replace(
                     state,
                     factor=self._linear.add(state.factor, part, scores, _STREAM_REACH),
-                    recent_loss=state.recent_loss + LOSSES[self.problem.loss].total(scores, part),
+                    recent_loss=state.recent_loss + SMOOTH[self.problem.loss].total(scores, part),
                     recent_weight=state.recent_weight + part.weight,
                 )
             else:

@@ -12,12 +12,19 @@ from rowfit.core.batch import Batch, Floats
 
 
 class Loss(ABC):
-    curvature: ClassVar[float]
-    """A bound on the second derivative."""
-
     @abstractmethod
     def values(self, scores: Floats, b: Floats) -> Floats:
         """Each row's loss."""
+
+    def total(self, scores: Floats, batch: Batch) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self.values(scores, batch.b)
+            return float(values.sum() if batch.weights is None else values @ batch.weights)
+
+
+class Smooth(Loss):
+    curvature: ClassVar[float]
+    """A bound on the second derivative."""
 
     @abstractmethod
     def slope(self, scores: Floats, b: Floats) -> Floats:
@@ -27,13 +34,8 @@ class Loss(ABC):
     def bend(self, scores: Floats, direction: Floats) -> Floats:
         """The Hessian with respect to the scores, times `direction`."""
 
-    def total(self, scores: Floats, batch: Batch) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = self.values(scores, batch.b)
-            return float(values.sum() if batch.weights is None else values @ batch.weights)
 
-
-class Squared(Loss):
+class Squared(Smooth):
     """½‖η − b‖². Twice this is what a user sees as the squared loss."""
 
     curvature = 1.0
@@ -49,7 +51,7 @@ class Squared(Loss):
         return direction
 
 
-class Classes(Loss):
+class Classes(Smooth):
     @abstractmethod
     def probabilities(self, scores: Floats) -> Floats:
         """rows × classes."""
@@ -100,8 +102,23 @@ class Multinomial(Classes):
         return bent
 
 
-LOSSES: dict[str, Loss] = {
+class Hinge(Loss):
+    def values(self, scores: Floats, b: Floats) -> Floats:
+        values: Floats = np.maximum(0.0, 1 - (2 * b - 1) * scores)[:, 0]
+        return values
+
+
+class Mistakes(Loss):
+    """1 for a row whose class does not score highest."""
+
+    def values(self, scores: Floats, b: Floats) -> Floats:
+        values: Floats = 1.0 * (scores.argmax(axis=1) != b.argmax(axis=1))
+        return values
+
+
+SMOOTH: dict[str, Smooth] = {
     "squared": Squared(),
     "logistic": Logistic(),
     "multinomial": Multinomial(),
 }
+LOSSES: dict[str, Loss] = {**SMOOTH, "hinge": Hinge(), "classes": Mistakes()}

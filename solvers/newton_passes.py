@@ -9,7 +9,7 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats
 from rowfit.solvers.factor import Factor
 from rowfit.solvers.linearised import Linearised
-from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.protocol import Sweep
 from rowfit.solvers.solution import Notice
@@ -46,7 +46,7 @@ class Pass(Sweep[Totals]):
         if not np.abs(scores).max() < 1e100:
             return Totals(self.x, factor, np.inf, batch.weight, 0.0)
         factor = self.linear.add(factor, batch, scores, _REACH)
-        loss = LOSSES[problem.loss].total(scores, batch)
+        loss = SMOOTH[problem.loss].total(scores, batch)
         return Totals(self.x, factor, loss, batch.weight, float(np.abs(change).max()))
 
     def combine(self, first: Totals, second: Totals) -> Totals:

@@ -23,6 +23,7 @@ class Problem:
     seed: int = 0
     tolerance: float | None = None
     """`stop.tolerance`, for a method that tests its own optimality condition."""
+    classes: tuple[str, ...] = ()
 
     @property
     def terms(self) -> int:

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from rowfit.core.batch import Floats
-from rowfit.solvers.first_order import SMOOTH_LOSSES, FirstOrder, Slope, Walk
+from rowfit.solvers.first_order import FirstOrder, Slope, Walk
+from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.protocol import Method, NonNegative, Positive, StartingPoint
 from rowfit.solvers.sketches import Sketchable
@@ -40,7 +41,7 @@ class GradientDescent(Sketchable):
         return self
 
     def stepper(self, problem: Problem) -> Method[Any]:
-        problem.require_loss("sgd", *SMOOTH_LOSSES)
+        problem.require_loss("sgd", *SMOOTH)
         return Descent(problem, self.batch_size, self.step_size is None, self.x0, self)
 
 

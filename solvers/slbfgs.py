@@ -14,8 +14,8 @@ import numpy as np
 from pydantic import Field
 
 from rowfit.core.batch import Batch, Floats
-from rowfit.solvers.first_order import SMOOTH_LOSSES, FirstOrder, Slope, Walk
-from rowfit.solvers.losses import LOSSES
+from rowfit.solvers.first_order import FirstOrder, Slope, Walk
+from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.protocol import Method, Positive, Solver, StartingPoint
 
@@ -43,7 +43,7 @@ class StochasticLBFGS(Solver):
         return self.batch_size
 
     def method(self, problem: Problem) -> Method[Any]:
-        problem.require_loss("slbfgs", *SMOOTH_LOSSES)
+        problem.require_loss("slbfgs", *SMOOTH)
         return LimitedMemory(problem, self.batch_size, self.step_size is None, self.x0, self)
 
 
@@ -93,7 +93,7 @@ class LimitedMemory(FirstOrder[Pairs]):
         settings, rows, intercept = self.settings, pairs.sample, self.problem.intercept
         average = pairs.running_sum / settings.update_every
         s = average - pairs.last_average
-        bent = LOSSES[self.problem.loss].bend(
+        bent = SMOOTH[self.problem.loss].bend(
             rows.times(average, intercept), rows.times(s, intercept)
         )
         y = self.mean_over(rows, bent) + slope.shrinkage * s

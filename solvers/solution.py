@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from rowfit.core.batch import Floats
+from rowfit.core.batch import Batch, Floats
 from rowfit.solvers.factor import Factor
 from rowfit.solvers.least_squares import LeastSquares, solve
 from rowfit.solvers.problem import Problem
@@ -71,6 +72,10 @@ class Solution:
     """Whether the stop rules must also hold for `squared_errors`, since M ignores the iterate."""
     unsettled: bool = False
     """Whether the method knows that x is no answer yet, so that no accuracy rule may hold."""
+    margin: float | None = None
+    """The distance from a separating plane to the nearest row; negative if one is misplaced."""
+    scorer: Callable[[Batch], Floats] | None = None
+    """For a method that has no coefficients."""
     verified: bool = False
     """Whether a pass over all rows found x optimal to the problem's tolerance."""
     warnings: tuple[Notice, ...] = ()
@@ -85,6 +90,9 @@ class Solution:
     """The summed loss at x, where the last full pass measured it."""
     null_loss: float | None = None
     """The same for a model of the class shares alone."""
+
+    def scores(self, batch: Batch, intercept: bool) -> Floats:
+        return batch.times(self.x, intercept) if self.scorer is None else self.scorer(batch)
 
     @property
     def trace(self) -> float | None:

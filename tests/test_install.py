@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_public_names_are_few_and_all_resolve():
     names = {name for name in rowfit.__all__ if not name.endswith("Error")}
-    assert names == {"Client", "Estimate", "Model", "Summary", "fit", "load"}
+    assert names == {"Client", "Estimate", "Model", "Summary", "complete", "fit", "load"}
     assert all(getattr(rowfit, name).__doc__ for name in rowfit.__all__)
 
 

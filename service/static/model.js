@@ -44,9 +44,10 @@ function facts({ spec }, summary) {
     summary.rows_dropped && ["Dropped for a gap", count(summary.rows_dropped)],
     ["tr(M)", number(summary.covariance_trace, 3)],
     summary.rows_to_stop && ["Rows still needed", `about ${number(summary.rows_to_stop, 2)}`],
+    summary.margin !== null && ["Margin", number(summary.margin)],
     typeof summary.r_squared === "number" && ["R²", number(summary.r_squared, 4)],
     spec.target && ["Target", [spec.target].flat().join(", ")],
-    twoClasses && ["Log-odds of", String(summary.classes[1] ?? "another class")],
+    twoClasses && ["Positive class", String(summary.classes[1] ?? "another class")],
     ["Solver", spec.loss === "squared" ? spec.solver.name : `${spec.solver.name}, ${spec.loss}`],
   ].filter(Boolean);
 }

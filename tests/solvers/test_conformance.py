@@ -34,7 +34,9 @@ VARIANTS = [
     {"forgetting": 0.999},
     {"covariance": "hc1"},
 ]
-SPECS = [{"solver": {"name": name}} for name in SOLVERS] + VARIANTS
+# These fit no numeric target. The same promises are tested on labels, in a file each.
+CLASSES_ONLY = {"homotopy", "scb"}
+SPECS = [{"solver": {"name": name}} for name in SOLVERS if name not in CLASSES_ONLY] + VARIANTS
 
 # These keep no factor, so they have no rank and no trace. Nor has any solver under a sketch.
 NO_COVARIANCE = {"sgd", "slbfgs", "newton", "kaczmarz", "coordinate", "bfgs"}

@@ -1,0 +1,182 @@
+"""Fill the gaps of a matrix or table from any source, out of core."""
+
+from __future__ import annotations
+
+import math
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.core.errors import DataError, LimitError, SourceError, SpecError
+from rowfit.engine.encode import LARGEST
+from rowfit.engine.limits import Limits
+from rowfit.engine.local import open_rows
+from rowfit.engine.sources import Opened, Reading
+from rowfit.engine.spec import parse_spec
+from rowfit.solvers.blas import single_thread
+from rowfit.solvers.completion import Completion
+from rowfit.storage.source import Arrays, Piece
+from rowfit.storage.table import Labels, Numbers, Table
+from rowfit.storage.zarr_writer import MatrixWriter, TableWriter, new_store
+
+_BLOCK_BYTES = 1 << 20
+_MEMORY_BLOCKS = 32
+
+
+@dataclass(frozen=True)
+class Completed:
+    """What `complete` did. `matrix` is the result, unless it was written to a store."""
+
+    rows: int
+    filled: int
+    alpha: float
+    iterations: int
+    converged: bool
+    matrix: Floats | None = None
+
+
+class _Spilling:
+    """The first blocks in memory, and the others in files."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._count = folder, 0
+        self._held: dict[int, Floats] = {}
+        folder.mkdir()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, number: int) -> Floats:
+        if number < _MEMORY_BLOCKS:
+            return self._held[number]
+        return np.fromfile(self._folder / str(number)).reshape(-1, self._held[0].shape[1])
+
+    def __setitem__(self, number: int, block: Floats) -> None:
+        if number < _MEMORY_BLOCKS:
+            self._held[number] = block
+        else:  # overwriting in place spares the file system a new allocation each time
+            with (self._folder / str(number)).open("r+b" if number < self._count else "wb") as file:
+                file.write(np.ascontiguousarray(block).data)
+        self._count = max(self._count, number + 1)
+
+
+def complete(
+    source: Any,
+    out: Path | None,
+    *,
+    alpha: float | None,
+    rho: float | None,
+    a: str | None,
+    b: str | None,
+    target: str | None,
+    columns: Sequence[str] | None,
+    read: dict[str, Any] | None,
+    tolerance: float,
+    max_iterations: int,
+    report: Callable[[int, float], None] = lambda *_: None,
+) -> Completed:
+    if not (0 <= (alpha or 0) < math.inf and (rho is None or 0 < rho < math.inf)):
+        raise SpecError("alpha must be 0 or more, and rho above 0")
+    if not (tolerance > 0 and max_iterations >= 1):
+        raise SpecError("tolerance and max_iterations must be above 0")
+    limits, spec = Limits.load(), parse_spec({"target": target, "read": read or {}})
+    opened = _open(source, Reading(spec), limits, a, b)
+    with ExitStack() as stack:
+        group = None if out is None else stack.enter_context(new_store(out))
+        scratch = tempfile.TemporaryDirectory(dir=out.parent if out else None, prefix=".rowfit-")
+        folder = Path(stack.enter_context(scratch))
+        given, names, sizes, gaps = _Spilling(folder / "given"), columns, [], 0
+        for piece in filter(len, opened.pieces()):
+            if isinstance(piece, Table) and names is None:
+                names = _numeric(piece, target)
+            M = _matrix(piece, names, limits)
+            sizes.append(len(M))
+            gaps += int(np.isnan(M).sum())
+            step = max(_BLOCK_BYTES // (8 * M.shape[1]), 2 * M.shape[1])
+            for start in range(0, len(M), step):
+                given[len(given)] = M[start : start + step].copy()
+        if not sizes:
+            raise DataError("the source has no rows")
+        if alpha is None:  # the nuclear norm's pull on one entry falls as 1/√(the longer side)
+            alpha = 0.1 * (rho or 1) / math.sqrt(max(sum(sizes), given[0].shape[1]))
+        completion = Completion(given, _Spilling(folder / "work"), alpha, rho)
+        with single_thread():
+            iterations, gap = completion.run(tolerance, max_iterations, report)
+        result = Completed(sum(sizes), gaps, alpha, iterations, gap <= tolerance)
+        if group is None:
+            return replace(result, matrix=np.vstack(list(completion.blocks())))
+        writer: MatrixWriter | TableWriter | None = None
+        for piece in _refilled(opened, names, sizes, completion.blocks()):
+            writer = writer or (
+                MatrixWriter(group) if isinstance(piece, Arrays) else TableWriter(group, None, ())
+            )
+            writer.add(piece)
+        assert writer is not None
+        writer.finish()
+    return result
+
+
+def _open(source: Any, reading: Reading, limits: Limits, a: str | None, b: str | None) -> Opened:
+    """With its b if it has one apart from the matrix. An npy file is all matrix."""
+    if b is not None or isinstance(source, tuple) or hasattr(source, "columns"):
+        return open_rows(source, reading, limits, a, b)
+    if isinstance(source, str | os.PathLike) and not os.fspath(source).lower().endswith(".npy"):
+        with suppress(SourceError):
+            return open_rows(source, reading, limits, a)
+    return open_rows(source, replace(reading, training=False), limits, a)
+
+
+def _numeric(table: Table, target: str | None) -> list[str]:
+    if target is not None and table.find(target) is None:
+        raise DataError(f'there is no column "{target}"')
+    others = (name for name in table.names if target is None or name != table.find(target))
+    return [name for name in others if not isinstance(table.column(name), Labels)]
+
+
+def _matrix(piece: Piece, names: Sequence[str] | None, limits: Limits) -> Floats:
+    width = piece.A.shape[1] if isinstance(piece, Arrays) else len(names or ())
+    if width > limits.max_columns:
+        raise LimitError(f"{width:,} columns are more than ROWFIT_MAX_COLUMNS allows")
+    if width < 2 or (isinstance(piece, Arrays) and piece.ragged_width):
+        raise DataError("completion needs two or more numeric columns, with NaN or blanks for gaps")
+    if isinstance(piece, Arrays):
+        M = Batch(piece.A, np.empty((0, 0))).dense()
+    else:
+        found = (piece.column(name, "number") for name in names or ())
+        blank = np.full(len(piece), np.nan)
+        M = np.column_stack([c.values if isinstance(c, Numbers) else blank for c in found])
+    for row, column in np.argwhere(np.abs(M) > LARGEST)[:1].tolist():
+        name = column if isinstance(piece, Arrays) or names is None else f'"{names[column]}"'
+        raise DataError(f"column {name}, {piece.where(row)}: {M[row, column]:g} is too large")
+    return M
+
+
+def _refilled(
+    opened: Opened, names: Sequence[str] | None, sizes: list[int], blocks: Iterator[Floats]
+) -> Iterator[Piece]:
+    """The source's pieces again, with the completed columns in place of their own."""
+    expected = iter(sizes)
+    for piece in filter(len, opened.pieces()):
+        if len(piece) != next(expected, None):
+            raise SourceError("the source changed while it was being completed")
+        parts = [next(blocks)]
+        while sum(map(len, parts)) < len(piece):
+            parts.append(next(blocks))
+        M = np.vstack(parts)
+        if isinstance(piece, Arrays):
+            yield replace(piece, A=M)
+            continue
+        done = {piece.find(name) or name: M[:, j] for j, name in enumerate(names or ())}
+        columns: dict[str, Any] = {}
+        for name in dict.fromkeys([*piece.names, *done]):
+            column = Numbers(done[name]) if name in done else piece.column(name)
+            blank = np.full(len(piece), np.nan)
+            columns[name] = blank if column is None else getattr(column, "values", column)
+        yield Table.from_arrays(columns, parse_spec({}).read, piece.where)
