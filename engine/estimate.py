@@ -196,7 +196,12 @@ def _warnings(model: Model, solution: Solution, names: list[str]) -> list[str]:
             f"The rows so far do not determine {listed(solution.undetermined)}. Those "
             f"coefficients rest on the solver's prior, so there are no standard errors.{no_stop}"
         )
-    if no_stop and model.rows and not model.converged and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
+    if (
+        no_stop
+        and model.rows
+        and not model.converged
+        and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM
+    ):
         found.append(
             f"No accuracy rule can fire with fewer than {MIN_DEGREES_OF_FREEDOM} residual "
             "degrees of freedom."

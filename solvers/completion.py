@@ -23,7 +23,8 @@ from rowfit.solvers.problem import Problem
 from rowfit.solvers.reduction import add_rows
 
 _RELAXATION = 1.6
-_STEP_DIVISOR = 4
+# The step is the root-mean-square singular value over this; from 4 to 64 all converge.
+_STEP_DIVISOR = 16
 
 
 class Blocks(Protocol):
