@@ -138,10 +138,17 @@ class Fit:
         self._sweep, self._total, self._summed = sweep, None, 0
         if sweep is None or model.layout is None:
             return
-        cuts = takewhile(lambda cut: cut.cursor.position <= end.position, self._cuts(Cursor()))
+        source, last = self._opened.source, end.position
+        cuts: Iterator[Cut] = takewhile(lambda c: c.cursor.position <= last, self._cuts(Cursor()))
+        if isinstance(source, IndexedSource) and (
+            end.learned == source.rows or model.ended == "exhausted"
+        ):
+            # No rule cut the first pass short, so its small, shuffled tasks need not be repeated.
+            plain = self._spec.model_copy(update={"stop": Stop()})
+            cuts, last = plan.indexed_cuts(source, plain, Cursor(), self._order_free, False), -1
         width = 2 * self._runner.threads if self._sampled else 2
         for wave in plan.waves(cuts, lambda: width, cautious=False):
-            most = [end.last_learned if c.cursor.position == end.position else c.rows for c in wave]
+            most = [end.last_learned if c.cursor.position == last else c.rows for c in wave]
             yield list(map(partial(SweepTask, self._spec, model.layout, sweep), wave, most))
 
     def advance(self, model: Model, cursor: Cursor, wave: list[Done], admit: Admit) -> Progress:

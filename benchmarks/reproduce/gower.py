@@ -12,9 +12,9 @@ from sklearn.datasets import load_svmlight_file
 import rowfit
 from rowfit.solvers import invert
 
-from ._shared import Row, fitted, plot, public
+from ._shared import Row, fitted, listed, plot, public
 
-GOAL, MOST_PASSES = 1e-6, 150
+GRADIENTS = [5, 15, 25, 40]
 
 
 def run(figures: Path) -> list[Row]:
@@ -69,47 +69,27 @@ def _bfgs(name: str, shape: tuple[int, int]) -> tuple[Row, Any]:
     def objective(x: Any) -> float:
         return (np.logaddexp(0, (1 - 2 * y) * (A @ x)).sum() + x @ x / 2) / len(A)
 
-    def passes(options: dict[str, Any], most: int) -> float:
-        stop = {"tolerance": GOAL, "max_epochs": most + 1}
+    optimum = objective(fitted((A, y), "ksgd", **spec))
+
+    def excess(options: dict[str, Any], gradients: int = GRADIENTS[-1]) -> float:
+        stop = {"max_epochs": gradients + 1}
         try:
-            model = rowfit.fit((A, y), solver={"name": "bfgs"} | options, stop=stop, **spec)
+            x = fitted((A, y), {"name": "bfgs"} | options, stop=stop, **spec)
         except rowfit.DivergedError:
             return np.inf
-        read = model.history()[-1]["rows_read"]
-        return read // len(A) - 1 if model.estimate().converged else np.inf
+        return max(objective(x) - optimum, 1e-16)
 
-    def best(grid: list[dict[str, Any]]) -> tuple[float, dict[str, Any]]:
-        least, chosen = np.inf, grid[0]
-        for options in grid:
-            if (count := passes(options, int(min(least, MOST_PASSES)))) < least:
-                least, chosen = count, options
-        return least, chosen
-
-    steps = [{"step_size": eta} for eta in (1, 0.5, 0.25, 2)]
-    tuned = [
-        step | {"accelerated": True, "mu": share / nu, "nu": nu}
-        for step, nu, share in product(steps[:2], (1.5, 10, 100, 1e4), (0.5, 0.1, 0.01))
-    ]
-    found = {
-        "classic": best(steps),
-        "accelerated": best(tuned),
-        "classic, line search": best([{}]),
-        "accelerated, line search": best([{"accelerated": True}]),
-    }
-    optimum, counts = objective(fitted((A, y), "ksgd", **spec)), list(range(2, 60, 8))
-    curves = {}
-    for kind, (_, options) in found.items():
-        solver = {"name": "bfgs"} | options
-        xs = (fitted((A, y), solver, stop={"max_epochs": k + 1}, **spec) for k in counts)
-        curves[kind] = counts, [max(objective(x) - optimum, 1e-16) for x in xs]
-    eta, fast = found["classic"][1]["step_size"], found["accelerated"][1]
-    counted = {
-        k: f"{n:.0f}" if n < np.inf else f"over {MOST_PASSES}" for k, (n, _) in found.items()
-    }
+    classic = min(({"step_size": eta} for eta in (0.5, 1, 2)), key=excess)
+    grid = product((1.5, 10, 100), (0.1, 0.01, 1e-3, 1e-4))
+    fast = min(
+        (classic | {"accelerated": True, "mu": share / nu, "nu": nu} for nu, share in grid),
+        key=excess,
+    )
+    kinds = {"classic": classic, "accelerated": fast, "default line search": {}}
+    curves = {kind: (GRADIENTS, [excess(o, k) for k in GRADIENTS]) for kind, o in kinds.items()}
     return (
-        f"Gower, Fig. 2: `bfgs` on {label}; gradients to a tolerance of 1e-6, best of a grid",
+        f"Gower, Fig. 2: `bfgs` on {label}; f − f* after {GRADIENTS[-1]} gradients, best of a grid",
         "accelerated slightly ahead",
-        f"classic {counted['classic']} (η = {eta}), accelerated {counted['accelerated']} "
-        f"(η = {fast['step_size']}, μ = {fast['mu']:.2g}, ν = {fast['nu']:g}); untuned, with the "
-        f"line search: {counted['classic, line search']} and {counted['accelerated, line search']}",
+        listed({kind: found[-1] for kind, (_, found) in curves.items()})
+        + f" (η = {fast['step_size']}, μ = {fast['mu']:.2g}, ν = {fast['nu']:g})",
     ), curves

@@ -20,7 +20,7 @@ TABLE = {
     ("coordinate", 1000, 100): (0.00656, 0.01722, 0.01952, 0.02171),
     ("coordinate", 100, 1000): (0.00715, 0.02014, 0.03878, 0.04711),
 }
-TRIALS, STEPS = 10, 500
+TRIALS, STEPS = 3, 2000
 
 
 def run(figures: Path) -> list[Row]:
@@ -64,6 +64,8 @@ def _least_factor(name: str, m: int, n: int, rule: str, trial: int) -> float:
     least = np.inf
     for step in range(STEPS):
         residual = A @ error if by_rows else A.T @ (A @ error)
+        if _norm(A, name, error) < 1e-12:  # beyond this, rounding would set the factor
+            break
         f = residual**2 / system.squares
         p = {
             "uniform": np.ones(len(f)),
