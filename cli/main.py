@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work late, so that --help stays quick."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -244,6 +245,9 @@ def demo(
 
 
 def main() -> None:
+    # Arrow's own allocator keeps tens of megabytes, and imports make no garbage worth finding.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    gc.set_threshold(50_000)
     try:
         app()
     except RowfitError as error:

@@ -115,9 +115,9 @@ class Fit:
 
     def _learning(self, current: Callable[[], Progress]) -> Iterator[Sequence[Callable[[], Done]]]:
         def width() -> int:
-            if not self._settled(current()):
+            if not (self._sampled and self._settled(current())):
                 return 1
-            return 2 * self._runner.threads if self._order_free and self._sampled else 2
+            return 2 * self._runner.threads if self._order_free else 2
 
         start, limit = current().cursor, self._spec.stop.max_rows
         room = math.inf if limit is None else limit - current().model.rows_read

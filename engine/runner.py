@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -41,11 +42,16 @@ class Runner(ABC):
         self.close()
 
 
+def _cores_allowed() -> int:
+    from dask.system import CPU_COUNT
+
+    return int(CPU_COUNT)
+
+
 class Threads(Runner):
     def __init__(self) -> None:
-        from dask.system import CPU_COUNT  # respects a container's CPU limit
-
-        self._threads = int(CPU_COUNT)
+        # Each thread holds a block, so a container must not get one per core of its host.
+        self._threads = cores if (cores := os.cpu_count() or 1) <= 2 else _cores_allowed()
         self._workers = ThreadPoolExecutor(self._threads, "rowfit-task")
         # Each wave's graph needs a thread to schedule it, so that waves can overlap.
         self._schedulers = ThreadPoolExecutor(16, "rowfit-wave")
@@ -55,16 +61,17 @@ class Threads(Runner):
         return self._threads
 
     def submit(self, tasks: Sequence[Callable[[], T]]) -> Wave[T]:
-        from dask.threaded import get
-
         cancelled = threading.Event()
 
-        def unless_cancelled(task: Callable[[], T]) -> Callable[[], T | None]:
+        def unless_cancelled(task: Callable[[], T]) -> Callable[[], Any]:
             return lambda: None if cancelled.is_set() else task()
 
-        graph: dict[Any, Any] = {
-            ("block", i): (unless_cancelled(task),) for i, task in enumerate(tasks)
-        }
+        guarded = list(map(unless_cancelled, tasks))
+        if len(tasks) == 1:  # no graph to schedule, so a text file's fit never loads dask
+            return _LocalWave(self._workers.submit(lambda: [guarded[0]()]), cancelled)
+        from dask.threaded import get
+
+        graph: dict[Any, Any] = {("block", i): (task,) for i, task in enumerate(guarded)}
         future = self._schedulers.submit(get, graph, list(graph), pool=self._workers)
         return _LocalWave(future, cancelled)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import SpecError
@@ -53,8 +53,8 @@ def quantile(solution: Solution, level: float) -> float:
     if not 0 < level < 1:
         raise SpecError("the level must be between 0 and 1, such as 0.95")
     if solution.inference == "normal":
-        return float(-special.ndtri((1 - level) / 2))
-    return float(-special.stdtrit(solution.degrees_of_freedom, (1 - level) / 2))
+        return float(-scipy.special.ndtri((1 - level) / 2))
+    return float(-scipy.special.stdtrit(solution.degrees_of_freedom, (1 - level) / 2))
 
 
 def summary_of(model: Model, level: float = 0.95) -> Summary:
@@ -65,7 +65,9 @@ def summary_of(model: Model, level: float = 0.95) -> Summary:
     with np.errstate(all="ignore"):
         t, half = x / errors, quantile(solution, level) * errors
         exact_t, freedom = solution.inference == "t", solution.degrees_of_freedom
-        p = 2 * (special.stdtr(freedom, -np.abs(t)) if exact_t else special.ndtr(-np.abs(t)))
+        p = 2 * (
+            scipy.special.stdtr(freedom, -np.abs(t)) if exact_t else scipy.special.ndtr(-np.abs(t))
+        )
         if solution.factor is not None:
             measures = _least_squares(model, solution.factor, model.method.problem)
         else:
@@ -130,7 +132,7 @@ def _least_squares(model: Model, factor: Factor, problem: Problem) -> dict[str, 
         if model.spec.covariance != "classical":
             f = np.array([_wald(solution, factor, problem, tested)])
         below = freedom if solution.clusters is None else solution.clusters - 1
-        measures |= {"f": f, "f_p": special.fdtrc(tested, below, f)}
+        measures |= {"f": f, "f_p": scipy.special.fdtrc(tested, below, f)}
     return measures
 
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 from typing import Annotated, Literal, Self, TypeAlias
 
 import numpy as np
+import scipy
 from pydantic import Field, model_validator
 from scipy import sparse
-from scipy.special import expit
 
 from rowfit.core.batch import Floats, Matrix
 from rowfit.core.errors import LimitError, SpecError
@@ -59,7 +59,9 @@ class Elm(FeatureMap):
 
     def apply(self, A: Matrix, seed: int) -> Matrix:
         weights = _elm_weights(A.shape[1], self.nodes, seed)
-        hidden: Floats = expit(self.scale * np.asarray(A @ weights[1:], np.float64) - weights[0])
+        hidden: Floats = scipy.special.expit(
+            self.scale * np.asarray(A @ weights[1:], np.float64) - weights[0]
+        )
         return hidden
 
 

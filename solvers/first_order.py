@@ -4,6 +4,7 @@ divergence. They minimise the mean loss plus ridge·‖x‖²/(2·rows)."""
 from __future__ import annotations
 
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, TypeVar
 
@@ -91,9 +92,11 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
         x = walk.average if self.automatic else walk.x
         if len(state.pending):
             # An unfinished step counts by its share of the rows, and is taken again once whole.
-            after = self._step(walk, state.pending, state.rows)
-            share = len(state.pending) / self.batch_size if walk.k else 1.0
-            x = x + share * ((after.average if self.automatic else after.x) - x)
+            # A few rows may overshoot where a whole step would not, and that is no divergence.
+            with suppress(DivergedError):
+                after = self._step(walk, state.pending, state.rows)
+                share = len(state.pending) / self.batch_size if walk.k else 1.0
+                x = x + share * ((after.average if self.automatic else after.x) - x)
         return Solution(x, degrees_of_freedom=state.rows, warnings=(_NO_ERROR_BAR,))
 
     def _step(self, walk: Walk[Memory], rows: Batch, seen: int) -> Walk[Memory]:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from rowfit.core.batch import Batch, Floats
 
@@ -63,7 +63,7 @@ class Logistic(Classes):
     curvature = 0.25
 
     def probabilities(self, scores: Floats) -> Floats:
-        return np.column_stack([expit(-scores), expit(scores)])
+        return np.column_stack([scipy.special.expit(-scores), scipy.special.expit(scores)])
 
     def values(self, scores: Floats, b: Floats) -> Floats:
         values: Floats = np.logaddexp(0.0, (1 - 2 * b) * scores)[:, 0]
@@ -71,10 +71,10 @@ class Logistic(Classes):
 
     def slope(self, scores: Floats, b: Floats) -> Floats:
         sign = 1 - 2 * b  # this form keeps the digits of a tiny residual
-        return sign * expit(sign * scores)
+        return sign * scipy.special.expit(sign * scores)
 
     def bend(self, scores: Floats, direction: Floats) -> Floats:
-        bent: Floats = expit(scores) * expit(-scores) * direction
+        bent: Floats = scipy.special.expit(scores) * scipy.special.expit(-scores) * direction
         return bent
 
 

@@ -13,9 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.storage import MemoryStore
 
 from rowfit.core.errors import DataError, LimitError, StorageError
 from rowfit.storage.record import Record
@@ -26,9 +24,13 @@ _DTYPES = {"float64": "<f8", "int64": "<i8"}
 
 
 def pack(record: Record) -> bytes:
+    import zarr  # slow to load, and reading a model does not need it
+
     entries: dict[str, Any] = {}
     header = {"format": FORMAT_VERSION, "arrays": list(record.arrays), **record.document}
-    group = zarr.create_group(MemoryStore(entries), zarr_format=3, attributes={"rowfit": header})
+    group = zarr.create_group(
+        zarr.storage.MemoryStore(entries), zarr_format=3, attributes={"rowfit": header}
+    )
     for name, array in record.arrays.items():
         group.create_array(
             name,

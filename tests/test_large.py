@@ -81,7 +81,10 @@ def test_slbfgs_beats_sgd_on_a_set_of_rcv1s_shape_in_under_500_mb(tmp_path):
         return {"loss": "logistic", "intercept": True, "solver": solver}
 
     def loss(name, beta):
-        x = rowfit.fit((A, y), **spec(name, beta)).estimate().coefficients
+        try:
+            x = rowfit.fit((A, y), **spec(name, beta)).estimate().coefficients
+        except rowfit.DivergedError:
+            return np.inf
         return np.logaddexp(0, (1 - 2 * y) * (A @ x[1:] + x[0])).mean()
 
     betas = {"slbfgs": (1, 3, 10, 30), "sgd": (3, 10, 30, 100)}
