@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 _DOCUMENT_BYTES = 8 << 20
 _THREADS = 24
+_LINGER_MILLISECONDS = 3
 _SMALL_BYTES = 64 << 10
 
 ModelName = Annotated[str, Path(examples=["prices"], json_schema_extra={"pattern": NAME_PATTERN})]
@@ -124,6 +125,13 @@ class Intake:
             for waiting, answer in zip(group, answers, strict=True):
                 if not waiting.answer.cancelled():
                     waiting.answer.set_result(answer)
+            # The producers just answered are about to send again, and a commit costs much the
+            # same whatever its size, so they get a moment to join the next one.
+            expected = len(group) + len(self._queues[slot])
+            for _ in range(_LINGER_MILLISECONDS * (expected > 1)):
+                if len(self._queues[slot]) >= expected:
+                    break
+                await asyncio.sleep(0.001)
         del self._queues[slot]
 
     @asynccontextmanager

@@ -217,11 +217,17 @@ def _woodbury(S: Floats, A: Floats, residual: Floats) -> tuple[Floats, Floats]:
     This is (13) with B_k = k·P_k, in Andrews' square-root form: with F = AS and CᵀC = I + FFᵀ,
     S⁺ = S − SFᵀC⁻¹(Cᵀ + I)⁻¹F. It loses half as many digits to a small λ₁ as (13) does.
     """
-    n = len(S)
+    n, F = len(S), A @ S
+    if 2 * len(A) >= n and np.vdot(F, F) < 1e4:
+        # Once a step adds little, the same update is safe, and cheaper, as S⁺ = S·chol(I + FᵀF)⁻¹.
+        C = blas.cholesky(np.triu(F.T @ F + np.eye(n)))
+        assert C is not None
+        blas.whiten(root := np.array(S, order="C"), C)
+        return root, root @ (root.T @ (A.T @ residual))
     if len(A) > n:  # n rotated rows carry the same AᵀA and Aᵀ·residual
         T = blas.triangle(np.column_stack([A, residual]))
-        A, residual = T[:n, :n], T[:n, n:]
-    F, identity = A @ S, np.eye(len(A))
+        F, residual = T[:n, :n] @ S, T[:n, n:]
+    identity = np.eye(len(F))
     C = blas.qr_append(identity, F.T)
     C *= np.sign(np.diag(C))[:, None]
     gain, shrink = np.ascontiguousarray(S @ F.T), np.array(F.T, order="C")

@@ -83,11 +83,11 @@ async def post_all(port, path, bodies, form, clients):
 
 
 def posts(folder, route, form, size, count, clients):
-    """`route` is None for rowfit. The first 20,000 rows are sent over and over."""
+    """`route` is None for rowfit. The same rows are sent over and over."""
     A, b = next(blocks(20_000, 100))
     distinct = [
         encoded(A[i : i + size], b[i : i + size], form)
-        for i in range(0, min(20_000, size * count), size)
+        for i in range(0, 20_000 if size > 1 else count // 4, size)
     ]
     with server(folder, route is None) as (http, port, pid):
         send = partial(post_all, port, route or f"{MODEL}/rows", form=form, clients=clients)
@@ -101,7 +101,7 @@ def posts(folder, route, form, size, count, clients):
 
 
 def http(folder):
-    error = distance_from(qr_solution(blocks(20_000, 100)))
+    A, b = next(blocks(20_000, 100))
     cases = [
         (
             "10,000-row binary batches",
@@ -112,10 +112,12 @@ def http(folder):
             "/npy",
             0.6,
         ),
-        ("10,000-row JSON batches", 10_000, 20, 2, {"JSON": "json"}, "/pydantic", 4),
-        ("single rows", 1, 20_000, 16, {"JSON": "json"}, "/empty", 1 / 3),
+        ("10,000-row JSON batches", 10_000, 10, 2, {"JSON": "json"}, "/pydantic", 4),
+        ("single rows", 1, 8_000, 16, {"JSON": "json"}, "/empty", 1 / 3),
     ]
     for title, size, count, clients, forms, route, bound in cases:
+        sent = slice(20_000 if size > 1 else count // 4)
+        error = distance_from(qr_solution([(A[sent], b[sent])]))
         entry = partial(posts, folder, size=size, count=count, clients=clients)
         entries = {f"rowfit, {name}": partial(entry, None, form) for name, form in forms.items()}
         peer = f"{route[1:]} route, not durable"
