@@ -55,7 +55,7 @@ def river(folder):
 
     A, b = load_arrays(folder)
     frame, target = pd.DataFrame(A, copy=False), pd.Series(b)
-    model = BayesianLinearRegression(alpha=1e-12)
+    model = BayesianLinearRegression(alpha=1e12)
 
     def work():
         for start in range(0, len(A), 10 * BATCH):
@@ -76,11 +76,12 @@ def polars_online(folder):
         targets=["b"],
         features=frame.columns,
         ridge=1e-18,
+        fit_intercept=False,
         half_life=float("inf"),
         gram_block_rows=1024,
         gram_threads="auto",
         max_rows_between_solves=len(b),
-        solve_every=float("inf"),
+        solve_every=float(len(b)),
     )
     frame, bank = frame.with_columns(b=b), online.ModelBank([spec])
 
@@ -103,7 +104,7 @@ def vowpal_wabbit(folder):
         np.savetxt(path, np.column_stack([b, A])[: len(b) // 10], layout)
 
     def work():
-        model = Workspace(f"--quiet --noconstant -d {path}")
+        model = Workspace(f"--quiet --noconstant -l 20 -d {path}")
         model.run_parser() if not model.parser_ran else None
         return [model.get_weight(j) for j in range(A.shape[1])]
 

@@ -106,7 +106,7 @@ def http(folder):
         (
             "10,000-row binary batches",
             10_000,
-            200,
+            100,
             2,
             {"npy": "npy", "Arrow": "arrow"},
             "/npy",
