@@ -13,7 +13,7 @@ from rowfit.engine.layout import Layout
 
 _DENSE_LEVELS = 64
 _SLICE_ROWS = 16_384
-_SLICE_BYTES = 16 << 20
+_SLICE_BYTES = 64 << 20
 
 
 def design(layout: Layout, rows: Batch, encoded_as: Layout) -> Iterator[Batch]:
@@ -24,7 +24,7 @@ def design(layout: Layout, rows: Batch, encoded_as: Layout) -> Iterator[Batch]:
     if as_encoded and layout.feature_map is None and layout.classes is None:
         yield rows
         return
-    step = max(256, min(_SLICE_ROWS, _SLICE_BYTES // (8 * (layout.mapped + layout.outputs))))
+    step = max(1, min(_SLICE_ROWS, _SLICE_BYTES // (8 * (layout.mapped + layout.outputs))))
     for start in range(0, len(rows), step):
         part = rows[start : start + step]
         A = part.A if as_encoded else _indicators(layout, part, encoded_as)

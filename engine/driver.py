@@ -165,8 +165,8 @@ class Fit:
                 return Progress(model, cursor, error)
             added, model = after.rows - model.rows, after
             cursor = replace(done.cursor, learned=cursor.learned + added, last_learned=added)
-            if stopped:
-                return self._between_passes(model, cursor, 0)
+            if stopped:  # later passes may move the trace back over the line, so note the rule
+                return self._between_passes(model.changed(ended=model.stop_reason), cursor, 0)
         return Progress(model, cursor)
 
     def _between_passes(self, model: Model, cursor: Cursor, sweeps: int) -> Progress:

@@ -179,8 +179,9 @@ def _check_domain(found: Columns) -> None:
     numeric = [j for j, feature in enumerate(layout.features) if feature.levels is None]
     if (domain := layout.feature_map.domain(len(numeric) or layout.inputs)) is None:
         return
-    for start in range(0, A.shape[0], 4096):
-        values = Batch(A[start : start + 4096], np.empty((0, 0))).dense()[:, numeric or slice(None)]
+    step = max(1, (1 << 20) // layout.inputs)
+    for start in range(0, A.shape[0], step):
+        values = Batch(A[start : start + step], np.empty((0, 0))).dense()[:, numeric or slice(None)]
         for row, j in np.argwhere((values < domain[0]) | (values > domain[1]))[:1].tolist():
             raise DataError(
                 f"{found.A.place(start + row, numeric[j] if numeric else j)}: {values[row, j]:g} "

@@ -64,7 +64,11 @@ def fit(
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    write_atomically(Path(path), snapshot.to_file(model))
+    save_file(path, snapshot.to_file(model))
+
+
+def save_file(path: str | os.PathLike[str], content: bytes) -> None:
+    write_atomically(Path(path), content)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -38,7 +38,7 @@ class Model:
     tally: Tally = field(default_factory=Tally)
     history: Floats = field(default_factory=lambda: history.EMPTY)
     ended: str | None = None
-    """Why the latest fit from a source ran out of rows. New rows clear it."""
+    """Why the latest fit from a source ended. New rows clear it."""
     doubted: bool = False
     """An accuracy rule holds, but on a part of a source that may not be like the rest."""
 

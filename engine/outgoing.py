@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import orjson
 from scipy import sparse
 
 from rowfit.engine.bodies import Body
-from rowfit.engine.sources import Reading
+from rowfit.engine.sources import Opened, Reading
 from rowfit.storage.source import Arrays, Piece
 
 if TYPE_CHECKING:
@@ -23,9 +24,14 @@ Slicer = Callable[[slice], Body]
 class Packer:
     """Turns a source's pieces into bodies of any range of their rows."""
 
-    def __init__(self, reading: Reading, width: int = 0) -> None:
-        self._reading, self._width = reading, width
+    def __init__(self, reading: Reading, opened: Opened) -> None:
+        self._reading, self._opened = reading, opened
         self._kinds: dict[str, Kind] = {}
+
+    @cached_property
+    def _full_width(self) -> int:
+        """LIBSVM text does not state its width, and a request must."""
+        return max(piece.A.shape[1] for piece in self._opened.pieces() if isinstance(piece, Arrays))
 
     def slicer(self, piece: Piece) -> Slicer:
         if isinstance(piece, Arrays):
@@ -40,7 +46,7 @@ class Packer:
             return Body(content.getvalue(), "application/x-npy")
         document: dict[str, Any] = {"A": A, "b": b}
         if isinstance(A, sparse.csr_array):
-            shape = (A.shape[0], max(A.shape[1], self._width))
+            shape = (A.shape[0], self._full_width if piece.ragged_width else A.shape[1])
             document["A"] = {
                 "data": A.data,
                 "indices": A.indices,

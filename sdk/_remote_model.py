@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,6 @@ from rowfit.engine.progress import progress_bar
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import ModelSpec, parse_spec
 from rowfit.engine.summary import Summary
-from rowfit.storage.model_file import write_atomically
-from rowfit.storage.source import Arrays
 
 _BODY_BYTES = 8 << 20
 _FIRST_ROWS = 64
@@ -83,14 +80,8 @@ class RemoteModel:
         spec: ModelSpec = parse_spec({field: self.spec[field] for field in wanted})
         reading = Reading(spec, training=route == "rows")
         opened = local.open_rows(source, reading, Limits.load())
-        packer: Packer | None = None
-        size, sent = _FIRST_ROWS, 0
+        packer, size, sent = Packer(reading, opened), _FIRST_ROWS, 0
         for piece in opened.pieces():
-            if packer is None:
-                # LIBSVM text does not state its width, and a request must.
-                ragged = isinstance(piece, Arrays) and piece.ragged_width
-                widths = (p.A.shape[1] for p in opened.pieces() if isinstance(p, Arrays))
-                packer = Packer(reading, max(widths) if ragged else 0)
             body_of, start = packer.slicer(piece), 0
             if not (gently or sent):
                 size = self._rows_that_fit(body_of(slice(0, size)), min(size, len(piece)))
@@ -179,7 +170,7 @@ class RemoteModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Download the model file, which `rowfit.load` reads."""
-        write_atomically(Path(path), self._server.send("GET", f"{self._path}/export").content)
+        local.save_file(path, self._server.send("GET", f"{self._path}/export").content)
 
     def delete(self) -> None:
         self._server.send("DELETE", self._path)

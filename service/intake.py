@@ -75,6 +75,7 @@ class Intake:
         self._pool = ThreadPoolExecutor(_THREADS, "rowfit-request")
         self._queues: dict[Slot, list[_Waiting]] = {}
         self._drains: set[asyncio.Task[None]] = set()
+        self._unpacking = asyncio.Semaphore(2)
         self.requests = 0
         self.bytes = 0
 
@@ -158,9 +159,11 @@ class Intake:
             kind = headers.get("content-type", "application/json")
             body = Body(await self._read(request, most, hold), kind)
             if encoding := headers.get("content-encoding"):
-                hold(room := min(most, 1032 * len(body.data)))  # deflate's best ratio
-                body = await loop.run_in_executor(self._pool, body.decompressed, encoding, most)
-                self.bytes, held = self.bytes - room + len(body.data), held - room + len(body.data)
+                # Its size is unknown until it is done, so only a few are unpacked at a time.
+                async with self._unpacking:
+                    packed = len(body.data)
+                    body = await loop.run_in_executor(self._pool, body.decompressed, encoding, most)
+                    hold(len(body.data) - packed)
             yield body
         finally:
             self.requests -= 1

@@ -20,6 +20,7 @@ from rowfit.core.errors import LimitError, SpecError
 from rowfit.solvers.protocol import Positive, Settings
 from rowfit.solvers.seeding import frozen_stream
 
+_MAX_DENSE_INPUTS = 10_000
 _MAX_ELM_WEIGHTS = 50_000_000
 _Bound = Annotated[float, Field(ge=-1e100, le=1e100)]
 _Resolution = Annotated[int, Field(ge=0, le=20)]
@@ -94,6 +95,7 @@ class Haar(FeatureMap):
         return np.broadcast_to(np.array(values, np.float64), inputs)
 
     def domain(self, inputs: int) -> Floats:
+        _check_dense(inputs)
         return np.vstack([self._each(self.low, inputs), self._each(self.high, inputs)])
 
     def width(self, inputs: int) -> int:
@@ -140,6 +142,7 @@ class Polynomial(FeatureMap):
         )
 
     def domain(self, inputs: int) -> Floats:
+        _check_dense(inputs)
         return np.outer([-1, 1], np.full(inputs, 1e150 ** (1 / self.degree)))
 
     def _products(self, inputs: int) -> list[tuple[int, ...]]:
@@ -164,6 +167,11 @@ class Polynomial(FeatureMap):
             lower = mapped[:, places[product[:-1]]] if len(product) > 1 else 1.0
             mapped[:, place] = lower * X[:, product[-1]]
         return mapped
+
+
+def _check_dense(inputs: int) -> None:
+    if inputs > _MAX_DENSE_INPUTS:
+        raise LimitError(f"this feature map takes at most {_MAX_DENSE_INPUTS:,} columns")
 
 
 def _dense(A: Matrix) -> Floats:

@@ -32,7 +32,7 @@ _FEATURE_INFLATION = 1e4
 _TARGET_INFLATION = 1e6
 # Multiplying by P⁻¹ is faster than solving with P, and rounds worse by the size of |P⁻¹||P|.
 _INVERSE_GROWTH = 300
-_PANEL_BYTES = 768 * 1024
+_PANEL_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -142,19 +142,18 @@ def _gram(batch: Batch, change: _Change) -> Floats:
         if n
         else []
     )
-    rest = np.empty((1 + k, m))
-    rest[0], rest[1:] = 1.0, batch.b.T - change.shift[n:, None]
-    if batch.weights is not None:
-        rest *= np.sqrt(batch.weights)
+    rest, small = np.ones((1 + k, step)), np.zeros((1 + k, 1 + k))
     square, cross, part = np.zeros((n, n)), np.zeros((1 + k, n)), np.empty((n, n))
     centred = not change.shift[:n].any()
     for start in range(0, m, step):
         X = batch.A[start : start + step]
         X = X if isinstance(X, np.ndarray) else X.toarray()
-        rows, others = len(X), rest[:, start : start + step]
+        rows, others = len(X), rest[:, : len(X)]
+        np.subtract(batch.b[start : start + step].T, change.shift[n:, None], out=others[1:])
         if not centred:
             X = np.subtract(X, change.shift[:n], out=shifted[:rows])
         if batch.weights is not None:
+            others[1:] *= np.sqrt(batch.weights[start : start + step], out=others[0])
             X = np.multiply(X, others[0, :, None], out=shifted[:rows])
         if change.inverse is not None:
             for low, high in bands:
@@ -169,7 +168,7 @@ def _gram(batch: Batch, change: _Change) -> Floats:
         if change.fitted is not None:
             others[1:] -= (X @ change.fitted).T
         cross += others @ X if k > 1 else (others[0] @ X, others[1] @ X)
-    small = rest @ rest.T
+        small += others @ others.T if k > 1 else [[u @ v for v in others] for u in others]
     return np.triu(
         np.block(
             [

@@ -12,6 +12,10 @@ from pathlib import Path
 import numpy as np
 
 
+LONG_SECONDS = 10
+"""A run longer than this is not repeated."""
+
+
 @dataclass
 class Sample:
     seconds: float
@@ -80,6 +84,8 @@ def race(contenders: dict[str, Callable[[], Sample]], error, repeats=3) -> dict[
     samples = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, contender in contenders.items():
+            if samples[name] and samples[name][0].seconds > LONG_SECONDS:
+                continue
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 if (sample := pool.submit(_in_child, contender).result()) is not None:
                     samples[name].append(sample)

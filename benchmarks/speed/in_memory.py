@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.speed.data import load_arrays, save_arrays
 from benchmarks.speed.harness import Result, Sample, Target, distance_from, race, timed
 
-SIZES = {35: 5_000_000, 100: 2_000_000, 1000: 200_000}
+SIZES = {35: 4_000_000, 100: 2_000_000, 1000: 100_000}
 BATCH = 10_000
 
 
@@ -17,7 +17,9 @@ def ours(folder, **spec):
     import rowfit
 
     A, b = load_arrays(folder)
-    rowfit.fit((A[:300, :3], b[:300]), **spec)  # loads the modules, and any compiled loop
+    import dask.threaded  # noqa: F401 (no contender is timed on its imports)
+
+    rowfit.fit((A[:300, :3], b[:300]), **spec)  # loads any compiled loop
     return timed(lambda: rowfit.fit((A, b), **spec).estimate().coefficients)
 
 

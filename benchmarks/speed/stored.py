@@ -19,6 +19,8 @@ FEATURES = ["dep_delay", "distance", "air_time", "carrier", "origin"]
 
 
 def ours(store, **spec):
+    import dask.threaded  # noqa: F401 (no contender is timed on its imports)
+
     import rowfit
     from rowfit.storage.location import LocalPath
 
@@ -150,7 +152,7 @@ def flights(folder):
     )
     scripts = {"rowfit": command(1), "pandas, statsmodels": peer, "rowfit, ten copies": command(10)}
     entries = {name: partial(whole_process, script) for name, script in scripts.items()}
-    found = race(entries, distance_from(np.array(whole_process(peer).x)), repeats=5)
+    found = race(entries, distance_from(np.array(whole_process(peer).x)), repeats=3)
     one, theirs, ten = found.values()
     ten.more["rows"] = 3_367_760
     targets = [

@@ -153,6 +153,29 @@ def test_too_many_columns_are_refused_before_the_state_is_allocated(capped):
         assert (status, '"slbfgs"' in detail) == (413, True)
 
 
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"solver": "slbfgs"},
+        {"solver": "scb"},
+        {"solver": "homotopy"},
+        {"solver": "kaczmarz"},
+        {"loss": "logistic"},
+        {"covariance": "hc1"},
+        {"feature_map": "polynomial"},
+        {"feature_map": "haar"},
+        {"feature_map": "elm"},
+    ],
+    ids=str,
+)
+def test_a_sparse_body_that_claims_a_vast_width_is_refused_by_every_kind_of_model(capped, spec):
+    huge = {"data": [1], "indices": [0], "indptr": [0, 1], "shape": [1, 2**50]}
+    model = capped.create("vast", **spec)
+    status = capped.http.post(f"{model}/rows", json={"A": huge, "b": [1]}).status_code
+    capped.http.delete(model)
+    assert status == 413
+
+
 def test_an_npy_header_that_claims_too_much_is_refused(capped):
     body = npy(np.ones((1, 2))).replace(b"(1, 2), }" + b" " * 11, b"(999999999999, 2), }")
     assert refusal(capped, content=body, headers=NPY)[0] in (413, 422)
