@@ -29,7 +29,7 @@ class _Within:
 
     def __call__(self, method: Method[Any]) -> None:
         problem = method.problem
-        if not method.has_covariance:
+        if not method.is_square:
             most = _LINEAR_COLUMNS_PER_COLUMN * self.max_columns
             if problem.features * problem.targets > most:
                 raise LimitError(f"there are over {most:,} coefficients; raise ROWFIT_MAX_COLUMNS")

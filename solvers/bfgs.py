@@ -105,6 +105,10 @@ class Secants(FullPasses[Curvature]):
     settings: BFGS
 
     @property
+    def is_square(self) -> bool:
+        return True
+
+    @property
     def _may_separate(self) -> bool:
         return self.problem.loss != "squared" and not self.problem.ridge
 

@@ -87,7 +87,7 @@ class Method(ABC, Generic[State]):
     problem: Problem
 
     has_covariance: ClassVar[bool] = True
-    """Whether it keeps an n × n state, and so has a trace to stop on."""
+    """Whether it has a trace to stop on."""
     shuffles: ClassVar[bool] = False
     """Whether a stored source should be read in random order even with no stop rule."""
 
@@ -120,6 +120,11 @@ class Method(ABC, Generic[State]):
     def swept(self, state: State, total: Any) -> State:
         """The state after the pass that `sweep` asked for."""
         return state
+
+    @property
+    def is_square(self) -> bool:
+        """Whether the state grows as n²."""
+        return self.has_covariance
 
     @property
     def side(self) -> int:

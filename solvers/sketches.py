@@ -98,6 +98,10 @@ class Sketched(MultiPass[SketchedState]):
 
     has_covariance: ClassVar[bool] = False
 
+    @property
+    def is_square(self) -> bool:
+        return self.inner.is_square
+
     def start(self) -> SketchedState:
         pending = Batch.empty(self.problem.features, self.problem.targets)
         return SketchedState(self.inner.start(), 0, pending)

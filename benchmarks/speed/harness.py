@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-
 LONG_SECONDS = 10
 """A run longer than this is not repeated."""
 

@@ -12,6 +12,7 @@ import psutil
 import pytest
 import zarr
 
+import rowfit
 from support.problems import problem, write_store
 from support.server import NPY, Server, npy, wait_for
 
@@ -174,6 +175,12 @@ def test_a_sparse_body_that_claims_a_vast_width_is_refused_by_every_kind_of_mode
     status = capped.http.post(f"{model}/rows", json={"A": huge, "b": [1]}).status_code
     capped.http.delete(model)
     assert status == 413
+
+
+@pytest.mark.parametrize("solver", ["bfgs", {"name": "sqn", "sketch": "kaczmarz"}], ids=str)
+def test_every_n_by_n_state_has_the_column_limit(solver):
+    with pytest.raises(rowfit.LimitError, match="slbfgs"):
+        rowfit.fit((np.ones((2, 5001)), [1, 2]), solver=solver)
 
 
 def test_an_npy_header_that_claims_too_much_is_refused(capped):
