@@ -31,7 +31,7 @@ class Packer:
     @cached_property
     def _full_width(self) -> int:
         """LIBSVM text does not state its width, and a request must."""
-        return max(piece.A.shape[1] for piece in self._opened.pieces() if isinstance(piece, Arrays))
+        return max(int(p.A.shape[1]) for p in self._opened.pieces() if isinstance(p, Arrays))
 
     def slicer(self, piece: Piece) -> Slicer:
         if isinstance(piece, Arrays):
