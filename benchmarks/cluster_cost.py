@@ -26,7 +26,7 @@ def main():
         "dashboard_address": None,
     }
     with tempfile.TemporaryDirectory() as folder, LocalCluster(**options) as cluster:
-        save_store(store := Path(folder, "rows.zarr"), 2_000_000, 100, compressed=True)
+        save_store(store := Path(folder, "rows.zarr"), 400_000, 100, compressed=True)
         tasks = zarr.open_group(store)["A"].nbytes / TASK_BYTES
         worker = cluster.workers[0].pid
         rowfit.fit(store, scheduler=cluster.scheduler_address)
