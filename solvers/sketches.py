@@ -151,7 +151,8 @@ class Sketched(MultiPass[SketchedState]):
 
     def recode(self, state: SketchedState, change: Recode) -> SketchedState:
         if not self.settings.mixes:
-            return replace(state, inner=self.inner.recode(state.inner, change))
+            inner = self.inner.recode(state.inner, change)
+            return SketchedState(inner, state.k, change.batch(state.pending))
         if change.relabel is not None and state.k:
             raise DataError("a new class came after rows were summed; use the sketch kaczmarz")
         inner = self.inner.start()

@@ -33,7 +33,10 @@ def test_a_model_file_opens_and_goes_on(name):
     model, stored = rowfit.load(FIXTURES / f"{name}.rowfit.zip"), EXPECTED[name]
     assert_as_stored(model.estimate().to_dict(), name)
     frame = houses(600, seed=1)
-    assert model.predict(frame[:5]).tolist() == pytest.approx(stored["predictions"], rel=1e-8)
+    expected = stored["predictions"]
+    if stored["estimate"]["classes"] is None:
+        expected = pytest.approx(expected, rel=1e-8)
+    assert model.predict(frame[:5]).tolist() == expected
     if stored["streams"]:
         unbroken = rowfit.Model(**stored["spec"]).update(houses(300)).update(frame)
         found = model.update(frame).estimate().coefficients

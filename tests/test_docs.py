@@ -66,7 +66,7 @@ def test_links_between_pages_resolve():
             assert target.exists(), f"{page.name} links to {path}"
             if anchor:
                 assert re.search(
-                    rf"^#+ {anchor.replace('-', '.')}$", target.read_text(), re.M | re.I
+                    rf"^#+ `?{anchor.replace('-', '.')}`?$", target.read_text(), re.M | re.I
                 ), anchor
 
 

@@ -216,15 +216,12 @@ def half_sent(server, sent, length):
 
 @pytest.mark.parametrize("limit", [{"max_queued_requests": 1}, {"max_queued_bytes": 1000}])
 def test_queued_work_is_bounded_and_a_stalled_upload_frees_its_place(tmp_path, limit):
-    with Server(tmp_path, body_timeout=2, **limit) as server:
+    with Server(tmp_path, body_timeout=4, **limit) as server:
         model = server.create("m")
         with half_sent(server, b" " * 999, 2000) as stalled:
-
-            def busy():
-                response = server.http.post(f"{model}/rows", json={"A": [], "b": []})
-                return response if response.status_code == 429 else None
-
-            assert wait_for(busy).headers["retry-after"] == "1"
+            wait_for(lambda: "rowfit_queued_bytes 999" in server.http.get("/metrics").text)
+            busy = server.http.post(f"{model}/rows", json={"A": [], "b": []})
+            assert (busy.status_code, busy.headers["retry-after"]) == (429, "1")
             assert server.http.get("/healthz").status_code == 200
             assert stalled.recv(12) == b"HTTP/1.1 408"
         assert server.post(model, A, b).json()["rows"] == 200
