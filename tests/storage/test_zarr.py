@@ -40,7 +40,6 @@ def assert_fits(source, expected=EXACT, **spec):
         {"serializer": zarr.codecs.BytesCodec(endian="big")},
         {"filters": [zarr.codecs.TransposeCodec(order=(1, 0))]},
     ],
-    ids=str,
 )
 def test_any_layout_gives_the_batch_answer(tmp_path, options):
     found = assert_fits(write_store(tmp_path / "s", A, b[:, None], 64, **options))
