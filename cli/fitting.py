@@ -9,6 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import orjson
 
 from rowfit.core.errors import StorageError
@@ -50,6 +51,14 @@ def fit(
 
         model = local.fit(source, parse_spec(spec), a, b, scheduler, report)
     print_estimate(estimate_of(model) if as_json else summary_of(model), as_json)
+    if (
+        model.layout
+        and model.layout.classes
+        and "loss" not in spec
+        and model.spec.loss == "squared"
+    ):
+        loss = "logistic" if len(model.layout.classes) <= 2 else "multinomial"
+        warn([f"each class was fitted by least squares; --loss {loss} gives probabilities"])
     if out is not None:
         local.save(model, out)
 
@@ -85,11 +94,14 @@ def predict(
         results = prediction.predict(model, opened.pieces(), level)
         print_json({name: plain(values) for name, values in results.items()})
         return
-    pieces = iter(opened.pieces())
+    pieces, blank = iter(opened.pieces()), 0
     # The header waits for the first piece, so that a source which is refused prints nothing.
     for count, group in enumerate(chain([list(islice(pieces, 1))], ([piece] for piece in pieces))):
         columns = prediction.as_columns(model, prediction.predict(model, group, level))
         write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=not count)
+        blank += int(np.isnan([*columns.values()][-1]).sum())
+    if blank:
+        warn([f"{blank:,} rows have a gap, so their predictions are blank"])
 
 
 def convert(

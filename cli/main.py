@@ -31,10 +31,21 @@ B = Annotated[
 ]
 Target = Annotated[str | None, typer.Option(metavar="COL", help="The table column to predict.")]
 Features = Annotated[
-    str | None, typer.Option(metavar="C1,C2", help="The columns to use. [default: all others]")
+    list[str] | None,
+    typer.Option(
+        metavar="C1,C2",
+        help="The columns to use. A name with a comma goes in double quotes. [default: all others]",
+    ),
+]
+Exclude = Annotated[
+    list[str] | None, typer.Option(metavar="C1,C2", help="Columns to leave out, such as an id.")
 ]
 Categorical = Annotated[
-    str | None, typer.Option(metavar="C1,C2", help="Columns of numbers that are categories.")
+    list[str] | None, typer.Option(metavar="C1,C2", help="Columns of numbers that are categories.")
+]
+Loss = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="logistic or multinomial for classes. [default: squared]"),
 ]
 Spec = Annotated[
     str | None,
@@ -46,6 +57,10 @@ Scheduler = Annotated[
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `fit --out`.")]
 StopTrace = Annotated[
     float | None, typer.Option(metavar="X", help="Stop once the expected squared error is X.")
+]
+StopRelativeError = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="Stop once the expected error is this share of ‖x‖, as 0.01."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
@@ -96,10 +111,12 @@ def fit(
     b: B = None,
     target: Target = None,
     features: Features = None,
+    exclude: Exclude = None,
     categorical: Categorical = None,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="[default: ksgd]")] = None,
-    loss: Annotated[str | None, typer.Option(metavar="NAME", help="[default: squared]")] = None,
+    loss: Loss = None,
     stop_trace: StopTrace = None,
+    stop_relative_error: StopRelativeError = None,
     spec: Spec = None,
     scheduler: Scheduler = None,
     out: Annotated[Path | None, typer.Option(metavar="MODEL", help="Save the model.")] = None,
@@ -108,7 +125,17 @@ def fit(
     """Fit a source in one pass and print the estimate."""
     from rowfit.cli import fitting, specs
 
-    given = specs.gather(spec, target, features, categorical, solver, loss, stop_trace)
+    given = specs.gather(
+        spec,
+        solver=solver,
+        target=target,
+        features=features,
+        exclude=exclude,
+        categorical=categorical,
+        loss=loss,
+        stop_trace=stop_trace,
+        stop_relative_error=stop_relative_error,
+    )
     fitting.fit(source, given, a, b, scheduler, out, json)
 
 
@@ -150,7 +177,7 @@ def convert(
     store: Annotated[Path, typer.Argument(metavar="STORE", help="The Zarr store to create.")],
     b: B = None,
     columns: Annotated[
-        str | None, typer.Option(metavar="C1,C2", help="The columns to keep. [default: all]")
+        list[str] | None, typer.Option(metavar="C1,C2", help="The columns to keep. [default: all]")
     ] = None,
     categorical: Categorical = None,
     spec: Spec = None,
@@ -159,7 +186,7 @@ def convert(
     from rowfit.cli import fitting, specs
 
     fitting.convert(
-        table, store, b, specs.names(columns), specs.gather(spec, None, None, categorical)
+        table, store, b, specs.names(columns), specs.gather(spec, categorical=categorical)
     )
 
 
@@ -179,7 +206,7 @@ def complete(
         str | None, typer.Option(metavar="COL", help="A column to leave as it is.")
     ] = None,
     columns: Annotated[
-        str | None, typer.Option(metavar="C1,C2", help="To complete. [default: all numeric]")
+        list[str] | None, typer.Option(metavar="C1,C2", help="To complete. [default: all numeric]")
     ] = None,
     spec: Spec = None,
     tolerance: Annotated[float, typer.Option(help="Stop at this relative change.")] = 1e-6,
@@ -202,7 +229,7 @@ def complete(
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    fitting.warn(["the tolerance was not reached; raise --max-iterations"] * (not done.converged))
+    fitting.warn(done.warnings)
     print(f"filled {done.filled:,} gaps in {done.rows:,} rows, with alpha {done.alpha:.3g}")
 
 
@@ -216,8 +243,11 @@ def push(
     ],
     target: Target = None,
     features: Features = None,
+    exclude: Exclude = None,
     categorical: Categorical = None,
+    loss: Loss = None,
     stop_trace: StopTrace = None,
+    stop_relative_error: StopRelativeError = None,
     spec: Spec = None,
     until_converged: Annotated[
         bool, typer.Option("--until-converged", help="Stop sending once a stop rule holds.")
@@ -228,7 +258,16 @@ def push(
     from rowfit.cli import specs
     from rowfit.cli.push import push as run
 
-    given = specs.gather(spec, target, features, categorical, stop_trace=stop_trace)
+    given = specs.gather(
+        spec,
+        target=target,
+        features=features,
+        exclude=exclude,
+        categorical=categorical,
+        loss=loss,
+        stop_trace=stop_trace,
+        stop_relative_error=stop_relative_error,
+    )
     run(source, url, given, until_converged, json)
 
 

@@ -2,71 +2,96 @@
 
 from __future__ import annotations
 
-import os
 import re
 import shutil
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from rowfit._client import Client
 from rowfit._remote_model import RemoteModel, add_receipt, after_rows
 from rowfit.cli.fitting import print_estimate
-from rowfit.core.errors import DataError, NotFoundError, RowfitError, SpecError
-from rowfit.engine.pipe import is_line_based, line_bodies
+from rowfit.core.errors import NotFoundError, RowfitError, SpecError
+from rowfit.engine.bodies import Body
+from rowfit.engine.encode import encode
+from rowfit.engine.limits import Limits
+from rowfit.engine.local import open_rows
+from rowfit.engine.pipe import is_line_based, line_bodies, read_start
 from rowfit.engine.progress import progress_bar
-from rowfit.engine.spec import parse_spec
+from rowfit.engine.sources import Reading
+from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.storage.source import Piece
+
+Sent = tuple[RemoteModel, dict[str, Any]]
 
 
 def push(source: str, url: str, spec: dict[str, Any], until_converged: bool, as_json: bool) -> None:
     base, _, name = url.rstrip("/").rpartition("/v1/models/")
-    if not base:
-        raise SpecError("the URL must name a model, as in http://127.0.0.1:8000/v1/models/prices")
+    if not base or "/" in name:
+        raise SpecError("the URL must end in a model, as in http://127.0.0.1:8000/v1/models/prices")
     with Client(base) as client:
-        try:
-            model = client.create(name, **spec) if spec else client.model(name)
-        except NotFoundError:
-            model = client.create(name)
-        if source == "-":
-            total = _from_pipe(model, until_converged)
-        else:
-            total = model.update(source, until_converged=until_converged)
+        existing = None
+        with suppress(NotFoundError):
+            existing = client.model(name)
+        wanted = parse_spec(spec or (existing.spec if existing else {}))
+        if until_converged and not wanted.stop.wants_accuracy:
+            raise SpecError("--until-converged needs a rule, such as --stop-relative-error 0.01")
+        sender = _Sender(client, name, wanted, existing is None, until_converged)
+        model, total = sender.pipe() if source == "-" else sender.file(source)
         print(f"sent {total['accepted'] + total['dropped']:,} rows", file=sys.stderr)
         print_estimate(model.estimate() if as_json else model.summary(), as_json)
 
 
-def _from_pipe(model: RemoteModel, until_converged: bool) -> dict[str, Any]:
-    descriptor, start = sys.stdin.fileno(), b""
-    while b"\n" not in start.strip(b"\r\n") and len(start) < 1 << 16:
-        if not (part := os.read(descriptor, 1 << 16)):
-            break
-        start += part
-        if start.startswith(b"{") and start.endswith(b"\n"):
-            break
-    if not start:
-        raise DataError("the input is empty")
-    if not is_line_based(start):
+@dataclass(frozen=True)
+class _Sender:
+    client: Client
+    name: str
+    spec: ModelSpec
+    is_new: bool
+    until_converged: bool
+
+    def _model(self, pieces: Iterator[Piece]) -> RemoteModel:
+        """None is created for rows that it would refuse, since it would block the name."""
+        for piece in islice(pieces, int(self.is_new)):
+            encode(self.spec, None, piece)
+        return self.client.create(self.name, **self.spec.model_dump(mode="json"))
+
+    def file(self, source: str | Path) -> Sent:
+        model = self._model(open_rows(source, Reading(self.spec), Limits.load()).pieces())
+        return model, model.update(source, until_converged=self.until_converged)
+
+    def pipe(self) -> Sent:
+        start = read_start(descriptor := sys.stdin.fileno())
+        if is_line_based(start):
+            return self._lines(line_bodies(descriptor, start, self.spec))
         with tempfile.TemporaryDirectory(prefix="rowfit-") as folder:
             with (copy := Path(folder, "input")).open("wb") as file:
                 file.write(start)
                 shutil.copyfileobj(sys.stdin.buffer, file)
-            return model.update(copy, until_converged=until_converged)
-    total: dict[str, Any] = {"accepted": 0, "dropped": 0}
-    skipped = 0
-    with progress_bar("sending") as advance:
-        try:
-            for body, skipped in line_bodies(descriptor, start, parse_spec(model.spec)):  # noqa: B007
-                total = add_receipt(total, model._post("rows", body, {}))
-                advance(total["accepted"], None, "")
-                if until_converged and total["converged"]:
-                    break
-        except RowfitError as error:
-            # The server counted lines within one body.
-            message = re.sub(
-                r"\bline (\d[\d,]*\d|\d)",
-                lambda found: f"line {int(found[1].replace(',', '')) + skipped:,}",
-                str(error),
-            )
-            raise after_rows(type(error)(message), total) from None
-    return total
+            return self.file(copy)
+
+    def _lines(self, bodies: Iterator[tuple[Body, int]]) -> Sent:
+        first, skipped = next(bodies), 0
+        model = self._model(first[0].pieces(Reading(self.spec), Limits.load()))
+        total: dict[str, Any] = {"accepted": 0, "dropped": 0}
+        with progress_bar("sending") as advance:
+            try:
+                for body, skipped in chain([first], bodies):  # noqa: B007
+                    total = add_receipt(total, model._post("rows", body, {}))
+                    advance(total["accepted"], None, "")
+                    if self.until_converged and total["converged"]:
+                        break
+            except RowfitError as error:
+                # The server counted lines within one body.
+                message = re.sub(
+                    r"\bline (\d[\d,]*\d|\d)",
+                    lambda found: f"line {int(found[1].replace(',', '')) + skipped:,}",
+                    str(error),
+                )
+                raise after_rows(type(error)(message), total) from None
+        return model, total

@@ -10,32 +10,33 @@ from typing import Any
 from rowfit.core.errors import SpecError
 
 
-def names(text: str | None) -> list[str] | None:
-    """Comma-separated names. One with a comma in it goes in double quotes."""
-    return None if text is None else next(csv.reader([text], skipinitialspace=True))
+def names(texts: list[str] | None) -> list[str] | None:
+    """The names in each use of an option. One with a comma in it goes in double quotes."""
+    if not texts:
+        return None
+    return [name for text in texts for name in next(csv.reader([text], skipinitialspace=True))]
 
 
 def gather(
     spec: str | None,
-    target: str | None = None,
-    features: str | None = None,
-    categorical: str | None = None,
+    *,
     solver: str | None = None,
-    loss: str | None = None,
     stop_trace: float | None = None,
+    stop_relative_error: float | None = None,
+    **fields: str | list[str] | None,
 ) -> dict[str, Any]:
     given = {} if spec is None else _read(spec)
-    fields = {
-        "target": target,
-        "features": names(features),
-        "categorical": names(categorical),
-        "loss": loss,
-    }
-    given |= {name: value for name, value in fields.items() if value is not None}
-    for field, key, value in (("solver", "name", solver), ("stop", "trace", stop_trace)):
-        if value is not None:
+    for field, text in fields.items():
+        if (value := text if isinstance(text, str) else names(text)) is not None:
+            given[field] = value
+    for field, key, setting in (
+        ("solver", "name", solver),
+        ("stop", "trace", stop_trace),
+        ("stop", "relative_error", stop_relative_error),
+    ):
+        if setting is not None:
             others = given.get(field)
-            given[field] = (others if isinstance(others, dict) else {}) | {key: value}
+            given[field] = (others if isinstance(others, dict) else {}) | {key: setting}
     return given
 
 

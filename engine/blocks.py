@@ -44,7 +44,7 @@ _NOTHING = Tally()
 
 @dataclass(frozen=True)
 class Reduced:
-    """The state that a mergeable method reaches from some rows alone."""
+    """The state that a method reaches from some rows alone."""
 
     rows: int
     state: Any
@@ -93,6 +93,13 @@ class Block:
         if self.layout is None:
             return self
         return replace(self, content=Reduced(len(self), self.state(spec, self.layout)))
+
+    def branched(self, spec: ModelSpec, layout: Layout, branch: Any) -> Block:
+        """The rows as a `branch` in `layout` learns them. Those with a new level stay whole."""
+        if self.layout is None or layout.union(self.layout, spec.max_levels) != layout:
+            return self
+        state = reduce(spec.method(layout).update, self.batches(layout), branch)
+        return Block(layout, Reduced(len(self), state), self.tally)
 
     def merge(self, other: Block, spec: ModelSpec) -> Block:
         """One reduced block for the rows of both."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -75,6 +76,17 @@ class Body:
             max_expanded_bytes=limits.max_body_bytes,
         )
         return Opened(source).pieces()
+
+    @property
+    def is_one_line(self) -> bool:
+        """curl sends that for `-d @FILE`, which drops the line ends, and if the @ is forgotten."""
+        is_text = self.content_type.lower().startswith("text/")
+        return is_text and bool(self.data) and not re.search(rb"[\r\n]", self.data)
+
+    def explained(self, error: Exception) -> Exception:
+        if not (isinstance(error, DataError) and self.is_one_line):
+            return error
+        return type(error)(f"{error}. The body is one line; with curl, use --data-binary @FILE")
 
 
 def too_large(what: str, max_bytes: int) -> LimitError:

@@ -100,7 +100,10 @@ class Catalog:
         with self._naming:
             if name in self._slots:
                 if (slot := self.slot(name)).model.spec != spec:
-                    raise ConflictError(f'model "{name}" exists with another spec; delete it first')
+                    raise ConflictError(
+                        f'model "{name}" exists with another spec; choose another name, or remove '
+                        f"it with DELETE /v1/models/{name}"
+                    )
                 return slot, False
             if len(self._slots) >= self._limits.max_models:
                 raise LimitError(

@@ -22,6 +22,7 @@ from rowfit.engine.sources import Opened, Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.solvers.blas import single_thread
 from rowfit.solvers.completion import Completion
+from rowfit.storage.formats.messages import listed
 from rowfit.storage.source import Arrays, Piece
 from rowfit.storage.table import Labels, Numbers, Table
 from rowfit.storage.zarr_writer import MatrixWriter, TableWriter, new_store
@@ -39,6 +40,7 @@ class Completed:
     alpha: float
     iterations: int
     converged: bool
+    warnings: list[str]
     matrix: Floats | None = None
 
 
@@ -109,7 +111,14 @@ def complete(
         completion = Completion(given, _Spilling(folder / "work"), alpha, rho)
         with single_thread():
             iterations, gap = completion.run(tolerance, max_iterations, report)
-        result = Completed(sum(sizes), gaps, alpha, iterations, gap <= tolerance)
+        warnings = ["The tolerance was not reached; raise max_iterations."] * (gap > tolerance)
+        if strays := completion.stray_columns():
+            shown = listed([names[j] if names else f"x{j}" for j in strays])
+            warnings.append(
+                f"The filled values of {shown} lie far outside the given ones. Completion takes "
+                "gaps to be near zero and columns to be in like units; these may be neither."
+            )
+        result = Completed(sum(sizes), gaps, alpha, iterations, gap <= tolerance, warnings)
         if group is None:
             return replace(result, matrix=np.vstack(list(completion.blocks())))
         writer: MatrixWriter | TableWriter | None = None

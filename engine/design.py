@@ -21,12 +21,12 @@ def design(layout: Layout, rows: Batch, encoded_as: Layout) -> Iterator[Batch]:
     as_encoded = not layout.categorical and layout.features == encoded_as.features
     if not layout.features:
         rows = replace(rows, A=_padded(rows.A, layout.inputs))
-    if as_encoded and layout.feature_map is None and layout.classes is None:
-        yield rows
-        return
-    step = max(1, min(_SLICE_ROWS, _SLICE_BYTES // (8 * (layout.mapped + layout.outputs))))
+    width = layout.mapped + layout.outputs + layout.inputs * isinstance(rows.A, np.ndarray)
+    step = max(1, _SLICE_BYTES // (8 * width))
+    if layout.feature_map is not None or not as_encoded:
+        step = min(step, _SLICE_ROWS)
     for start in range(0, len(rows), step):
-        part = rows[start : start + step]
+        part = rows if step >= len(rows) else rows[start : start + step]
         A = part.A if as_encoded else _indicators(layout, part, encoded_as)
         if layout.feature_map is not None and layout.mapped:
             numeric = [j for j, feature in enumerate(encoded_as.features) if feature.levels is None]

@@ -17,11 +17,11 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.agreement import Agreement
 from rowfit.engine.blocks import Tally
 from rowfit.engine.model import Model
-from rowfit.engine.plan import Cursor, Cut, Done, SweepTask, Task
+from rowfit.engine.plan import Cursor, Cut, Done, Returns, SweepTask, Task
 from rowfit.engine.runner import Runner, Wave
 from rowfit.engine.sources import Opened
 from rowfit.engine.spec import Stop
-from rowfit.solvers.protocol import MultiPass, Sweep
+from rowfit.solvers.protocol import Branching, MultiPass, Sweep
 from rowfit.storage.source import IndexedSource
 
 _SEQUENTIAL_NOTE = (
@@ -51,6 +51,9 @@ class Fit:
         stop, method = model.spec.stop, model.method
         self._epochs = (stop.max_epochs or 1) if isinstance(method, MultiPass) else 1
         self._sampled = isinstance(opened.source, IndexedSource)
+        self._returns: Returns = "sums" if model.order_free else "rows"
+        if isinstance(method, Branching) and stop == Stop():
+            self._returns = "branches"
         # Under forgetting the order of the rows is their meaning, and the last ones matter most.
         fading = model.spec.forgetting < 1
         self._shuffle = not fading and (stop != Stop() or method.shuffles)
@@ -103,7 +106,7 @@ class Fit:
     def _cuts(self, start: Cursor) -> Iterator[Cut]:
         source = self._opened.source
         if isinstance(source, IndexedSource):
-            return plan.indexed_cuts(source, self._spec, start, self._order_free, self._shuffle)
+            return plan.indexed_cuts(source, self._spec, start, self._returns, self._shuffle)
         return plan.sequential_cuts(source, start)
 
     def _epoch_cuts(self, start: Cursor) -> Iterator[Cut]:
@@ -114,22 +117,30 @@ class Fit:
         return chain.from_iterable(map(self._cuts, chain([start], later)))
 
     def _learning(self, current: Callable[[], Progress]) -> Iterator[Sequence[Callable[[], Done]]]:
+        wide = 2 * self._runner.threads
+
         def width() -> int:
             if not (self._sampled and self._settled(current())):
                 return 1
-            return 2 * self._runner.threads if self._order_free else 2
+            return 2 if self._branch(current()) is None and not self._order_free else wide
 
         start, limit = current().cursor, self._spec.stop.max_rows
         room = math.inf if limit is None else limit - current().model.rows_read
         for wave in plan.waves(self._epoch_cuts(start), width, self._spec.stop.may_end_early):
-            tasks, layout = [], current().model.layout
+            tasks, layout, branch = [], current().model.layout, self._branch(current())
             for cut in wave:
                 # Rows that may pass max_rows come back whole, to be cut at the very row.
                 room -= cut.rows
-                tasks.append(
-                    Task(self._spec, layout, self._admit, cut, self._order_free and room >= 0)
-                )
+                reduce = self._order_free and room >= 0
+                tasks.append(Task(self._spec, layout, self._admit, cut, reduce, branch))
             yield tasks
+
+    def _branch(self, now: Progress) -> Any:
+        """Where workers may go on from. Only if full passes will follow, over these rows alone."""
+        model, method = now.model, now.model.method
+        if self._returns != "branches" or not 0 < model.rows == now.cursor.learned:
+            return None
+        return method.branch(model.state) if isinstance(method, Branching) else None
 
     def _sweeping(self, now: Progress) -> Iterator[Sequence[Callable[[], Done]]]:
         """One pass over exactly the rows that were learned. An interrupted pass starts again."""
@@ -145,7 +156,8 @@ class Fit:
         ):
             # No rule cut the first pass short, so its small, shuffled tasks need not be repeated.
             plain = self._spec.model_copy(update={"stop": Stop()})
-            cuts, last = plan.indexed_cuts(source, plain, Cursor(), self._order_free, False), -1
+            returns: Returns = "rows" if sweep.carries_rows else "sums"
+            cuts, last = plan.indexed_cuts(source, plain, Cursor(), returns, False), -1
         width = 2 * self._runner.threads if self._sampled else 2
         for wave in plan.waves(cuts, lambda: width, cautious=False):
             most = [end.last_learned if c.cursor.position == last else c.rows for c in wave]

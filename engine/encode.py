@@ -14,7 +14,7 @@ from rowfit.core.batch import Batch, Floats, Ints, Matrix
 from rowfit.core.errors import DataError
 from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Reduced, Tally
-from rowfit.engine.layout import Layout, check_level_count, sorted_levels
+from rowfit.engine.layout import Layout, check_class_count, sorted_levels
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.blas import column_norms
 from rowfit.solvers.protocol import OrderFree
@@ -51,6 +51,10 @@ def encode(spec: ModelSpec, known: Layout | None, piece: Piece) -> Block:
     """The rows of `piece` that can be learned. `known` is the model's layout, if it has one."""
     absent = Tally(absent_chunks=piece.absent_chunks)
     if not len(piece):
+        if not isinstance(piece, Arrays):
+            from rowfit.engine import encode_table
+
+            encode_table.check_header(spec, piece)
         return Block(tally=absent)
     found = _columns(spec, known, piece, training=True)
     if found.b is None:
@@ -163,7 +167,7 @@ def _classes(
         raise DataError(f"b has {b.shape[1]:,} columns, but classes need one column of labels")
     finite = np.isfinite(b[:, 0])
     values, codes = np.unique(b[finite, 0], return_inverse=True)
-    check_level_count("b", len(values), spec.max_levels)
+    check_class_count("b", len(values), spec.max_levels)
     spelled = (str(int(v)) if v.is_integer() else repr(v) for v in values.tolist())
     b = b.copy()
     classes, b[finite, 0] = ranked(
@@ -214,9 +218,8 @@ def _screen(parts: list[Part], on_missing: str) -> tuple[Mask | None, Tally]:
 def _suspects(values: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
     """The row, column and value of each cell that is NaN or too large, in row order."""
     flat = values.ravel("K") if isinstance(values, np.ndarray) else values.data
-    with np.errstate(over="ignore", invalid="ignore"):
-        if flat @ flat <= LARGEST**2:  # one fast pass clears nearly every block
-            return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+    if np.vdot(flat, flat) <= LARGEST**2:  # one fast pass clears nearly every block
+        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
     if isinstance(values, np.ndarray):
         rows, columns = np.nonzero(~(np.abs(values) <= LARGEST))
         return rows, columns, values[rows, columns]

@@ -11,7 +11,7 @@ import numpy as np
 from rowfit.core.batch import Floats, Ints
 from rowfit.core.errors import DataError
 from rowfit.engine.encode import Columns, Part, ranked
-from rowfit.engine.layout import Feature, Layout, check_level_count
+from rowfit.engine.layout import Feature, Layout, check_class_count, check_level_count
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.formats.messages import listed, quoted
 from rowfit.storage.formats.names import fold
@@ -61,6 +61,16 @@ def columns(spec: ModelSpec, known: Layout | None, table: Table, training: bool)
     return found
 
 
+def check_header(spec: ModelSpec, table: Table) -> None:
+    """A table with no rows is fine, unless its one line is no header of this model's."""
+    wanted = (*spec.reserved, *(spec.features or ())) if spec.target is not None else ("x0",)
+    absent = [name for name in wanted if table.find(name) is None]
+    if absent and table.names and not table.open_ended:
+        raise DataError(
+            f"there are no rows, and no column {quoted(absent[0])} among {listed(table.names)}"
+        )
+
+
 def _targets(
     spec: ModelSpec, known: Layout | None, table: Table, declared: set[str]
 ) -> tuple[tuple[str, ...] | None, Part]:
@@ -74,6 +84,7 @@ def _targets(
     if len(spec.targets) == 1 and (kind or known is None):
         _require(table, name)
         if isinstance(column := table.column(name, kind), Labels):
+            check_class_count(name, len(column.levels), spec.max_levels)
             _check_level_count(spec, name, column, inferred=kind is None)
             classes, codes = ranked(column.levels, column.codes)
             return classes, _part(table, [name], codes[:, None])
@@ -122,7 +133,12 @@ def _feature_names(
     if spec.features is not None:
         names = list(spec.features)
     else:
-        reserved = {table.find(name) for name in spec.reserved}
+        reserved = {table.find(name) for name in (*spec.reserved, *spec.exclude)}
+        absent = [name for name in spec.exclude if table.find(name) is None]
+        if absent and known is None and not table.open_ended:
+            raise DataError(
+                f"exclude lists {quoted(absent[0])}, but the columns are {listed(table.names)}"
+            )
         names = [name for name in table.names if name not in reserved]
     if known is not None:
         fixed = [feature.name for feature in known.features]
@@ -151,7 +167,7 @@ def _require(table: Table, name: str) -> None:
 
 
 def _numbers(table: Table, names: Sequence[str]) -> Floats:
-    values = np.empty((len(table), len(names)))
+    values = np.empty((len(table), len(names)), order="F")
     for j, name in enumerate(names):
         _require(table, name)
         column = table.column(name, "number")
@@ -172,7 +188,7 @@ def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: boo
     if inferred and count >= _ID_LIKE_LEVELS and count > 0.9 * rows:
         raise DataError(
             f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
-            "timestamp; leave it out of features, or list it under categorical"
+            "timestamp; list it under exclude, or under categorical if it is a category"
         )
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import math
+import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self, cast
@@ -17,6 +19,9 @@ from rowfit.engine.stopping import MIN_DEGREES_OF_FREEDOM
 from rowfit.solvers.solution import Solution, batch_solution
 
 Label = int | float | str
+
+_MANY_LEVELS = 50
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-\d\d$|\d\d?:\d\d")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,6 +219,7 @@ def _warnings(model: Model, solution: Solution, names: list[str]) -> list[str]:
         )
     if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
         found.append("Some results are too large for a 64-bit float. Rescale the columns.")
+    found += _doubtful_categories(model)
     if model.doubted:
         found.append(
             "The stop rule holds on the part of the source that was read, but that part is not "
@@ -225,3 +231,17 @@ def _warnings(model: Model, solution: Solution, names: list[str]) -> list[str]:
             "leave out chunks that hold nothing else; set strict_chunks to refuse them."
         )
     return [*found, *tally.notes]
+
+
+def _doubtful_categories(model: Model) -> Iterator[str]:
+    declared = {name.casefold() for name in model.spec.categorical}
+    for feature in model.layout.features if model.layout else ():
+        levels = feature.levels or ()
+        if len(levels) <= _MANY_LEVELS or feature.name.casefold() in declared:
+            continue
+        if (dated := _DATE.match(levels[0])) or model.rows < 10 * len(levels):
+            yield (
+                f'Column "{feature.name}" {"holds dates or times, and " if dated else ""}was taken '
+                f"as a category, with a term for each of its {len(levels):,} levels. Leave it out, "
+                "give it as a number, or list it under categorical if that is meant."
+            )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from rowfit.core.errors import DataError
 from rowfit.engine import snapshot
 from rowfit.engine.admission import Admit, within
 from rowfit.engine.bodies import Body
@@ -60,9 +61,12 @@ class Hub:
                 return first
             known = slot.model
             pieces = body.pieces(Reading(known.spec, known.layout), self.limits)
-            return Change(list(prepare(known, pieces, within(self.limits))), key)
+            blocks = list(prepare(known, pieces, within(self.limits)))
+            if body.is_one_line and not any(len(block) or block.tally.dropped for block in blocks):
+                raise DataError("there are no rows")
+            return Change(blocks, key)
         except Exception as error:
-            return error
+            return body.explained(error)
 
     def merge(self, slot: Slot, body: Body, key: Key | None) -> Answer:
         most = self.limits.max_body_bytes

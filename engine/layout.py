@@ -143,7 +143,8 @@ class Layout:
             shown = ", ".join(f'"{label[:40]}"' for label in classes[:4])
             raise DataError(
                 f"the {self.loss} loss takes two classes, but the target has {shown}"
-                f'{", …" * (len(classes) > 4)}; fix the labels, or use the loss "multinomial"'
+                f'{", …" * (len(classes) > 4)}; fix the labels, or use the loss "multinomial" '
+                'for more classes or "squared" for a number'
             )
 
     def recode_to(self, wider: Layout) -> Recode:
@@ -202,5 +203,13 @@ def check_level_count(name: str, count: int, max_levels: int) -> None:
     if count > max_levels:
         raise DataError(
             f'column "{name}" has more than {max_levels:,} levels, like an id or a timestamp; '
-            "leave it out, or raise max_levels"
+            "list it under exclude or leave it out of features, or raise max_levels"
+        )
+
+
+def check_class_count(name: str, count: int, max_levels: int) -> None:
+    if count > max_levels:
+        raise DataError(
+            f'the target "{name}" has more than {max_levels:,} different values, too many for '
+            'classes; fit a number with the loss "squared", or raise max_levels'
         )

@@ -18,7 +18,7 @@ from rowfit.engine.layout import Layout
 from rowfit.engine.spec import ModelSpec
 from rowfit.engine.stopping import StepWatch, rows_needed, rule_met
 from rowfit.solvers.losses import LOSSES
-from rowfit.solvers.protocol import Mergeable, Method, MultiPass
+from rowfit.solvers.protocol import Branching, Mergeable, Method, MultiPass
 from rowfit.solvers.solution import Solution
 
 # What must agree for two models' rows to mean the same. Priors and penalties need not.
@@ -157,6 +157,9 @@ class Model:
                 loss += self._loss(before, batch)
                 weight += batch.weight
                 state, watch = self._stepped(update, state, watch, batch)
+        elif isinstance(method, Branching):
+            part = block.state(self.spec, self.layout)
+            state, (loss, weight) = method.rejoin(state, part), method.loss(part)
         else:
             assert isinstance(method, Mergeable)
             part = block.state(self.spec, self.layout)

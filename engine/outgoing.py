@@ -70,9 +70,10 @@ class Packer:
         labels = (*spec.categorical, *filter(None, [spec.cluster]))
         declared = {fold(name) for name in labels + spec.targets * (spec.loss != "squared")}
         columns = {}
+        excluded = {table.find(name) for name in spec.exclude}  # sent empty, whatever they hold
         for name in self._reading.columns or table.names:
             kind = "category" if fold(name) in declared else self._kinds.get(fold(name))
-            column = table.column(name, kind)
+            column = None if name in excluded else table.column(name, kind)
             if column is None:
                 columns[name] = pa.nulls(len(table))
             elif isinstance(column, Labels):

@@ -14,29 +14,39 @@ from rowfit.engine.spec import ModelSpec
 
 _BODY_BYTES = 1 << 20
 _PATIENCE_SECONDS = 0.5
+_NOT_LINES = (
+    b"\x1f\x8b",
+    b"PK\x03",
+    b"PAR1",
+    b"\x93NUMPY",
+    b"ARROW1",
+    b"\xff",
+    b"\xfe",
+    b"%%",
+    b"[",
+)
+
+
+def read_start(descriptor: int) -> bytes:
+    """Enough of the input to tell its kind: a whole first line, where it has lines."""
+    start = b""
+    while b"\n" not in start.strip(b"\r\n") and len(start) < 1 << 16:
+        start += (part := os.read(descriptor, 1 << 16))
+        if not part or (start.startswith(b"{") and start.endswith(b"\n")):
+            break
+    if not start:
+        raise DataError("the input is empty")
+    return start
 
 
 def is_line_based(start: bytes) -> bool:
     """Whether input that begins like this is CSV or NDJSON, in an encoding with plain line ends."""
-    packed = (
-        b"\x1f\x8b",
-        b"PK\x03\x04",
-        b"PAR1",
-        b"\x93NUMPY",
-        b"ARROW1",
-        b"\xff",
-        b"\xfe",
-        b"%%",
-        b"[",
-    )
     first = start.lstrip().partition(b"\n")[0].strip()
     if first.startswith(b"{") and (first == b"{" or first.startswith((b'{"records"', b'{"A"'))):
         return False
     old_mac = b"\r" in first
-    libsvm = all(b":" in cell for cell in first.split()[1:2] or [b""]) and not set(first) & set(
-        b',;"'
-    )
-    return not (start.lstrip().startswith(packed) or b"\0" in start[:512] or old_mac or libsvm)
+    libsvm = b":" in b"".join(first.split()[1:2]) and not set(first) & set(b',;"')
+    return not (start.lstrip().startswith(_NOT_LINES) or b"\0" in start[:512] or old_mac or libsvm)
 
 
 def line_bodies(descriptor: int, start: bytes, spec: ModelSpec) -> Iterator[tuple[Body, int]]:

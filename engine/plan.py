@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Span
 _TASK_BYTES = 32 << 20
 _ROWS_BYTES = 8 << 20  # for tasks that send their rows back, several of which wait at a time
 _FIRST_TASK_ROWS = 32
+
+Returns = Literal["sums", "branches", "rows"]
+"""What tasks send back, which decides their size."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ class Task:
     admit: Admit
     cut: Cut
     reduce: bool
+    branch: Any = None
+    """A state in `layout` to learn the rows from, for a method that allows it."""
 
     def __call__(self) -> Done:
         blocks: list[Block] = []
@@ -93,10 +98,11 @@ class Task:
                         blocks = [blocks[0].merge(block, self.spec) if blocks else block]
                     else:
                         block = encode(self.spec, layout, piece)
-                        draw = self.cut.draw
-                        blocks.append(
-                            block.take(draw(len(block))) if draw and len(block) else block
-                        )
+                        if self.cut.draw and len(block):
+                            block = block.take(self.cut.draw(len(block)))
+                        if self.branch is not None and layout is not None:
+                            block = block.branched(self.spec, layout, self.branch)
+                        blocks.append(block)
                     layout = layout or block.layout
         except RowfitError as error:
             return Done(self.cut.cursor, error=error)
@@ -135,7 +141,7 @@ def changed_between_passes() -> SourceError:
 
 
 def indexed_cuts(
-    source: IndexedSource, spec: ModelSpec, start: Cursor, order_free: bool, shuffle: bool
+    source: IndexedSource, spec: ModelSpec, start: Cursor, returns: Returns, shuffle: bool
 ) -> Iterator[Cut]:
     """One epoch, from `start`. The cuts depend only on the arguments, so they can be made again."""
     edges = source.edges()
@@ -146,11 +152,14 @@ def indexed_cuts(
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
     most = max(_TASK_BYTES // source.row_bytes, 2 * source.row_bytes)
     most = most if shuffle else max(most, source.piece_bytes // source.row_bytes)
-    most = most if order_free else max(1, _ROWS_BYTES // source.row_bytes)
+    few = max(1, _ROWS_BYTES // source.row_bytes)
+    most = few if returns == "rows" else most
     position, done = start.position, start.rows_read
     while position < len(order):
         # Under a stop rule tasks start small and grow, so that it overshoots by about 6%.
         size = min(most, max(_FIRST_TASK_ROWS, done // 16)) if spec.stop.may_end_early else most
+        if returns == "branches":  # each starts from the rows before it, which must outweigh it
+            size = min(most, max(few, done // 8))
         stop = max(position + 1, int(np.searchsorted(ends, done + size, side="right")))
         if not spec.stop.may_end_early and ends[-1] - ends[stop - 1] < size // 16:
             stop = len(order)  # a small remainder is not worth a task

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from typing import Any
 
+import numpy as np
+
 from rowfit.core.errors import DataError
 from rowfit.engine.bodies import Body
 from rowfit.engine.limits import Limits
@@ -43,4 +45,5 @@ def _column(table: Table, name: str) -> dict[str, Any]:
         return found | {"problem": "it has no values" if name else "it has no name"}
     if isinstance(column, Labels):
         return found | {"kind": "text", "levels": len(column.levels)}
-    return found | {"kind": "number"}
+    values = np.unique(column.values)
+    return found | {"kind": "number", "levels": int(np.isfinite(values).sum())}

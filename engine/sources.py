@@ -77,6 +77,8 @@ class _OnePiece(SequentialSource):
 def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str | None) -> Opened:
     if isinstance(given, str | os.PathLike):
         return open_stored(os.fsdecode(given), reading, access, a, b)
+    if reading.spec.target is not None and _is_record(given):
+        given = [dict(given)]
     if not isinstance(given, tuple | list) and not hasattr(given, "dtype"):
         from rowfit.storage.formats.frames import open_frame
 
@@ -102,6 +104,14 @@ def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str
         raise DataError("A must be an array of numbers")
     source = MatrixSource(A, others[0], others[1], classes)
     return Opened(source, portable=hasattr(parts[0], "chunks"))
+
+
+def _is_record(given: Any) -> bool:
+    """A dict of single values, or one row of a pandas frame."""
+    if not hasattr(given, "keys") or getattr(given, "ndim", 1) != 1 or not len(given):
+        return False
+    cells = (given[name] for name in given.keys())  # noqa: SIM118 (a row iterates over its values)
+    return all(isinstance(cell, str) or not hasattr(cell, "__len__") for cell in cells)
 
 
 def _in_hand(name: str, array: Any, spec: ModelSpec, access: Access) -> RowArray:

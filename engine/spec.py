@@ -59,6 +59,9 @@ class ModelSpec(Settings):
         default=None, description="The column to predict, or several."
     )
     features: tuple[Name, ...] | None = Field(default=None, description="Default: all the others.")
+    exclude: tuple[Name, ...] = Field(
+        default=(), description="Columns to leave out, such as an id, where features is not given."
+    )
     categorical: tuple[Name, ...] = Field(
         default=(), description="Columns to treat as categories even where they hold numbers."
     )
@@ -117,9 +120,16 @@ class ModelSpec(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.target is None and (
-            self.features is not None or self.cluster or set(self.categorical) - {"b"}
+            self.features is not None
+            or self.exclude
+            or self.cluster
+            or set(self.categorical) - {"b"}
         ):
-            raise ValueError("features, categorical and cluster name columns; give a target too")
+            raise ValueError(
+                "features, exclude, categorical and cluster name columns; give a target too"
+            )
+        if self.exclude and self.features is not None:
+            raise ValueError("give features or exclude, not both")
         if (self.covariance == "cluster") != (self.cluster is not None):
             raise ValueError('covariance "cluster" and a cluster column go together')
         if self.loss != "squared" and len(self.targets) > 1:
@@ -127,9 +137,9 @@ class ModelSpec(Settings):
         if self.features == () and not self.intercept:
             raise ValueError("there is nothing to fit: no features and no intercept")
         seen: set[str] = set()
-        for name in (*self.targets, *filter(None, [self.weight]), *(self.features or ())):
+        for name in (*self.targets, *filter(None, [self.weight]), *(self.features or self.exclude)):
             if name.casefold() in seen:
-                raise ValueError(f'column "{name}" is used twice among target, features and weight')
+                raise ValueError(f'column "{name}" is used twice among the spec\'s columns')
             seen.add(name.casefold())
         if not self.method(None).has_covariance and (self.stop.trace or self.stop.relative_error):
             raise ValueError(
@@ -143,7 +153,7 @@ class ModelSpec(Settings):
 
     @property
     def reserved(self) -> tuple[str, ...]:
-        """The columns that are not features by default."""
+        """The columns that have another use than as features."""
         return (*self.targets, *filter(None, (self.weight, self.cluster)))
 
     def layout(
@@ -218,6 +228,12 @@ def explain(errors: Iterable[Mapping[str, Any]]) -> str:
         parts = [str(part) for part in error["loc"]]
         if error["type"] == "extra_forbidden":
             message = "unknown field"
+        elif error["type"] == "tuple_type":
+            message = "expected a list"
+        elif error["type"] == "model_type":
+            message = "expected an object" + ', such as {"relative_error": 0.01}' * (
+                parts == ["stop"]
+            )
         else:
             message = str(error["msg"]).removeprefix("Value error, ")
             parts = [part for part in parts if "[" not in part and "constrained" not in part]

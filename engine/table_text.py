@@ -51,14 +51,10 @@ def show(estimate: Estimate) -> Shown:
             f"{tail:g}%",
             f"{100 - tail:g}%",
         ]
-        for values, digits in (
-            (estimate.t, 4),
-            (estimate.p, 2),
-            (estimate.lower, 5),
-            (estimate.upper, 5),
-        ):
-            for row, value in zip(rows, values.T.ravel(), strict=True):
-                row.append(number(value, digits))
+        tests = (estimate.t, estimate.p, estimate.lower, estimate.upper)
+        for row, t, p, *ends in zip(rows, *(values.T.ravel() for values in tests), strict=True):
+            row += [number(t, 4), "<1e-300" if p < 1e-300 else number(p, 2)]
+            row += [number(end, 5) for end in ends]
     facts = [f"rows: {estimate.rows:,}"]
     if estimate.rows_dropped:
         gaps = sorted(estimate.dropped_by_column.items(), key=lambda item: -item[1])[:6]
@@ -79,7 +75,9 @@ def show(estimate: Estimate) -> Shown:
         shown = [f"{name}: {number(v)}" for name, v in measures.items() if isinstance(v, float)]
         facts += filter(None, ["   ".join(shown)])
     facts.append(f"tr(M): {number(estimate.covariance_trace, 4)}")
-    if estimate.stop_reason is not None:
+    if estimate.stop_reason == "exhausted":
+        facts.append("every row was read")
+    elif estimate.stop_reason is not None:
         facts.append(f"{'converged' if estimate.converged else 'stopped'}: {estimate.stop_reason}")
     if estimate.rows_to_stop:
         facts.append(f"rows still needed: about {estimate.rows_to_stop:,}")

@@ -97,15 +97,11 @@ class Model:
 
     def predict_proba(self, source: Any, *, a: str | None = None) -> Floats:
         """rows × classes, in the order of `estimate().classes`."""
-        if (probabilities := self._predicted(source, a).get("probabilities")) is None:
-            raise ConflictError("probabilities need the logistic or multinomial loss")
-        return probabilities
+        return probabilities_of(self._predicted(source, a))
 
     def predict_scores(self, source: Any, *, a: str | None = None) -> Floats:
         """rows × classes, from a classifier that has no probabilities. They can be features."""
-        if (scores := self._predicted(source, a).get("scores")) is None:
-            raise ConflictError("this model has values or probabilities, not scores")
-        return scores
+        return scores_of(self._predicted(source, a))
 
     def predict_interval(
         self, source: Any, level: float = 0.95, *, a: str | None = None
@@ -123,6 +119,18 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, a zipped Zarr group."""
         local.save(self._model, path)
+
+
+def probabilities_of(results: dict[str, NDArray[Any]]) -> Floats:
+    if "probabilities" not in results:
+        raise ConflictError("probabilities need the logistic or multinomial loss")
+    return results["probabilities"]
+
+
+def scores_of(results: dict[str, NDArray[Any]]) -> Floats:
+    if "scores" not in results:
+        raise ConflictError("this model has values or probabilities, not scores")
+    return results["scores"]
 
 
 def rows_given(source: Any, b: Any, weights: Any) -> Any:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rowfit._job import Job
-from rowfit._model import Model, rows_given
+from rowfit._model import Model, probabilities_of, rows_given, scores_of
 from rowfit._transport import Transport
 from rowfit.core.batch import Floats
-from rowfit.core.errors import ConflictError, LimitError, RowfitError
+from rowfit.core.errors import LimitError, RowfitError, SpecError
 from rowfit.engine import local, snapshot
 from rowfit.engine.bodies import Body
 from rowfit.engine.estimate import Estimate
@@ -21,11 +21,13 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.outgoing import Packer
 from rowfit.engine.progress import progress_bar
 from rowfit.engine.sources import Reading
-from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.engine.spec import parse_spec
 from rowfit.engine.summary import Summary
 
 _BODY_BYTES = 8 << 20
 _FIRST_ROWS = 64
+# A newer server may have spec fields that this client does not know. It needs only these.
+_READING_FIELDS = "target features exclude categorical weight loss read cluster covariance"
 
 
 class RemoteModel:
@@ -36,6 +38,7 @@ class RemoteModel:
         self.spec: dict[str, Any] = info["spec"]
         self._server, self._path = server, f"/v1/models/{self.name}"
         self._body_bytes = _BODY_BYTES
+        self._reading_spec = parse_spec({key: self.spec[key] for key in _READING_FIELDS.split()})
 
     def __repr__(self) -> str:
         return f"<rowfit model {self.name!r}>"
@@ -48,6 +51,9 @@ class RemoteModel:
         Gives the last receipt, with `accepted` and `dropped` summed. The rows go in several
         requests, each all or nothing; an error says how many had been learned before it.
         """
+        rules = ("trace", "relative_error", "tolerance")
+        if until_converged and not any(self.spec["stop"][rule] for rule in rules):
+            raise SpecError(f'model "{self.name}" has no accuracy rule, so it can never converge')
         given = rows_given(source, b, weights)
         batches = given if isinstance(given, Iterator) else [given]
         total: dict[str, Any] = {"accepted": 0, "dropped": 0}
@@ -66,19 +72,7 @@ class RemoteModel:
     def _send(
         self, source: Any, route: str, parameters: dict[str, Any], gently: bool = False
     ) -> Iterator[dict[str, Any]]:
-        # A newer server may have spec fields that this client does not know, or need.
-        wanted = (
-            "target",
-            "features",
-            "categorical",
-            "weight",
-            "loss",
-            "read",
-            "cluster",
-            "covariance",
-        )
-        spec: ModelSpec = parse_spec({field: self.spec[field] for field in wanted})
-        reading = Reading(spec, training=route == "rows")
+        reading = Reading(self._reading_spec, training=route == "rows")
         opened = local.open_rows(source, reading, Limits.load())
         packer, size, sent = Packer(reading, opened), _FIRST_ROWS, 0
         for piece in opened.pieces():
@@ -136,6 +130,10 @@ class RemoteModel:
             self._server.json("GET", f"{self._path}/summary", params={"level": level})
         )
 
+    def covariance(self) -> Floats | None:
+        matrix = self._server.json("GET", f"{self._path}/covariance")["matrix"]
+        return None if matrix is None else np.array(matrix, np.float64)
+
     def history(self) -> list[dict[str, float | None]]:
         return list(self._server.json("GET", f"{self._path}/metrics")["history"])
 
@@ -143,9 +141,10 @@ class RemoteModel:
         return self._predicted(source, {}).get("predictions", np.empty(0))
 
     def predict_proba(self, source: Any) -> Floats:
-        if (probabilities := self._predicted(source, {}).get("probabilities")) is None:
-            raise ConflictError("probabilities need the logistic or multinomial loss")
-        return probabilities
+        return probabilities_of(self._predicted(source, {}))
+
+    def predict_scores(self, source: Any) -> Floats:
+        return scores_of(self._predicted(source, {}))
 
     def predict_interval(self, source: Any, level: float = 0.95) -> dict[str, Floats]:
         return self._predicted(source, {"interval": level})

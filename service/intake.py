@@ -7,8 +7,8 @@ import hashlib
 import io
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Header, Path, Request
@@ -24,9 +24,10 @@ from rowfit.service.settings import ServerSettings
 
 T = TypeVar("T")
 
+MAX_KEY_LENGTH = 255
 _DOCUMENT_BYTES = 8 << 20
 _THREADS = 24
-_LINGER_MILLISECONDS = 3
+_LINGER_SECONDS = 0.003
 _SMALL_BYTES = 64 << 10
 
 ModelName = Annotated[str, Path(examples=["prices"], json_schema_extra={"pattern": NAME_PATTERN})]
@@ -34,7 +35,7 @@ IdempotencyKey = Annotated[
     str | None,
     Header(
         min_length=1,
-        max_length=255,
+        max_length=MAX_KEY_LENGTH,
         description="Any text that is unique to this request. A retry with it gets the first "
         "answer and changes nothing.",
     ),
@@ -66,6 +67,30 @@ class _Waiting:
     answer: asyncio.Future[Answer | Exception]
 
 
+@dataclass
+class _Queue:
+    """The small bodies that wait for one model's next commit."""
+
+    waiting: list[_Waiting] = field(default_factory=list)
+    expected: int = 0
+    full: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def add(self, waiting: _Waiting) -> None:
+        self.waiting.append(waiting)
+        if len(self.waiting) >= self.expected:
+            self.full.set()
+
+    async def linger(self, answered: int) -> None:
+        """The producers just answered are about to send again, and a commit costs much the same
+        whatever its size, so they get a moment to join the next one."""
+        self.expected = answered + len(self.waiting)
+        self.full.clear()
+        if self.expected > 1:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LINGER_SECONDS):
+                    await self.full.wait()
+
+
 class Intake:
     """Its counters are touched only on the event loop, so they need no lock."""
 
@@ -73,7 +98,7 @@ class Intake:
         self._settings = settings
         # Apart from the pool that serves reads, so that a crowd of writers cannot starve them.
         self._pool = ThreadPoolExecutor(_THREADS, "rowfit-request")
-        self._queues: dict[Slot, list[_Waiting]] = {}
+        self._queues: dict[Slot, _Queue] = {}
         self._drains: set[asyncio.Task[None]] = set()
         self._unpacking = asyncio.Semaphore(2)
         self.requests = 0
@@ -104,19 +129,20 @@ class Intake:
                 )
             else:
                 if slot not in self._queues:
-                    self._queues[slot] = []
+                    self._queues[slot] = _Queue()
                     self._drains.add(task := loop.create_task(self._drain(hub, slot)))
                     task.add_done_callback(self._drains.discard)
                 waiting = _Waiting(body, key_for(key, "rows", body), loop.create_future())
-                self._queues[slot].append(waiting)
+                self._queues[slot].add(waiting)
                 answer = await waiting.answer
         if isinstance(answer, Exception):
             raise answer
         return answer
 
     async def _drain(self, hub: Hub, slot: Slot) -> None:
-        while group := self._queues[slot]:
-            self._queues[slot] = []
+        queue = self._queues[slot]
+        while group := queue.waiting:
+            queue.waiting = []
             requests = [(waiting.body, waiting.key) for waiting in group]
             try:
                 loop = asyncio.get_running_loop()
@@ -126,13 +152,7 @@ class Intake:
             for waiting, answer in zip(group, answers, strict=True):
                 if not waiting.answer.cancelled():
                     waiting.answer.set_result(answer)
-            # The producers just answered are about to send again, and a commit costs much the
-            # same whatever its size, so they get a moment to join the next one.
-            expected = len(group) + len(self._queues[slot])
-            for _ in range(_LINGER_MILLISECONDS * (expected > 1)):
-                if len(self._queues[slot]) >= expected:
-                    break
-                await asyncio.sleep(0.001)
+            await queue.linger(len(group))
         del self._queues[slot]
 
     @asynccontextmanager

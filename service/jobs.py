@@ -14,8 +14,9 @@ from rowfit.service import schemas
 from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
 from rowfit.service.models import PageSize
 from rowfit.service.responses import answered, json_response
+from rowfit.service.routing import StrictRoute
 
-router = APIRouter(prefix="/v1", tags=["jobs"])
+router = APIRouter(prefix="/v1", tags=["jobs"], route_class=StrictRoute)
 
 _SOURCES = schemas.json_body(
     schemas.reference(schemas.JobRequest),

@@ -14,8 +14,9 @@ from rowfit.engine.summary import summary_of
 from rowfit.service import schemas
 from rowfit.service.intake import ModelName, hub_of, intake_of
 from rowfit.service.responses import json_response
+from rowfit.service.routing import StrictRoute
 
-router = APIRouter(prefix="/v1/models", tags=["models"])
+router = APIRouter(prefix="/v1/models", tags=["models"], route_class=StrictRoute)
 
 PageSize = Annotated[int, Query(ge=1, le=1000)]
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import logging
+import random
 import re
 import sys
 import time
 import traceback
-import uuid
 from collections import Counter as Tally
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -55,6 +55,9 @@ def start_logging() -> None:
     else:
         handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler])
+    # As logging's manual advises, skip what no line shows: the caller, thread and process.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     logging.captureWarnings(True)
     _log.setLevel(logging.INFO)
 
@@ -108,7 +111,7 @@ class Observer:
             await self._app(scope, receive, send)
             return
         given = Headers(scope=scope).get("x-request-id", "")
-        identity = given if _REQUEST_ID.fullmatch(given) else uuid.uuid4().hex
+        identity = given if _REQUEST_ID.fullmatch(given) else f"{random.getrandbits(128):032x}"
         status, started = 0, time.perf_counter()
 
         async def marked(message: Message) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
@@ -73,5 +74,10 @@ def translate_errors(app: FastAPI) -> None:
         return problem(422, explain(error.errors()), errors.SpecError.__name__)
 
     @app.exception_handler(HTTPException)
-    async def routing(_: Request, error: HTTPException) -> Response:
-        return problem(error.status_code, error.detail, headers=error.headers)
+    async def routing(request: Request, error: HTTPException) -> Response:
+        detail, path = error.detail, request.scope["path"]
+        if error.status_code in (404, 405):
+            detail = f"there is no route {request.method} {path[:200]}; /docs lists them"
+            if request.method == "POST" and re.fullmatch("/v1/models(/[^/]*)?", path):
+                detail += ". Create a model with PUT /v1/models/NAME, and post to its /rows"
+        return problem(error.status_code, detail, headers=error.headers)

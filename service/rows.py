@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+from collections.abc import Coroutine
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 
 from rowfit.engine.bodies import FORMATS, Body
 from rowfit.engine.prediction import predict
 from rowfit.engine.sources import Reading
-from rowfit.engine.spec import ModelSpec
+from rowfit.engine.spec import parse_spec
 from rowfit.service import schemas
-from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
+from rowfit.service.intake import (
+    MAX_KEY_LENGTH,
+    IdempotencyKey,
+    ModelName,
+    hub_of,
+    intake_of,
+    key_for,
+)
 from rowfit.service.responses import answered, json_response
+from rowfit.service.routing import Handler, StrictRoute
 
-router = APIRouter(prefix="/v1", tags=["rows"])
+router = APIRouter(prefix="/v1", tags=["rows"], route_class=StrictRoute)
 
 _JSON = {"anyOf": [schemas.reference(schemas.MatrixRows), schemas.reference(schemas.RecordRows)]}
 _FILES = schemas.binary_body(*(kind for kind in FORMATS if kind != "application/json"))
@@ -28,17 +37,37 @@ _FEATURES = schemas.json_body(
 )
 
 
-@router.post(
-    "/models/{name}/rows",
-    response_model=schemas.Receipt,
-    openapi_extra=schemas.takes(_ROWS | _FILES),
-)
+class _RowsRoute(StrictRoute):
+    """Reads its two parameters itself: FastAPI takes longer over them than one row takes."""
+
+    def handler(self) -> Handler:
+        general = super().handler()
+
+        def direct(request: Request) -> Coroutine[Any, Any, Response]:
+            key = request.headers.get("idempotency-key")
+            if key is not None and not 1 <= len(key) <= MAX_KEY_LENGTH:
+                return general(request)
+            return learn_rows(request, request.path_params["name"], key)
+
+        return direct
+
+
 async def learn_rows(
     request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
 ) -> Response:
     """Learn a batch, all or nothing. A 200 means that it is on disk."""
     slot = hub_of(request).catalog.slot(name)
     return answered(await intake_of(request).learn(request, slot, idempotency_key))
+
+
+router.add_api_route(
+    "/models/{name}/rows",
+    learn_rows,
+    methods=["POST"],
+    response_model=schemas.Receipt,
+    openapi_extra=schemas.takes(_ROWS | _FILES),
+    route_class_override=_RowsRoute,
+)
 
 
 @router.post(
@@ -86,12 +115,23 @@ async def predict_rows(
 @router.post(
     "/preview", response_model=schemas.Preview, openapi_extra=schemas.takes(_ROWS | _FILES)
 )
-async def preview_table(request: Request) -> Response:
-    """The columns of a table and their kinds, from its first rows. Nothing is kept."""
+async def preview_table(
+    request: Request,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Annotated[list[str] | None, Query()] = None,
+) -> Response:
+    """The columns of a table and their kinds, from its first rows. Nothing is kept.
+
+    The parameters are those of the spec's `read`.
+    """
+    spec = parse_spec(
+        {"read": {"encoding": encoding, "decimal": decimal, "missing": missing or ()}}
+    )
 
     def work(body: Body) -> Response:
         from rowfit.engine.preview import preview  # loads pyarrow
 
-        return json_response(preview(body, ModelSpec(), hub_of(request).limits))
+        return json_response(preview(body, spec, hub_of(request).limits))
 
     return await intake_of(request).run(request, work)

@@ -128,7 +128,7 @@ class Summary(Estimate):
 class PreviewColumn(Shape):
     name: str
     kind: Literal["number", "text", "unusable"]
-    levels: int | None
+    levels: int | None = Field(description="How many different values it has.")
     problem: str | None
 
 

@@ -67,6 +67,18 @@ class Completion:
         for number in range(len(self.given)):
             yield self._entrywise(self.given[number], self.work[number])
 
+    def stray_columns(self) -> list[int]:
+        """Those whose mean filled value is further from the given values than their own range."""
+        low, high, total, count = np.outer([np.nan, np.nan, 0, 0], np.ones(self.given[0].shape[1]))
+        for number, X in enumerate(self.blocks()):
+            gaps = np.isnan(M := self.given[number])
+            low, high = np.fmin(low, np.fmin.reduce(M)), np.fmax(high, np.fmax.reduce(M))
+            total, count = total + (X * gaps).sum(axis=0), count + gaps.sum(axis=0)
+        mean = total / np.where(count > 0, count, np.nan)
+        # A column of one value, such as a tick, has no range to judge by.
+        far = (high > low) & ((mean < 2 * low - high) | (mean > 2 * high - low))
+        return [int(j) for j in np.flatnonzero(far)]
+
     def _entrywise(self, M: Floats, V: Floats) -> Floats:
         """The proximal step of every term but the nuclear norm."""
         cut = self.step * self.alpha

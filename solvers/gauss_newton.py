@@ -4,7 +4,7 @@ The first rows are kept and fitted together. After them, each row is linearised 
 point and added to a factor. Once tr(M) falls below a threshold, that subproblem is solved well
 enough: the point moves to its solution and the threshold shrinks. On a stream that is all, and the
 answer is approximate. On a stored source, damped Newton steps on full passes then finish at the
-maximum-likelihood estimate.
+maximum-likelihood estimate, so there a subproblem's rows may as well be linearised by workers.
 """
 
 from __future__ import annotations
@@ -20,19 +20,26 @@ from rowfit.solvers.factor import Factor
 from rowfit.solvers.least_squares import LeastSquares
 from rowfit.solvers.linearised import Linearised
 from rowfit.solvers.losses import SMOOTH
+from rowfit.solvers.mixing import Mixing, class_sums
 from rowfit.solvers.newton_passes import Pass, Search, Totals
 from rowfit.solvers.problem import Recode
-from rowfit.solvers.protocol import Method
+from rowfit.solvers.protocol import Branching
 from rowfit.solvers.solution import Covariance, Notice, Solution
 
 # Until a full pass takes over, a column's whole range may move the log-odds by about this much.
 _PRIOR_SPREAD = 15.0
 _STREAM_REACH = 50.0
 _KEPT_BYTES = 16 << 20
+_NEVER = 2**61
 
 _APPROXIMATE = Notice(
     "Approximate: each row was used once, at the estimate of its time. A fit from one stored "
     "source into an empty model ends at the exact maximum-likelihood estimate."
+)
+_UNMIXED = Notice(
+    "Do not trust this estimate: the share of the classes changed sharply as the rows came, as "
+    "when they are sorted, and one pass cannot make up for that. Send the rows to a new model in "
+    "random order, or fit them as a job or with `rowfit fit`, which is exact in any order."
 )
 
 
@@ -53,11 +60,12 @@ class GaussNewtonState:
     """0 while the first rows are being kept."""
     recent_loss: float
     recent_weight: float
+    mixing: Mixing
     search: Search
 
 
 @dataclass(frozen=True)
-class GaussNewton(Method[GaussNewtonState]):
+class GaussNewton(Branching[GaussNewtonState]):
     shrink: float
 
     shuffles: ClassVar[bool] = True
@@ -89,6 +97,7 @@ class GaussNewton(Method[GaussNewtonState]):
             next_check=0,
             recent_loss=0.0,
             recent_weight=0.0,
+            mixing=Mixing.start(max(2, problem.targets)),
             search=Search.start(problem),
         )
 
@@ -112,17 +121,44 @@ class GaussNewton(Method[GaussNewtonState]):
                 state = self._checked(state if state.next_check else self._fit_kept(state))
         return state
 
+    def branch(self, state: GaussNewtonState) -> GaussNewtonState | None:
+        if state.rows < 4 * self._rows_kept or state.counts.min() <= 0:
+            return None
+        return replace(self.start(), point=state.point, next_check=_NEVER)
+
+    def rejoin(self, state: GaussNewtonState, branch: GaussNewtonState) -> GaussNewtonState:
+        state = replace(
+            state,
+            rows=state.rows + branch.rows,
+            counts=state.counts + branch.counts,
+            low=np.minimum(state.low, branch.low),
+            high=np.maximum(state.high, branch.high),
+            factor=state.factor.merge(branch.factor),
+            recent_loss=state.recent_loss + branch.recent_loss,
+            recent_weight=state.recent_weight + branch.recent_weight,
+            mixing=state.mixing.added(branch.mixing.rows[0]),
+            search=Search.start(self.problem),
+        )
+        return self._checked(state) if state.rows >= state.next_check else state
+
+    def loss(self, branch: GaussNewtonState) -> tuple[float, float]:
+        return branch.recent_loss, branch.recent_weight
+
     def _counted(self, state: GaussNewtonState, part: Batch) -> GaussNewtonState:
-        sums = part.b.sum(axis=0) if part.weights is None else part.weights @ part.b
-        counts = np.append(part.weight - sums, sums) if len(sums) == 1 else sums
         low, high = (
             ends if isinstance(ends, np.ndarray) else ends.toarray().ravel()
             for ends in (part.A.min(axis=0), part.A.max(axis=0))
         )
         if state.rows:
             low, high = np.minimum(low, state.low), np.maximum(high, state.high)
-        rows = state.rows + len(part)
-        return replace(state, rows=rows, counts=state.counts + counts, low=low, high=high)
+        return replace(
+            state,
+            rows=state.rows + len(part),
+            counts=state.counts + class_sums(part, part.weights),
+            low=low,
+            high=high,
+            mixing=state.mixing.added(class_sums(part, None)),
+        )
 
     def _ranges(self, state: GaussNewtonState) -> Floats:
         """How far each term varies; for a constant one, its size."""
@@ -155,7 +191,8 @@ class GaussNewton(Method[GaussNewtonState]):
     def _checked(self, state: GaussNewtonState) -> GaussNewtonState:
         fit = self._solve(state)
         trace = min(1e300, float(np.nan_to_num(_covariance(fit).variances()).sum()))
-        state = replace(state, next_check=state.rows + max(64, state.rows // 12))
+        following = state.rows + max(64, state.rows // 12)
+        state = replace(state, next_check=following, mixing=state.mixing.closed())
         # A rare level can hold the trace up for ever, so enough rows end a subproblem too.
         if trace > state.threshold and state.rows < self.shrink**2 * state.moved_at:
             return state
@@ -192,6 +229,7 @@ class GaussNewton(Method[GaussNewtonState]):
             next_check=state.rows + 64,
             recent_loss=search.loss,
             recent_weight=float(state.counts.sum()),
+            mixing=replace(state.mixing.closed(), failed=False),
         )
 
     def solution(self, state: GaussNewtonState) -> Solution:
@@ -205,6 +243,8 @@ class GaussNewton(Method[GaussNewtonState]):
         else:
             state = state if state.next_check else self._fit_kept(state)
             fit = self._solve(state)
+            if state.mixing.closed().failed:
+                return Solution(fit.x, unsettled=True, warnings=(_UNMIXED,))
             x, notices = fit.x, self._doubts(state, fit, null_loss)
         covariance = _covariance(fit)
         exact = search.found and not notices
@@ -245,16 +285,17 @@ class GaussNewton(Method[GaussNewtonState]):
         return ()
 
     def recode(self, state: GaussNewtonState, change: Recode) -> GaussNewtonState:
-        counts = state.counts
+        by_class = np.vstack([state.counts, state.mixing.rows])
         if change.relabel is not None:
-            counts = np.zeros(change.relabel.count)
-            counts[list(change.relabel.places)] = state.counts
+            old, by_class = by_class, np.zeros((3, change.relabel.count))
+            by_class[:, list(change.relabel.places)] = old
         # A column that is not a copy of an old one is a level's indicator.
         copied = abs(change.basis).sum(axis=0)[change.intercept :] == 1
         low, high = change.features(np.vstack([state.low, state.high]), 0.0)
         return replace(
             state,
-            counts=counts,
+            counts=by_class[0],
+            mixing=replace(state.mixing, rows=by_class[1:]),
             low=np.where(copied, low, 0.0),
             high=np.where(copied, high, 1.0),
             kept=change.batch(state.kept),
@@ -264,7 +305,7 @@ class GaussNewton(Method[GaussNewtonState]):
         )
 
     def state_bytes(self) -> int:
-        vectors = 8 * (self.problem.terms + 1) * (2 + 4 * self.problem.targets)
+        vectors = 8 * (self.problem.terms + 1) * (4 + 6 * self.problem.targets)
         return self.factor_bytes() + vectors + 16 * self._rows_kept * (self.problem.width + 1)
 
 

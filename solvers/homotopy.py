@@ -113,10 +113,14 @@ class Look(Sweep[Seen]):
     centre: Floats
     summing: bool
 
+    @property
+    def carries_rows(self) -> bool:
+        return self.method.settings.batch_size is not None
+
     def over(self, batch: Batch) -> Seen:
-        reach, stochastic = reach_of(batch, self.path.answer[1:]), self.method.settings.batch_size
+        reach = reach_of(batch, self.path.answer[1:])
         pulls = pulls_of(batch, self.path.z, self.centre) if self.summing else None
-        return Seen(reach, pulls, batch if stochastic else None)
+        return Seen(reach, pulls, batch if self.carries_rows else None)
 
     def combine(self, first: Seen, second: Seen) -> Seen:
         pulls = first.pulls + second.pulls if first.pulls and second.pulls else None

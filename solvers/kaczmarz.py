@@ -69,6 +69,10 @@ class Walk(Sweep[Rows]):
     state: Passes[Tally]
     tolerance: float
 
+    @property
+    def carries_rows(self) -> bool:
+        return True
+
     def over(self, batch: Batch) -> Rows:
         rows = weighted(batch, self.problem.intercept)
         residual = rows.times(self.state.x, False) - rows.b

@@ -72,6 +72,11 @@ class Sweep(ABC, Generic[Total]):
     @abstractmethod
     def combine(self, first: Total, second: Total) -> Total: ...
 
+    @property
+    def carries_rows(self) -> bool:
+        """Whether a total holds its rows, so that a task may only take a few."""
+        return False
+
     def fold(self, so_far: Any, part: Total) -> Any:
         """Take in the next part, on the driver and in the source's order. `so_far` starts as None.
 
@@ -168,6 +173,26 @@ class OrderFree(Mergeable[Factor]):
 
     def state_bytes(self) -> int:
         return self.factor_bytes()
+
+
+@dataclass(frozen=True)
+class Branching(Method[State]):
+    """A method that depends on row order, but whose full passes make up for a rougher first one.
+
+    Workers may then learn blocks apart, each from a branch of a recent state.
+    """
+
+    @abstractmethod
+    def branch(self, state: State) -> State | None:
+        """A state with no rows that goes on from `state`. None while it is too early for that."""
+
+    @abstractmethod
+    def rejoin(self, state: State, branch: State) -> State:
+        """`state` with the rows that a branch has learned."""
+
+    @abstractmethod
+    def loss(self, branch: State) -> tuple[float, float]:
+        """The summed loss of a branch's rows before they were learned, and their weight."""
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ The sample only picks what to try first. Each result is judged on the whole bloc
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -32,7 +32,8 @@ _FEATURE_INFLATION = 1e4
 _TARGET_INFLATION = 1e6
 # Multiplying by P⁻¹ is faster than solving with P, and rounds worse by the size of |P⁻¹||P|.
 _INVERSE_GROWTH = 300
-_PANEL_BYTES = 1 << 20
+_PANEL_BYTES = 2 << 20
+_STRETCH_PANELS = 8
 
 
 @dataclass(frozen=True)
@@ -131,43 +132,51 @@ def _attempt(batch: Batch, change: _Change) -> Factor | None:
     return Factor(len(batch), batch.weight, change.shift, offset, scatter, log_weight(batch))
 
 
+def _panels(batch: Batch, change: _Change, roots: Floats) -> Iterator[tuple[slice, Floats]]:
+    """√w·X, in parts that stay in cache. Each is overwritten by the next."""
+    m, n = batch.A.shape
+    step = min(m, _panel_rows(n + batch.b.shape[1]))
+    shifted, whitened = np.empty((2, step, n))
+    # Skipping the zeros of the inverse in a few bands is faster than BLAS's own `trmm`.
+    band = min(128, max(36, 4 * -(-n // 12)))
+    centred = not change.shift[:n].any()
+    for start in range(0, m, step):
+        X = batch.A[rows := slice(start, start + step)]
+        X = X if isinstance(X, np.ndarray) else X.toarray()
+        if not centred:
+            X = np.subtract(X, change.shift[:n], out=shifted[: len(X)])
+        if batch.weights is not None:
+            X = np.multiply(X, roots[rows, None], out=shifted[: len(X)])
+        if change.inverse is not None:
+            for low in range(0, n, band):
+                part = change.inverse[: low + band, low : low + band]
+                np.matmul(X[:, : low + band], part, out=whitened[: len(X), low : low + band])
+            X = whitened[: len(X)]
+        elif change.P is not None:
+            whitened[: len(X)] = X
+            blas.whiten(X := whitened[: len(X)], change.P)
+        yield rows, X
+
+
 def _gram(batch: Batch, change: _Change) -> Floats:
     """The upper triangle of the Gram matrix of √w·[1, X, y]."""
     (m, n), k = batch.A.shape, batch.b.shape[1]
-    step = min(m, _panel_rows(n + k))
-    shifted, whitened = np.empty((2, step, n))
-    # Skipping the zeros of the inverse in a few bands is faster than BLAS's own `trmm`.
-    bands = (
-        list(pairwise(dict.fromkeys([*range(0, n, 8 * -(-n // (32 if n > 64 else 16))), n])))
-        if n
-        else []
-    )
-    rest, small = np.ones((1 + k, step)), np.zeros((1 + k, 1 + k))
+    # Threads pay for every call into numpy, so 1 and y are prepared for many panels at once.
+    stretch = min(m, _panel_rows(n + k) * max(1, _STRETCH_PANELS // k))
+    rest, small = np.ones((1 + k, stretch)), np.zeros((1 + k, 1 + k))
     square, cross, part = np.zeros((n, n)), np.zeros((1 + k, n)), np.empty((n, n))
-    centred = not change.shift[:n].any()
-    for start in range(0, m, step):
-        X = batch.A[start : start + step]
-        X = X if isinstance(X, np.ndarray) else X.toarray()
-        rows, others = len(X), rest[:, : len(X)]
-        np.subtract(batch.b[start : start + step].T, change.shift[n:, None], out=others[1:])
-        if not centred:
-            X = np.subtract(X, change.shift[:n], out=shifted[:rows])
-        if batch.weights is not None:
-            others[1:] *= np.sqrt(batch.weights[start : start + step], out=others[0])
-            X = np.multiply(X, others[0, :, None], out=shifted[:rows])
-        if change.inverse is not None:
-            for low, high in bands:
-                np.matmul(
-                    X[:, :high], change.inverse[:high, low:high], out=whitened[:rows, low:high]
-                )
-            X = whitened[:rows]
-        elif change.P is not None:
-            whitened[:rows] = X
-            blas.whiten(X := whitened[:rows], change.P)
-        square += np.matmul(X.T, X, out=part)
-        if change.fitted is not None:
-            others[1:] -= (X @ change.fitted).T
-        cross += others @ X if k > 1 else (others[0] @ X, others[1] @ X)
+    for start in range(0, m, stretch):
+        some = batch[start : start + stretch]
+        others = rest[:, : len(some)]
+        np.subtract(some.b.T, change.shift[n:, None], out=others[1:])
+        if some.weights is not None:
+            others[1:] *= np.sqrt(some.weights, out=others[0])
+        for rows, X in _panels(some, change, others[0]):
+            square += np.matmul(X.T, X, out=part)
+            if change.fitted is not None:
+                others[1:, rows] -= (X @ change.fitted).T
+            # Stacked, these are two products of a matrix and a vector, which beat one of matrices.
+            cross += others[:, rows] @ X if k > 1 else (others[:, None, rows] @ X)[:, 0]
         small += others @ others.T if k > 1 else [[u @ v for v in others] for u in others]
     return np.triu(
         np.block(

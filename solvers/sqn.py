@@ -60,12 +60,7 @@ class QuasiNewton(Sketchable):
 
     @property
     def _closed(self) -> bool:
-        return (self.step_size, self.step_decay, self.lambda2, self.max_eigenvalue) == (
-            1,
-            1,
-            0,
-            None,
-        )
+        return self.step_size == self.step_decay == 1 and not (self.lambda2 or self.max_eigenvalue)
 
     @property
     def is_exact(self) -> bool:

@@ -11,6 +11,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+from numpy.typing import NDArray
+
 from rowfit.core.errors import ForbiddenError, SourceError
 
 
@@ -28,6 +31,10 @@ class Location(ABC):
     @abstractmethod
     def get(self, start: int = 0, stop: int | None = None) -> bytes | None:
         """The bytes `[start:stop]`, or None if there is no such file. `start` may be negative."""
+
+    def as_array(self) -> NDArray[np.uint8] | None:
+        """All the bytes, or None if there is no such file."""
+        return None if (data := self.get()) is None else np.frombuffer(data, np.uint8)
 
     @abstractmethod
     def open(self) -> BinaryIO: ...
@@ -80,6 +87,11 @@ class LocalPath(Location):
                     return file.readall()
                 first, last, _ = slice(start, stop).indices(os.fstat(file.fileno()).st_size)
                 return os.pread(file.fileno(), max(0, last - first), first)
+
+    def as_array(self) -> NDArray[np.uint8] | None:
+        real = self.resolved()
+        with self._reading():
+            return np.fromfile(real, np.uint8) if real.is_file() else None
 
     def open(self) -> BinaryIO:
         with self._reading():

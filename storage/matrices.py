@@ -17,7 +17,7 @@ from rowfit.storage.source import Arrays, IndexedSource, Span, rows_of
 
 _VIEW_BYTES = 1 << 30
 _MAX_BAND_BYTES = 128 << 20
-_MAX_UNITS = 1 << 18
+_MAX_UNITS = 1 << 15
 
 
 def _is_sparse(array: object) -> bool:

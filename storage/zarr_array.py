@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from zarr.storage import StorePath
 
 from rowfit.core.errors import LimitError, RowfitError, SourceError
+from rowfit.storage.zarr_chunks import plain_chunks
 from rowfit.storage.zarr_meta import Node, check_codecs
 from rowfit.storage.zarr_store import LocationStore
 
@@ -36,6 +37,8 @@ class ZarrArray:
             self.outer: tuple[int, ...] = array.shards or array.chunks
             """The shape that one stored object covers: a shard, or else a chunk."""
             self._read_packing(array.fill_value)
+            whole = self.inner[1:] == self.shape[1:]
+            self._plain = plain_chunks(node.metadata, self.dtype, self.inner) if whole else None
         except Exception as error:  # zarr reports bad metadata with many exception types
             raise SourceError(f"{self.name} has metadata that cannot be used: {error}") from None
         if not all(self.inner):
@@ -74,18 +77,33 @@ class ZarrArray:
         store = LocationStore(self.node.location)
         array = self._open(store)
         try:
-            values = np.asarray(array[start:stop])
+            values = self._within_chunk(array, start, stop)
+            values = np.asarray(array[start:stop]) if values is None else values
         except RowfitError:
             raise
         except Exception as error:  # each codec has its own exception
-            key = self._corrupt_key(array, start, stop)
-            raise SourceError(f"chunk {key} of {self.name} is corrupt: {error}") from None
+            raise self._corrupt(self._corrupt_key(array, start, stop), error) from None
         absent = list(self._absent(array, set(store.absent), start, stop))
         if absent and self._strict:
             raise SourceError(
                 f"chunk {absent[0][0]} of {self.name} is absent, and strict_chunks is set"
             )
         return self._unpacked(values), sum(row >= start for _, row in absent)
+
+    def _within_chunk(self, array: zarr.Array[Any], start: int, stop: int) -> NDArray[Any] | None:
+        """The rows, if they all lie in one plain chunk that is present."""
+        if self._plain is None or start // self.inner[0] != (stop - 1) // self.inner[0]:
+            return None
+        key, corner = next(self._objects(array, start, stop))
+        data = self.node.location.child(key).as_array()
+        try:
+            chunk = None if data is None else self._plain.decode(data)
+        except (RuntimeError, ValueError) as error:
+            raise self._corrupt(key, error) from None
+        return None if chunk is None else chunk[start - corner[0] : stop - corner[0]]
+
+    def _corrupt(self, key: str, error: Exception) -> SourceError:
+        return SourceError(f"chunk {key} of {self.name} is corrupt: {error}")
 
     def _objects(self, array: zarr.Array[Any], start: int, stop: int) -> Iterator[tuple[str, Any]]:
         """The key and the corner of each stored object that holds some of these rows."""

@@ -25,15 +25,16 @@ def ours(store, **spec):
     from rowfit.storage.location import LocalPath
 
     rowfit.fit(store, stop={"max_rows": 1})  # loads the modules
-    chunks, get = [], LocalPath.get
+    chunks, read = [], LocalPath.as_array
 
-    def counting(self, *span):
+    def counting(self):
         chunks.extend([self.path] * ("/A/c/" in self.path))
-        return get(self, *span)
+        return read(self)
 
-    LocalPath.get = counting
+    LocalPath.as_array = counting
     sample = timed(lambda: rowfit.fit(store, **spec).estimate())
     found = sample.x
+    assert len(chunks) * CHUNK_ROWS >= found.rows, "some reads were not counted"
     sample.x, sample.more = found.coefficients, {"rows read": len(chunks) * CHUNK_ROWS}
     return sample if spec else Sample(sample.seconds, sample.x)
 

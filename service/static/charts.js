@@ -35,11 +35,12 @@ export function drawChart(container, { points, label, empty, goal = null, projec
     "aria-label": `${label} against rows, on log axes: ${number(last[1])} at ${count(last[0])} rows`,
   });
 
+  const plain = y.domain()[0] >= 1e-3 && y.domain()[1] < 1e6;
   const axis = (scale, side, most) => d3.svg.axis().scale(scale).orient(side).tickValues(logTicks(scale, most)).tickPadding(6);
   svg.append("g").attr("transform", `translate(0,${bottom})`)
     .call(axis(x, "bottom", width / 70).tickSize(MARGIN.top - bottom).tickFormat(d3.format("s")));
   svg.append("g").attr("transform", `translate(${left},0)`)
-    .call(axis(y, "left", 6).tickSize(left - right).tickFormat((value) => (value >= 1e4 ? value.toExponential(0) : number(value, 2))));
+    .call(axis(y, "left", 6).tickSize(left - right).tickFormat((value) => (plain ? number(value, 2) : Number(value.toPrecision(3)).toExponential())));
   svg.append("text").attr({ x: (left + right) / 2, y: HEIGHT - 3, "text-anchor": "middle" }).text("rows");
 
   const line = d3.svg.line().x(([rows]) => x(rows)).y(([, value]) => y(value));

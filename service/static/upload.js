@@ -1,11 +1,12 @@
 // Fit a file from the browser: look at its columns, create a model, and send the rows in pieces.
 
+import { bytesOf, NEWLINE, pieces, rowEnds, shuffled } from "./lines.js";
 import { byId, count, element, json, modelLink, modelPath, report, request } from "./shared.js";
 
 const PREVIEW_BYTES = 1 << 20;
-const PIECE_BYTES = 4 << 20;
 const MOST_LEVELS = 50;
-const [QUOTE, NEWLINE] = [34, 10];
+const MOST_CLASSES = 10;
+const ID = /(^|[^a-z])(id|index|row|no|nr|column1)$/i;
 const TYPES = {
   parquet: "application/vnd.apache.parquet",
   xlsx: "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
@@ -17,18 +18,12 @@ const TYPES = {
 
 let chosen = null;
 
-const bytesOf = async (blob) => new Uint8Array(await blob.arrayBuffer());
 const post = (path, body, type) => json(path, { method: "POST", body, headers: { "Content-Type": type } });
 
-// Where each row ends. A line break inside quotes ends none.
-function rowEnds(bytes) {
-  const ends = [];
-  let quoted = false;
-  bytes.forEach((byte, i) => {
-    if (byte === QUOTE) quoted = !quoted;
-    else if (byte === NEWLINE && !quoted) ends.push(i + 1);
-  });
-  return ends;
+function readOptions() {
+  const [encoding, decimal] = [byId("encoding").value, byId("decimal").value];
+  const missing = byId("missing").value.split(";").map((text) => text.trim()).filter(Boolean);
+  return { ...(encoding && { encoding }), ...(decimal && { decimal }), missing };
 }
 
 async function look(file) {
@@ -37,20 +32,28 @@ async function look(file) {
   const ends = rowEnds(start);
   // Compressed and UTF-16 files cannot be cut at line ends, so they go in one piece.
   const plain = type === "text/csv" && !start.includes(0) && !/\.(gz|zip)$/i.test(file.name) && ends.length > 1;
-  const preview = await post("preview", plain && file.size > start.length ? file.slice(0, ends.at(-1)) : file, type);
+  const read = readOptions();
+  const query = new URLSearchParams(Object.entries(read).flatMap(([name, given]) => [given].flat().map((value) => [name, value])));
+  const preview = await post(`preview?${query}`, plain && file.size > start.length ? file.slice(0, ends.at(-1)) : file, type);
   let header = 0;
   for (let line = 0; line < preview.lines_above; line++) header = start.indexOf(NEWLINE, header) + 1;
-  return { file, type, preview, header: plain ? header : null, rowBytes: (ends.at(-1) ?? 1) / preview.rows };
+  return { file, type, read, preview, header: plain ? header : null, rowBytes: (ends.at(-1) ?? 1) / preview.rows };
 }
 
 async function choose(file) {
   report(null);
   byId("choices").hidden = true;
+  byId("reading").hidden = !file;
   if (!file) return;
-  chosen = await look(file);
+  chosen = await look(file).catch((error) => {
+    byId("reading").open = true;
+    throw error;
+  });
   const { columns, rows } = chosen.preview;
-  const manyLevels = (column) => column.levels > Math.min(MOST_LEVELS, Math.max(2, rows / 2));
-  const targets = columns.filter((column) => column.kind !== "unusable" && !manyLevels(column));
+  if (columns.some(({ problem }) => problem?.includes("read."))) byId("reading").open = true;
+  const isId = ({ name, kind, levels }) =>
+    kind === "text" ? levels > Math.min(MOST_LEVELS, Math.max(2, rows / 2)) : levels === rows && ID.test(name);
+  const targets = columns.filter((column) => column.kind !== "unusable" && !isId(column));
   if (!targets.length) throw new Error(columns.find((column) => column.problem)?.problem ?? "No column can be predicted.");
   byId("target").replaceChildren(...targets.map(({ name }) => new Option(name, name)));
   byId("target").value = (targets.findLast((column) => column.kind === "number") ?? targets.at(-1)).name;
@@ -63,9 +66,9 @@ async function choose(file) {
   let name = stem;
   for (let n = 2; await exists(name); n++) name = `${stem}-${n}`;
   byId("name").value = name;
-  hideTarget();
+  showTarget();
   byId("choices").hidden = false;
-  byId("target").focus();
+  if (!byId("reading").open) byId("target").focus();
 }
 
 async function exists(name) {
@@ -73,32 +76,30 @@ async function exists(name) {
   return (await json(`models?limit=1&after=${encodeURIComponent(before)}`)).models[0]?.name === name;
 }
 
-function hideTarget() {
+const targetColumn = () => chosen.preview.columns.find(({ name }) => name === byId("target").value);
+
+function showTarget() {
+  const { kind, levels } = targetColumn();
+  byId("as").hidden = kind === "text" || levels > MOST_CLASSES;
+  byId("loss-kind").value = kind === "text" || (levels === 2 && chosen.preview.rows > MOST_CLASSES) ? "classes" : "number";
   for (const box of byId("features").querySelectorAll("input")) box.parentNode.hidden = box.value === byId("target").value;
 }
 
 function spec() {
-  const target = byId("target").value;
-  const { levels } = chosen.preview.columns.find((column) => column.name === target);
+  const { name: target, levels } = targetColumn();
   const boxes = [...byId("features").querySelectorAll("input:checked")];
   return {
     target,
     features: boxes.map((box) => box.value).filter((name) => name !== target),
-    loss: levels === null ? "squared" : levels > 2 ? "multinomial" : "logistic",
+    loss: byId("loss-kind").value === "number" ? "squared" : levels > 2 ? "multinomial" : "logistic",
     stop: { relative_error: Number(byId("accuracy").value) },
-    read: chosen.header === 0 ? { header: false } : {},
+    read: { ...chosen.read, ...(chosen.header === 0 && { header: false }) },
   };
 }
 
-// Pieces start small and grow, so that the chart shows the whole fall of the error.
 async function sendInPieces(path, { file, header, rowBytes }, advance) {
-  let size = Math.max(40 * rowBytes, file.size / 2000);
-  for (let start = header; start < file.size; size = Math.min(PIECE_BYTES, size * 1.3)) {
-    let stop = Math.min(file.size, Math.ceil(start + size));
-    if (stop < file.size) stop = start + (rowEnds(await bytesOf(file.slice(start, stop))).at(-1) ?? file.size - start);
-    const receipt = await post(`${path}/rows`, new Blob([file.slice(0, header), file.slice(start, stop)]), "text/csv");
-    advance(stop / file.size, receipt.rows);
-    start = stop;
+  for await (const [piece, share] of pieces(await shuffled(file, header), header, rowBytes)) {
+    advance(share, (await post(`${path}/rows`, piece, "text/csv")).rows);
   }
 }
 
@@ -138,7 +139,8 @@ async function fit(changed) {
 
 export function startUploads(changed) {
   byId("file").onchange = () => choose(byId("file").files[0]).catch(report);
-  byId("target").onchange = hideTarget;
+  byId("target").onchange = showTarget;
+  byId("reading").onchange = byId("file").onchange;
   byId("upload").onsubmit = async (event) => {
     event.preventDefault();
     report(null);

@@ -38,7 +38,7 @@ def test_fit_prints_the_estimate_that_python_gives(tmp_path):
 
 def test_fit_save_and_predict_a_table():
     reference = smf.ols(FORMULA, houses()).fit()
-    table = run("fit houses.csv --target price --features area,town,kind --out m.zip")
+    table = run("fit houses.csv --target price --features area,town --features kind --out m.zip")
     assert f"{reference.params['town[T.York]']:.8g}" in table.partition("town[York]")[2]
     predicted = pd.read_csv(io.StringIO(run("predict m.zip houses.csv")))
     np.testing.assert_allclose(predicted["prediction"], reference.fittedvalues)

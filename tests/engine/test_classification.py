@@ -10,6 +10,8 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
 import rowfit
+from rowfit.engine import plan
+from rowfit.solvers.gauss_newton import GaussNewton
 from support.command import run
 from support.problems import lstsq, public_data, relative_error, with_ones, write_store
 from support.tables import assert_matches, houses
@@ -140,10 +142,48 @@ def test_a_one_pass_estimate_says_so_and_its_errors_are_calibrated():
     assert (np.abs(found.coefficients - exact.coefficients) < 0.5 * exact.standard_errors).all()
 
 
+@pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
+def test_a_stream_sorted_by_class_says_so_and_gives_no_error_bar(loss, classes):
+    A, y = labelled(8000, classes)
+    order = np.argsort(y, kind="stable")
+    spec = {"loss": loss, "intercept": True, "stop": {"relative_error": 10}}
+    found = streamed(A[order], y[order], 700, **spec).estimate()
+    assert "when they are sorted" in found.warnings[0]
+    assert (found.covariance_trace, found.converged) == (None, False)
+    assert np.isnan(found.standard_errors).all()
+    assert streamed(A, y, 700, **spec).estimate().converged
+
+
+@pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
+def test_blocks_learned_apart_end_exact_whatever_levels_come_late(loss, classes, monkeypatch):
+    monkeypatch.setattr(plan, "_ROWS_BYTES", 1 << 15)
+    rejoined, rejoin = [], GaussNewton.rejoin
+    monkeypatch.setattr(
+        GaussNewton, "rejoin", lambda *given: rejoined.append(given[2].rows) or rejoin(*given)
+    )
+    A, y = labelled(30_000, classes)
+    late = np.random.RandomState([0] * 4).permutation(len(y))[-3000::7]
+    frame = pd.DataFrame(A).add_prefix("c").assign(y=y, shop="b")
+    frame.loc[late, "shop"] = "a"
+    frame.loc[::50, "c0"] = np.nan
+    found = rowfit.fit(frame, target="y", loss=loss).summary()
+    reference = smf.mnlogit("y ~ c0 + c1 + c2 + c3 + shop", frame).fit(disp=0)
+    assert sum(rejoined) > 10_000
+    assert (found.rows, found.rows_dropped, found.warnings) == (29_400, 600, [])
+    assert found.log_likelihood == pytest.approx(reference.llf, rel=1e-12)
+    assert found.r_squared == pytest.approx(reference.prsquared, rel=1e-7)
+
+
+def test_a_target_of_measurements_is_sent_to_the_squared_loss():
+    for rows in (40, 2000):
+        with pytest.raises(rowfit.DataError, match='"squared"'):
+            rowfit.fit(houses(rows), target="price", loss="logistic")
+
+
 def test_a_stop_rule_ends_a_classification_early_and_exactly_on_the_rows_read():
-    A, y = labelled(100_000)
+    A, y = labelled(30_000)
     found = rowfit.fit((A, y), stop={"trace": 0.005}, **LOGISTIC).estimate()
-    read = np.random.RandomState([0] * 4).permutation(100_000)[: found.rows]
+    read = np.random.RandomState([0] * 4).permutation(30_000)[: found.rows]
     assert found.rows < 20_000
     assert found.converged
     assert (

@@ -79,3 +79,12 @@ def test_a_table_keeps_its_target_and_text_columns(tmp_path):
     found = rowfit.fit(tmp_path / "out", target="y").estimate()
     assert (found.dropped_by_column, found.names[-1]) == ({"y": 1}, "site[b]")
     assert "alpha must be" in refused("complete t.csv other --alpha -1", cwd=tmp_path)
+
+
+def test_fills_far_from_a_columns_own_values_are_named():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"year": rng.uniform(1900, 2020, 300), "area": rng.uniform(20, 200, 300)})
+    frame.loc[::30, "year"] = np.nan
+    (warning,) = rowfit.complete(frame).warnings
+    assert 'values of "year" lie far outside' in warning
+    assert rowfit.complete(gappy()[1]).warnings == []

@@ -197,3 +197,31 @@ def test_harwell_boeing_problems_match_a_dense_solve(name):
         scipy.io.mmread(A, spmatrix=False).toarray(), scipy.io.mmread(b, spmatrix=False)
     )
     assert relative_error(rowfit.fit(A, b=b).estimate().coefficients, expected[:, 0]) < 1e-10
+
+
+def test_excluded_columns_are_left_out_whatever_they_hold(server, create):
+    frame = houses(400)
+    noted = frame.assign(id=[f"h{i}" for i in range(400)], note=[1, "see above"] * 200)
+    spec, reference = {"target": "price", "exclude": ["ID", "note"]}, smf.ols(FORMULA, frame).fit()
+    assert_matches(rowfit.fit(noted, **spec).estimate(), reference)
+    with rowfit.Client(server.url) as client:
+        remote = client.model(create(**spec).rpartition("/")[2])
+        remote.update(noted[:200])
+        remote.update(frame[200:])
+        assert_matches(remote.estimate(), reference)
+    with pytest.raises(rowfit.DataError, match='exclude lists "ID"'):
+        rowfit.fit(frame, **spec)
+
+
+def test_a_date_that_became_a_category_is_named_unless_that_was_asked_for():
+    frame = houses(3000).assign(day=pd.date_range("2020-01-01", periods=100).repeat(30))
+    (warning,) = rowfit.fit(frame, target="price").estimate().warnings
+    assert '"day" holds dates' in warning
+    assert rowfit.fit(frame, target="price", categorical=["day"]).estimate().warnings == []
+
+
+def test_one_record_needs_no_list_around_it():
+    frame = houses(50)
+    model = rowfit.Model(target="price").update(frame[1:]).update(frame.iloc[0].to_dict())
+    expected = smf.ols(FORMULA, frame).fit().fittedvalues[3]
+    assert model.predict(frame.iloc[3]) == pytest.approx([expected], rel=1e-10)

@@ -177,4 +177,26 @@ def test_push_sends_from_an_open_pipe_as_rows_come_and_names_the_true_line(serve
 
 
 def test_push_needs_a_models_url():
-    assert "must name a model" in refused("push x.csv http://127.0.0.1:9")
+    assert "must end in a model" in refused("push x.csv http://127.0.0.1:9/v1/models/m/rows")
+
+
+@pytest.mark.parametrize("source", ["rows.csv", "-"])
+def test_a_refused_push_leaves_the_name_free(server, tmp_path, source):
+    houses().to_csv(tmp_path / "rows.csv", index=False)
+    model = f"/v1/models/{next(names)}"
+    with (tmp_path / "rows.csv").open("rb") as pipe:
+        line = f"push {source} {server.url}{model} --target cost"
+        assert 'no column "cost"' in refused(line, stdin=pipe, cwd=tmp_path)
+    assert server.http.get(model).status_code == 404
+
+
+def test_the_covariance_and_scores_are_the_local_ones(client):
+    remote = client.create(next(names))
+    assert remote.covariance() is None
+    with pytest.raises(rowfit.SpecError, match="no accuracy rule"):
+        remote.update(A, b, until_converged=True)
+    remote.update(A, b)
+    np.testing.assert_allclose(remote.covariance(), rowfit.fit((A, b)).covariance(), rtol=1e-9)
+    (remote := client.create(next(names), loss="classes")).update(A, b > 0)
+    local = rowfit.fit((A, b > 0), loss="classes")
+    np.testing.assert_allclose(remote.predict_scores(A[:9]), local.predict_scores(A[:9]))

@@ -1,8 +1,10 @@
 import subprocess
 
+import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.support.select import Select
 
 from support.browser import chromium, emulate
 from support.problems import problem, write_store
@@ -110,3 +112,24 @@ def test_the_page_asks_for_the_key_and_the_api_browser_works_offline(browser, tm
         shows(browser, "#models", "private")
         browser.get(f"{server.url}/docs")
         shows(browser, "body", "/v1/models/{name}/rows")
+
+
+def test_a_sorted_windows_file_with_an_id_and_its_own_gaps_is_classified(browser, site, tmp_path):
+    frame = houses(6000).drop(columns="price").replace("Hull", "Hüll")
+    chance = np.random.default_rng(0).logistic(size=len(frame))
+    frame = frame.assign(id=range(len(frame)), sold=1 * (frame.area / 50 - 2 > chance))
+    text = frame.sort_values("sold").to_csv(index=False) + "unknown,York,flat,6000,1"
+    (tmp_path / "sold.csv").write_bytes(text.encode("cp1252"))
+    drop(browser, tmp_path / "sold.csv")
+    shows(browser, "#features", "is not UTF-8")
+    Select(find(browser, "#encoding")).select_by_value("cp1252")
+    shows(browser, "#features", "4 levels")
+    find(browser, "#missing").send_keys("unknown", Keys.TAB)
+    wait_for(lambda: not browser.find_elements("css selector", "#features :disabled"))
+    wait_for(find(browser, "#fit").is_displayed)
+    find(browser, "#fit").click()
+    shows(browser, "#models", "6,000 rows")
+    found = site.estimate("/v1/models/sold")
+    exact = smf.logit("sold ~ area + town + kind", frame).fit(disp=0)
+    assert (found["rows_dropped"], len(found["names"])) == (1, len(exact.params))
+    assert abs(found["coefficients"][1] - exact.params["area"]) < 0.3 * exact.bse["area"]

@@ -3,6 +3,7 @@ import io
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -205,3 +206,28 @@ def test_export_and_merge_add_rows_exactly(server, create, tmp_path):
         f"{create(intercept=True)}/merge", content=(tmp_path / "m").read_bytes()
     )
     assert (refused.status_code, "intercept" in refused.json()["detail"]) == (409, True)
+
+
+@pytest.mark.parametrize("spec", [{"target": "y"}, {}])
+@pytest.mark.parametrize("body", [b"rows.csv", b"x,y1,2.53,4", b"x,y,z"])
+def test_a_body_that_curl_cut_to_one_line_is_refused_with_the_cure(server, create, spec, body):
+    headers = {"Content-Type": "text/csv"}
+    answer = server.http.post(f"{create(**spec)}/rows", content=body, headers=headers)
+    assert (answer.status_code, "--data-binary" in answer.json()["detail"]) == (422, True)
+
+
+def test_a_header_alone_is_no_error_unless_it_is_the_wrong_one(server, create):
+    post = partial(
+        server.http.post, f"{create(target='y')}/rows", headers={"Content-Type": "text/csv"}
+    )
+    assert post(content=b"x,y\n").json()["accepted"] == 0
+    assert 'no column "y"' in post(content=b"x,z\n").json()["detail"]
+
+
+def test_a_misspelt_parameter_or_route_is_named(server, create):
+    model = create()
+    assert "takes ridge, l1" in server.http.get(f"{model}/estimate?rigde=1").json()["detail"]
+    assert server.http.post(f"{model}/rows?x=1", json={"A": [[1]], "b": [1]}).status_code == 422
+    assert "Create a model with PUT" in server.http.post(model, json={}).json()["detail"]
+    long_key = server.post(model, np.ones((1, 1)), [1], **{"Idempotency-Key": "k" * 256})
+    assert (long_key.status_code, server.estimate(model)["rows"]) == (422, 0)

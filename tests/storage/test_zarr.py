@@ -4,6 +4,7 @@ import shutil
 import tracemalloc
 
 import dask.array as da
+import numcodecs
 import numpy as np
 import pytest
 import xarray as xr
@@ -126,6 +127,36 @@ def test_a_corrupt_chunk_is_named(tmp_path, options, damage):
     (store / "A/c/3/0").write_bytes(damage)
     with pytest.raises(rowfit.SourceError, match=r"chunk c/3/0 of .*/s/A is corrupt"):
         rowfit.fit(store)
+
+
+@pytest.mark.parametrize("rows", [99, 101, 100_000])
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("codec", ["zstd", "blosc", None])
+def test_a_chunk_that_decodes_to_another_size_is_corrupt(tmp_path, codec, version, rows):
+    newer = {"zstd": zarr.codecs.ZstdCodec(), "blosc": zarr.codecs.BloscCodec()}
+    older = codec and numcodecs.get_codec({"id": codec})
+    compressor = older if version == 2 else newer.get(codec)
+    store = write_store(tmp_path / "s", A, b, 100, version, compressors=compressor)
+    assert_fits(store, stop={"max_rows": 1000})
+    other, key = np.ones((rows, 4)), "3.0" if version == 2 else "c/3/0"
+    (store / "A" / key).write_bytes(older.encode(other) if codec else other.tobytes())
+    with pytest.raises(rowfit.SourceError, match=f"chunk {key} of .* is corrupt"):
+        rowfit.fit(store, stop={"max_rows": 1000})
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("dtype", ["<f8", ">f4", ">i2", "u1"])
+def test_chunks_read_one_at_a_time_are_what_zarr_reads(tmp_path, dtype, version):
+    store = write_store(tmp_path / "s", np.abs(A * 20).astype(dtype), b, 300, version)
+    (store / ("A/1.0" if version == 2 else "A/c/1/0")).unlink()
+    source, expected = (
+        open_stored(str(store), Reading(ModelSpec()), Access()).source,
+        zarr.open(store),
+    )
+    for start, stop in ((0, 300), (7, 20), (300, 600), (900, 1000)):
+        (piece,) = source.read([(start, stop)])
+        assert (expected["A"][start:stop] == piece.A).all()
+        assert piece.absent_chunks == (start == 300)
 
 
 class Bomb:
