@@ -1,6 +1,7 @@
 """The commands and their options. Each imports its work late, so that --help stays quick."""
 
 import gc
+import io
 import os
 import sys
 from pathlib import Path
@@ -287,6 +288,8 @@ def main() -> None:
     # Arrow's own allocator keeps tens of megabytes, and imports make no garbage worth finding.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     gc.set_threshold(50_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a name's or a rule's signs
+        sys.stdout.reconfigure(errors="replace")
     try:
         app()
     except RowfitError as error:

@@ -24,6 +24,8 @@ from rowfit.engine.spec import Stop
 from rowfit.solvers.protocol import Branching, MultiPass, Sweep
 from rowfit.storage.source import IndexedSource
 
+# The full passes after a stop move the trace by a few percent, and the rule should still hold.
+_HEADROOM = 1.15
 _SEQUENTIAL_NOTE = (
     "The file can only be read in order and may be sorted, so an accuracy rule cannot end the "
     "fit early. `rowfit convert` makes a store that can be sampled."
@@ -241,6 +243,7 @@ class Fit:
         if whole or self._trusting or model.layout is None or model.rule_met() is None:
             return model.changed(doubted=False) if model.doubted else model
         inflation = math.inf if self._agreement is None else self._agreement.inflation(model.layout)
+        inflation *= _HEADROOM if isinstance(model.method, Branching) else 1
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
 
 

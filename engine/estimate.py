@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import re
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self, cast
@@ -14,14 +12,11 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import ConflictError, SpecError
+from rowfit.engine.cautions import cautions
 from rowfit.engine.model import Model
-from rowfit.engine.stopping import MIN_DEGREES_OF_FREEDOM
 from rowfit.solvers.solution import Solution, batch_solution
 
 Label = int | float | str
-
-_MANY_LEVELS = 50
-_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-\d\d$|\d\d?:\d\d")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +163,7 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         converged=model.converged,
         stop_reason=model.stop_reason,
         rows_to_stop=model.rows_to_stop,
-        warnings=_warnings(model, solution, names),
+        warnings=cautions(model, solution, names),
     )
 
 
@@ -180,68 +175,3 @@ def covariance_of(model: Model) -> Floats | None:
     matrices, aliased = solution.covariance.matrices(), list(solution.aliased)
     matrices[:, aliased, :] = matrices[:, :, aliased] = np.nan
     return matrices[0] if len(matrices) == 1 else matrices
-
-
-def _warnings(model: Model, solution: Solution, names: list[str]) -> list[str]:
-    tally = model.tally
-
-    def listed(terms: tuple[int, ...]) -> str:
-        more = f" and {len(terms) - 8:,} more" if len(terms) > 8 else ""
-        return ", ".join(names[j] for j in terms[:8]) + more
-
-    found = [notice.text.replace("{terms}", listed(notice.terms)) for notice in solution.warnings]
-    no_stop = " No accuracy rule can fire while that lasts." * model.spec.stop.wants_accuracy
-    if solution.aliased:
-        found.append(
-            f"Aliased, and given a coefficient of 0: {listed(solution.aliased)}. "
-            f"In the rows so far, other columns explain them fully.{no_stop}"
-        )
-    if solution.undetermined:
-        found.append(
-            f"The rows so far do not determine {listed(solution.undetermined)}. Those "
-            f"coefficients rest on the solver's prior, so there are no standard errors.{no_stop}"
-        )
-    if (
-        no_stop
-        and model.rows
-        and not model.converged
-        and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM
-    ):
-        found.append(
-            f"No accuracy rule can fire with fewer than {MIN_DEGREES_OF_FREEDOM} residual "
-            "degrees of freedom."
-        )
-    trace, error = solution.trace, solution.expected_squared_error
-    if trace is not None and error is not None and max(trace, error) > 10 * min(trace, error):
-        found.append(
-            f"covariance_trace ({trace:.3g}) and expected_squared_error ({error:.3g}) differ by "
-            "more than ten times under these solver settings. Trust expected_squared_error."
-        )
-    if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
-        found.append("Some results are too large for a 64-bit float. Rescale the columns.")
-    found += _doubtful_categories(model)
-    if model.doubted:
-        found.append(
-            "The stop rule holds on the part of the source that was read, but that part is not "
-            "known to be like the rest, so the standard errors may be too small."
-        )
-    if tally.absent_chunks:
-        found.append(
-            f"{tally.absent_chunks:,} absent Zarr chunk(s) were read as their fill value. Writers "
-            "leave out chunks that hold nothing else; set strict_chunks to refuse them."
-        )
-    return [*found, *tally.notes]
-
-
-def _doubtful_categories(model: Model) -> Iterator[str]:
-    declared = {name.casefold() for name in model.spec.categorical}
-    for feature in model.layout.features if model.layout else ():
-        levels = feature.levels or ()
-        if len(levels) <= _MANY_LEVELS or feature.name.casefold() in declared:
-            continue
-        if (dated := _DATE.match(levels[0])) or model.rows < 10 * len(levels):
-            yield (
-                f'Column "{feature.name}" {"holds dates or times, and " if dated else ""}was taken '
-                f"as a category, with a term for each of its {len(levels):,} levels. Leave it out, "
-                "give it as a number, or list it under categorical if that is meant."
-            )

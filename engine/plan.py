@@ -22,6 +22,8 @@ from rowfit.solvers.seeding import frozen_stream
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Span
 
 _TASK_BYTES = 32 << 20
+_LARGEST_TASK_BYTES = 512 << 20
+_ENOUGH_TASKS = 2048
 _ROWS_BYTES = 8 << 20  # for tasks that send their rows back, several of which wait at a time
 _FIRST_TASK_ROWS = 32
 
@@ -151,6 +153,9 @@ def indexed_cuts(
     ends = np.cumsum(np.diff(edges)[order])
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
     most = max(_TASK_BYTES // source.row_bytes, 2 * source.row_bytes)
+    if returns == "sums" and spec.stop.max_rows is None:
+        # A task holds one piece at a time, so a huge source can spare the scheduler with few.
+        most = max(most, min(source.rows // _ENOUGH_TASKS, _LARGEST_TASK_BYTES // source.row_bytes))
     most = most if shuffle else max(most, source.piece_bytes // source.row_bytes)
     few = max(1, _ROWS_BYTES // source.row_bytes)
     most = few if returns == "rows" else most

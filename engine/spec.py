@@ -226,6 +226,8 @@ def explain(errors: Iterable[Mapping[str, Any]]) -> str:
     found: dict[str, list[str]] = {}
     for error in errors:
         parts = [str(part) for part in error["loc"]]
+        if error["type"] != "extra_forbidden":
+            parts = [part for part in parts if "[" not in part and "constrained" not in part]
         if error["type"] == "extra_forbidden":
             message = "unknown field"
         elif error["type"] == "tuple_type":
@@ -236,7 +238,6 @@ def explain(errors: Iterable[Mapping[str, Any]]) -> str:
             )
         else:
             message = str(error["msg"]).removeprefix("Value error, ")
-            parts = [part for part in parts if "[" not in part and "constrained" not in part]
         path = ".".join(
             part[:80] for part in parts if part not in (*SOLVERS, "elm", "haar", "polynomial")
         )

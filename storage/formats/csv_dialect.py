@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -37,29 +37,65 @@ def sample(found: Records, delimiter: str) -> list[Row]:
     return rows
 
 
+class _Split(NamedTuple):
+    """What the first rows look like when cut at one mark."""
+
+    named: int
+    """How many of the hinted names are in one row."""
+    even: float
+    """The share of rows that have the usual number of cells."""
+    numeric: float
+    """The share of the digits that lie in numbers. Cutting at decimal commas makes more numbers,
+    but shorter ones."""
+    headed: bool
+    """Whether a full row of words stands over the numbers."""
+    foreign: float
+    """The share of cells that hold some other delimiter, and not as a decimal mark."""
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        return self.named, self.even + self.numeric + (self.headed - self.foreign) / 2
+
+
 def find_delimiter(block: bytes, hint: Sequence[str] | None, default: str) -> str:
-    """The delimiter that brings out the hinted names, else even rows with most numbers in them."""
+    """The delimiter that brings out the hinted names, else even rows with numbers in them."""
     lines = block.split(b"\n", SAMPLE_ROWS)[:-1]
     head = b"\n".join(lines) + b"\n"
     candidates = [mark for mark in _DELIMITERS if mark.encode() in head]
     if candidates in ([], [default]):
         return default
-    best, choice = (0, 0.0), default
-    for mark in candidates:
-        rows = sample(cut(head, 1, mark)[0], mark)
-        if not rows:
-            continue
-        count, index = named_row(rows, hint)
-        width = len(rows[index].cells) if count else usual_width(rows)
-        cells = [cell for row in rows[-10:] for cell in row.cells if cell]
-        numeric = sum(map(looks_numeric, cells)) / max(len(cells), 1)
-        # Spaces also lie between words, so they need more in their favour than even rows.
-        if width < 2 or (mark == " " and not (count or numeric)):
-            continue
-        even = sum(len(row.cells) == width for row in rows) / len(rows)
-        if (count, even + numeric) > best:
-            best, choice = (count, even + numeric), mark
-    return choice
+    splits = {mark: split for mark in candidates if (split := _split(head, mark, hint))}
+    if spaces := splits.pop(" ", None):
+        # Spaces also lie between words, so they lose to any other mark that does as well.
+        outdone = any(
+            other.numeric
+            and (other.named, other.even) >= (spaces.named, spaces.even)
+            and (mark != "," or spaces.foreign)
+            for mark, other in splits.items()
+        )
+        if not outdone and (spaces.named or spaces.numeric):
+            splits[" "] = spaces
+    return max(splits, key=lambda mark: splits[mark].merit, default=default)
+
+
+def _split(head: bytes, mark: str, hint: Sequence[str] | None) -> _Split | None:
+    if not (rows := sample(cut(head, 1, mark)[0], mark)):
+        return None
+    named, index = named_row(rows, hint)
+    if (width := len(rows[index].cells) if named else usual_width(rows)) < 2:
+        return None
+    full = [row for row in rows if len(row.cells) == width]
+    cells = [cell for row in rows[-10:] for cell in row.cells if cell]
+    words = [cell for cell in cells if not looks_numeric(cell)]
+    numeric = (_digits(cells) - _digits(words)) / max(_digits(cells), 1)
+    headed = numeric > 0 and not any(map(looks_numeric, full[0].cells))
+    others = set(_DELIMITERS) - {mark, " "}
+    foreign = sum(not others.isdisjoint(word) for word in words) / max(len(cells), 1)
+    return _Split(named, len(full) / len(rows), numeric, headed, foreign)
+
+
+def _digits(cells: Iterable[str]) -> int:
+    return sum(map(str.isdigit, "".join(cells)))
 
 
 def is_one_column(block: bytes) -> bool:

@@ -142,3 +142,8 @@ def test_help_and_import_stay_light():
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert output.endswith("set()\n")
+
+
+def test_a_terminal_without_unicode_still_gets_the_table():
+    printed = run("fit houses.csv --target price", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "town[York]" in printed

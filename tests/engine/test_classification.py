@@ -180,8 +180,9 @@ def test_a_target_of_measurements_is_sent_to_the_squared_loss():
             rowfit.fit(houses(rows), target="price", loss="logistic")
 
 
-def test_a_stop_rule_ends_a_classification_early_and_exactly_on_the_rows_read():
-    A, y = labelled(30_000)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_stop_rule_ends_a_classification_early_and_exactly_on_the_rows_read(seed):
+    A, y = labelled(30_000, seed=seed)
     found = rowfit.fit((A, y), stop={"trace": 0.005}, **LOGISTIC).estimate()
     read = np.random.RandomState([0] * 4).permutation(30_000)[: found.rows]
     assert found.rows < 20_000

@@ -1,4 +1,5 @@
 import itertools
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -225,3 +226,44 @@ def test_one_record_needs_no_list_around_it():
     model = rowfit.Model(target="price").update(frame[1:]).update(frame.iloc[0].to_dict())
     expected = smf.ols(FORMULA, frame).fit().fittedvalues[3]
     assert model.predict(frame.iloc[3]) == pytest.approx([expected], rel=1e-10)
+
+
+@pytest.mark.parametrize("spelling", ["YORK", "York.", "Ｙｏｒｋ"])
+def test_levels_that_are_spelt_almost_alike_are_named(spelling):
+    frame = houses()
+    frame.loc[0, "town"] = spelling
+    (warning,) = rowfit.fit(frame, target="price").estimate().warnings
+    assert f'"{spelling}"' in warning
+    assert '"York"' in warning
+
+
+def test_a_column_that_costs_most_rows_is_named():
+    frame = houses().assign(garden=lambda frame: frame.area.where(frame.index < 100) % 7)
+    (warning,) = rowfit.fit(frame, target="price").estimate().warnings
+    assert '500 of 600, were dropped for a gap. "garden"' in warning
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize(
+    ("delimiter", "decimal"), [(",", "."), *product([";", "\t", "|", " "], ".,")]
+)
+def test_the_delimiter_is_found_wherever_the_numbers_stand(tmp_path, delimiter, decimal, header):
+    frame = houses(60).assign(rooms=np.arange(60) % 7)
+    frame = frame.assign(area=frame.area + 0.25, price=frame.price.round() + 0.5)
+    for others in (p for n in range(4) for p in permutations(["area", "town", "rooms"], n) if n):
+        for place in (0, len(others)):
+            names = [*others[:place], "price", *others[place:]]
+            options = {"sep": delimiter, "decimal": decimal, "header": header, "index": False}
+            frame[names].to_csv(tmp_path / "t.csv", **options)
+            found = rowfit.fit(
+                tmp_path / "t.csv", target="price" if header else f"column{place + 1}"
+            )
+            expected = smf.ols(f"price ~ {' + '.join(others)}", frame).fit().params
+            assert sorted(found.estimate().coefficients) == pytest.approx(sorted(expected)), names
+
+
+def test_addresses_do_not_pass_for_columns_between_spaces(tmp_path):
+    frame = houses(60).assign(address=[f"{1000 + i} High Street" for i in range(60)])
+    frame.iloc[:, ::-1].to_csv(tmp_path / "t.csv", index=False)
+    found = rowfit.fit(tmp_path / "t.csv", target="price", exclude=["address"]).estimate()
+    assert_matches(found, smf.ols(FORMULA, frame).fit())
