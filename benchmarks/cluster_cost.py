@@ -10,8 +10,10 @@ from distributed import LocalCluster
 
 import rowfit
 from benchmarks.speed.data import save_store
+from rowfit.engine.plan import task_bytes
 
-TASK_BYTES = 32e6
+ROWS = 2_000_000
+TASK_BYTES = 32e6  # two chunks, which is what a store of this size gets
 
 
 def cpu_seconds(pid):
@@ -26,7 +28,7 @@ def main():
         "dashboard_address": None,
     }
     with tempfile.TemporaryDirectory() as folder, LocalCluster(**options) as cluster:
-        save_store(store := Path(folder, "rows.zarr"), 400_000, 100, compressed=True)
+        save_store(store := Path(folder, "rows.zarr"), ROWS, 100, compressed=True)
         tasks = zarr.open_group(store)["A"].nbytes / TASK_BYTES
         worker = cluster.workers[0].pid
         rowfit.fit(store, scheduler=cluster.scheduler_address)
@@ -37,11 +39,14 @@ def main():
     block, here, merge = ((late - early) / tasks for early, late in zip(before, after, strict=True))
     print(f"per task, in ms: worker {1e3 * block:.0f}, merge {1e3 * merge:.1f}, ", end="")
     print(f"scheduler and client {1e3 * (here - merge):.1f}")
-    print(f"worker threads that can be kept busy: {block / here:.0f}")
     for terabytes in (1, 100):
-        count = terabytes * 1e12 / TASK_BYTES
-        hours = [count * max(block / threads, here) / 3600 for threads in (4, 16, 64, 256)]
-        print(f"{terabytes} TB on 4, 16, 64, 256 threads, in hours:", *(f"{h:.2f}" for h in hours))
+        size = task_bytes(terabytes * 10**12)
+        count, work = terabytes * 1e12 / size, block * size / TASK_BYTES
+        minutes = [count * max(work / threads, here) / 60 for threads in (4, 16, 64, 256)]
+        print(
+            f"{terabytes} TB in tasks of {size / 1e6:.0f} MB keeps {work / here:.0f} threads busy"
+        )
+        print("  minutes on 4, 16, 64, 256 threads:", *(f"{m:.1f}" for m in minutes))
 
 
 if __name__ == "__main__":

@@ -59,12 +59,15 @@ def cautions(model: Model, solution: Solution, names: list[str]) -> list[str]:
             "The stop rule holds on the part of the source that was read, but that part is not "
             "known to be like the rest, so the standard errors may be too small."
         )
-    if tally.absent_chunks:
-        found.append(
-            f"{tally.absent_chunks:,} absent Zarr chunk(s) were read as their fill value. Writers "
-            "leave out chunks that hold nothing else; set strict_chunks to refuse them."
-        )
-    return [*found, *tally.notes]
+    return [*found, *absent_chunks(tally.absent_chunks), *tally.notes]
+
+
+def absent_chunks(count: int) -> list[str]:
+    text = (
+        f"{count:,} absent Zarr chunk(s) were read as their fill value. Writers leave out chunks "
+        "that hold nothing else; strict_chunks refuses them."
+    )
+    return [text] if count else []
 
 
 def _many_gaps(model: Model) -> Iterator[str]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DataError, LimitError, SourceError, SpecError
+from rowfit.engine.cautions import absent_chunks
 from rowfit.engine.encode import LARGEST
 from rowfit.engine.limits import Limits
 from rowfit.engine.local import open_rows
@@ -94,13 +95,13 @@ def complete(
         group = None if out is None else stack.enter_context(new_store(out))
         scratch = tempfile.TemporaryDirectory(dir=out.parent if out else None, prefix=".rowfit-")
         folder = Path(stack.enter_context(scratch))
-        given, names, sizes, gaps = _Spilling(folder / "given"), columns, [], 0
+        given, names, sizes, gaps, absent = _Spilling(folder / "given"), columns, [], 0, 0
         for piece in filter(len, opened.pieces()):
             if isinstance(piece, Table) and names is None:
                 names = _numeric(piece, target)
             M = _matrix(piece, names, limits)
             sizes.append(len(M))
-            gaps += int(np.isnan(M).sum())
+            gaps, absent = gaps + int(np.isnan(M).sum()), absent + piece.absent_chunks
             step = max(_BLOCK_BYTES // (8 * M.shape[1]), 2 * M.shape[1])
             for start in range(0, len(M), step):
                 given[len(given)] = M[start : start + step].copy()
@@ -112,6 +113,7 @@ def complete(
         with single_thread():
             iterations, gap = completion.run(tolerance, max_iterations, report)
         warnings = ["The tolerance was not reached; raise max_iterations."] * (gap > tolerance)
+        warnings += [*absent_chunks(absent), *opened.notes]
         if strays := completion.stray_columns():
             shown = listed([names[j] if names else f"x{j}" for j in strays])
             warnings.append(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rowfit.core.errors import DataError
+from rowfit.engine.cautions import absent_chunks
 from rowfit.engine.limits import Limits
 from rowfit.engine.local import open_rows
 from rowfit.engine.sources import Reading
@@ -23,12 +24,13 @@ def convert(
     spec: dict[str, Any],
     report: Callable[[int, int | None, str], None],
 ) -> tuple[int, tuple[str, ...]]:
-    """Gives the rows written, and warnings. Only `read` and `categorical` of the spec matter."""
+    """Gives the rows written, and warnings. Of the spec, only what says how to read matters."""
     categorical = spec.get("categorical", ())
-    reading = Reading(parse_spec({"read": spec.get("read", {})}), only=columns)
+    how = {field: spec[field] for field in ("read", "strict_chunks") if field in spec}
+    reading = Reading(parse_spec(how), only=columns)
     opened = open_rows(source, reading, Limits.load(), b=b)
     writer: MatrixWriter | TableWriter | None = None
-    rows = 0
+    rows = absent = 0
     with new_store(store) as group:
         for piece in opened.pieces():
             if isinstance(piece, Arrays):
@@ -36,8 +38,9 @@ def convert(
             else:
                 writer = writer or TableWriter(group, columns, categorical)
             writer.add(piece)
+            absent += piece.absent_chunks
             report(rows := rows + len(piece), opened.rows, "")
         if writer is None or not rows:
             raise DataError("the source has no rows")
         writer.finish()
-    return rows, opened.notes
+    return rows, (*absent_chunks(absent), *opened.notes)

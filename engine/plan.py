@@ -142,6 +142,11 @@ def changed_between_passes() -> SourceError:
     return SourceError("the source's rows changed between two passes over it")
 
 
+def task_bytes(total: int) -> int:
+    """A task holds one piece at a time, so a huge source can spare the scheduler with long ones."""
+    return min(max(_TASK_BYTES, total // _ENOUGH_TASKS), _LARGEST_TASK_BYTES)
+
+
 def indexed_cuts(
     source: IndexedSource, spec: ModelSpec, start: Cursor, returns: Returns, shuffle: bool
 ) -> Iterator[Cut]:
@@ -151,11 +156,11 @@ def indexed_cuts(
     if shuffle:
         order = frozen_stream(spec.seed, start.epoch).permutation(order)
     ends = np.cumsum(np.diff(edges)[order])
+    size = _TASK_BYTES
+    if returns == "sums" and spec.stop.max_rows is None:  # else a task's rows may come back whole
+        size = task_bytes(source.rows * source.row_bytes)
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
-    most = max(_TASK_BYTES // source.row_bytes, 2 * source.row_bytes)
-    if returns == "sums" and spec.stop.max_rows is None:
-        # A task holds one piece at a time, so a huge source can spare the scheduler with few.
-        most = max(most, min(source.rows // _ENOUGH_TASKS, _LARGEST_TASK_BYTES // source.row_bytes))
+    most = max(size // source.row_bytes, 2 * source.row_bytes)
     most = most if shuffle else max(most, source.piece_bytes // source.row_bytes)
     few = max(1, _ROWS_BYTES // source.row_bytes)
     most = few if returns == "rows" else most

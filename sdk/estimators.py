@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import softmax
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -155,7 +157,10 @@ class Classifier(ClassifierMixin, _Linear):  # type: ignore[misc]
         self._learn(X, np.searchsorted(known, y), weights, how, loss=loss, max_levels=len(known))
         self.classes_ = known
         intercept, slopes = self._coefficients()
-        seen = [int(code) for code in self.model_.estimate().classes or ()]
+        estimate = self.model_.estimate()
+        if how != "fit" and estimate.covariance_trace is None and self.solver == "ksgd":
+            warnings.warn(estimate.warnings[0], ConvergenceWarning, stacklevel=3)
+        seen = [int(code) for code in estimate.classes or ()]
         if len(known) == 2:
             sign = -1.0 if seen == [1] else 1.0
             self.intercept_, self.coef_ = sign * intercept, sign * slopes

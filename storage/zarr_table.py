@@ -15,7 +15,7 @@ from rowfit.storage.source import Span, rows_of
 from rowfit.storage.table import Labels, Table
 from rowfit.storage.zarr_array import ZarrArray
 from rowfit.storage.zarr_meta import Node
-from rowfit.storage.zarr_source import Opener, holding, own_attributes
+from rowfit.storage.zarr_source import Opener, holding, member, own_attributes
 
 
 class ZarrTable(ChunkedSource):
@@ -64,9 +64,9 @@ def _keys(group: Node) -> dict[str, str]:
 
 
 def _all_columns(group: Node) -> dict[str, Node]:
-    columns = {}
+    columns, promised = {}, "columns" in own_attributes(group)
     for name, key in _keys(group).items():
-        node = group.member(key)
+        node = member(group, key) if promised else group.member(key)
         if node is None or len(node.metadata.get("shape", ())) != 1:
             continue
         dimensions = node.metadata.get("dimension_names") or node.attributes.get(

@@ -43,7 +43,7 @@ class _Split(NamedTuple):
     named: int
     """How many of the hinted names are in one row."""
     even: float
-    """The share of rows that have the usual number of cells."""
+    """The share of rows that have the usual number of cells, and no quoted one torn apart."""
     numeric: float
     """The share of the digits that lie in numbers. Cutting at decimal commas makes more numbers,
     but shorter ones."""
@@ -51,6 +51,16 @@ class _Split(NamedTuple):
     """Whether a full row of words stands over the numbers."""
     foreign: float
     """The share of cells that hold some other delimiter, and not as a decimal mark."""
+    left_over: set[str]
+    """Those delimiters."""
+
+    def outdoes(self, spaces: _Split, mark: str) -> bool:
+        """Spaces also lie between words, so they lose to a mark that they leave unexplained."""
+        if not self.numeric or (self.named, self.headed) < (spaces.named, spaces.headed):
+            return False
+        if mark == "\t":  # a run of spaces takes in tabs, and a title may look like a row to it
+            return self.even >= min(spaces.even, 0.75)
+        return self.even >= spaces.even and mark in spaces.left_over
 
     @property
     def merit(self) -> tuple[int, float]:
@@ -66,13 +76,7 @@ def find_delimiter(block: bytes, hint: Sequence[str] | None, default: str) -> st
         return default
     splits = {mark: split for mark in candidates if (split := _split(head, mark, hint))}
     if spaces := splits.pop(" ", None):
-        # Spaces also lie between words, so they lose to any other mark that does as well.
-        outdone = any(
-            other.numeric
-            and (other.named, other.even) >= (spaces.named, spaces.even)
-            and (mark != "," or spaces.foreign)
-            for mark, other in splits.items()
-        )
+        outdone = any(other.outdoes(spaces, mark) for mark, other in splits.items())
         if not outdone and (spaces.named or spaces.numeric):
             splits[" "] = spaces
     return max(splits, key=lambda mark: splits[mark].merit, default=default)
@@ -85,13 +89,16 @@ def _split(head: bytes, mark: str, hint: Sequence[str] | None) -> _Split | None:
     if (width := len(rows[index].cells) if named else usual_width(rows)) < 2:
         return None
     full = [row for row in rows if len(row.cells) == width]
-    cells = [cell for row in rows[-10:] for cell in row.cells if cell]
+    headed = len(full) > 1 and not any(map(looks_numeric, full[0].cells))
+    body = [row for row in rows if row.line > full[0].line] if headed else rows
+    cells = [cell for row in body[-10:] for cell in row.cells if cell]
     words = [cell for cell in cells if not looks_numeric(cell)]
     numeric = (_digits(cells) - _digits(words)) / max(_digits(cells), 1)
-    headed = numeric > 0 and not any(map(looks_numeric, full[0].cells))
     others = set(_DELIMITERS) - {mark, " "}
     foreign = sum(not others.isdisjoint(word) for word in words) / max(len(cells), 1)
-    return _Split(named, len(full) / len(rows), numeric, headed, foreign)
+    left_over = others & set("".join(words))
+    even = sum(not any(cell[:1] == '"' for cell in row.cells) for row in full) / len(rows)
+    return _Split(named, even, numeric, headed and numeric > 0, foreign, left_over)
 
 
 def _digits(cells: Iterable[str]) -> int:

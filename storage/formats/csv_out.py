@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rowfit.storage.formats.columns import Labels, Numbers, spell
+from rowfit.storage.formats.columns import spell
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[-+]?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 def write_csv(
     stream: BinaryIO, names: Sequence[str], columns: Sequence[Any], *, header: bool
 ) -> None:
-    """Append rows, in UTF-8. A column is a 1-D array, a list, `Numbers` or `Labels`."""
+    """Append rows, in UTF-8. A column is a 1-D array or a list."""
     if len(names) != len(columns):
         raise ValueError(f"{len(names)} names for {len(columns)} columns")
     if header:
@@ -36,11 +36,6 @@ def write_csv(
 
 
 def _cells(column: Any) -> Any:
-    if isinstance(column, Labels):
-        codes = pa.array(column.codes, mask=column.codes < 0)
-        return _cells(list(column.levels)).take(codes)
-    if isinstance(column, Numbers):
-        column = column.values
     if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
         values = column.astype(np.float64) if column.dtype.kind == "f" else column
         return pa.array(values, mask=np.isnan(values)).cast(pa.string())

@@ -3,6 +3,7 @@ import json
 import os
 import pty
 import re
+import shutil
 import subprocess
 import sys
 
@@ -82,7 +83,8 @@ def test_convert_keeps_names_levels_and_gaps():
     assert "70,000 rows" in run("convert t.parquet t.zarr")
     found = rowfit.fit("t.zarr", target="price").estimate()
     expected = rowfit.fit(frame, target="price").estimate()
-    assert (found.names, found.rows_dropped, found.warnings) == (expected.names, 66_001, [])
+    assert (found.names, found.rows_dropped) == (expected.names, 66_001)
+    assert [warning[:30] for warning in found.warnings] == ["Most rows, 66,001 of 70,000, w"]
     np.testing.assert_allclose(found.coefficients, expected.coefficients)
     assert (zarr.open_group("t.zarr")["area"][:] == frame.area).all()
 
@@ -147,3 +149,17 @@ def test_help_and_import_stay_light():
 def test_a_terminal_without_unicode_still_gets_the_table():
     printed = run("fit houses.csv --target price", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert "town[York]" in printed
+
+
+def test_convert_and_complete_tell_of_absent_chunks(tmp_path):
+    (tmp_path / "rows.zarr/A/c/1/0").unlink()
+    result = subprocess.run([*COMMAND, "convert", "rows.zarr", "copy"], capture_output=True)
+    assert (result.returncode, b"1 absent Zarr chunk" in result.stderr) == (0, True)
+    assert "1 absent Zarr chunk" in rowfit.complete("rows.zarr").warnings[0]
+
+
+def test_a_converted_store_that_lost_a_column_is_refused():
+    run("convert houses.csv table")
+    shutil.rmtree("table/area")
+    with pytest.raises(rowfit.SourceError, match='no array "area"'):
+        rowfit.fit("table", target="price")

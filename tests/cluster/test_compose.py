@@ -24,7 +24,7 @@ pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[2]
 SUITES = {(3, 11): "bookworm", (3, 13): "trixie"}
 MEMORY_MB = {"API": 500, "SCHEDULER": 300, "WORKER": 500}
-CHUNK_ROWS, CHUNKS, REPEATS = 20_000, 130, 8
+CHUNK_ROWS, CHUNKS, REPEATS = 20_000, 130, 20
 
 
 def call(*command, **options):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from rowfit.storage.formats.csv_out import write_csv
-from rowfit.storage.table import Labels
 from support.files import written
 
 
@@ -22,7 +21,7 @@ def test_numbers_keep_every_digit():
 
 def test_a_missing_value_is_an_empty_cell_and_never_a_blank_line():
     assert round_trip(["x"], [np.array([np.nan, -1.5])]) == [["x"], [""], ["-1.5"]]
-    labels = Labels(np.array([0, -1]), ('a,"b"\nc',))
+    labels = np.array(['a,"b"\nc', None])
     rows = round_trip(["t", "x"], [labels, [None, -2]], header=False)
     assert rows == [['a,"b"\nc', ""], ["", "-2"]]
 

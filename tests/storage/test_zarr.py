@@ -12,6 +12,7 @@ import zarr
 from scipy import sparse
 
 import rowfit
+from rowfit.engine.plan import Cursor, indexed_cuts
 from rowfit.engine.sources import Reading, open_stored
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.access import Access
@@ -273,3 +274,12 @@ def test_stores_from_other_writers_read_to_their_values(tmp_path):
             expected = np.arange(1, 10) if "ragged" in store.name else np.arange(100)
             assert (read_whole(store)[0].ravel() == expected).all()
     assert checked == 20
+
+
+def test_a_huge_store_is_cut_into_a_few_long_tasks_that_cover_it(tmp_path):
+    group = zarr.create_group(tmp_path / "s")
+    group.create_array("A", shape=(10**9, 99), chunks=(10**4, 99), dtype="f8")
+    group.create_array("b", shape=(10**9,), chunks=(10**4,), dtype="f8")
+    source = open_stored(str(tmp_path / "s"), Reading(ModelSpec()), Access()).source
+    rows = [cut.rows for cut in indexed_cuts(source, ModelSpec(), Cursor(), "sums", False)]
+    assert (sum(rows), 2000 < len(rows) < 2200) == (10**9, True)
