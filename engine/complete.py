@@ -25,7 +25,7 @@ from rowfit.solvers.blas import single_thread
 from rowfit.solvers.completion import Completion
 from rowfit.storage.formats.messages import listed
 from rowfit.storage.source import Arrays, Piece
-from rowfit.storage.table import Labels, Numbers, Table
+from rowfit.storage.table import Kind, Labels, Numbers, Table
 from rowfit.storage.zarr_writer import MatrixWriter, TableWriter, new_store
 
 _BLOCK_BYTES = 1 << 20
@@ -96,11 +96,14 @@ def complete(
         scratch = tempfile.TemporaryDirectory(dir=out.parent if out else None, prefix=".rowfit-")
         folder = Path(stack.enter_context(scratch))
         given, names, sizes, gaps, absent = _Spilling(folder / "given"), columns, [], 0, 0
+        codes: set[str] = set()
         for piece in filter(len, opened.pieces()):
             if isinstance(piece, Table) and names is None:
                 names = _numeric(piece, target)
             M = _matrix(piece, names, limits)
             sizes.append(len(M))
+            if isinstance(piece, Table):
+                codes.update(_codes(piece, [*(names or ()), *filter(None, [target])]))
             gaps, absent = gaps + int(np.isnan(M).sum()), absent + piece.absent_chunks
             step = max(_BLOCK_BYTES // (8 * M.shape[1]), 2 * M.shape[1])
             for start in range(0, len(M), step):
@@ -124,7 +127,7 @@ def complete(
         if group is None:
             return replace(result, matrix=np.vstack(list(completion.blocks())))
         writer: MatrixWriter | TableWriter | None = None
-        for piece in _refilled(opened, names, sizes, completion.blocks()):
+        for piece in _refilled(opened, names, codes, sizes, completion.blocks()):
             writer = writer or (
                 MatrixWriter(group) if isinstance(piece, Arrays) else TableWriter(group, None, ())
             )
@@ -151,6 +154,13 @@ def _numeric(table: Table, target: str | None) -> list[str]:
     return [name for name in others if not isinstance(table.column(name), Labels)]
 
 
+def _codes(table: Table, numbers: Sequence[str]) -> Iterator[str]:
+    """The other columns that must be copied as text, since floats would change them."""
+    for name in set(table.names) - set(map(table.find, numbers)):
+        if isinstance(table.column(name), Numbers) and table.holds_codes(name):
+            yield name
+
+
 def _matrix(piece: Piece, names: Sequence[str] | None, limits: Limits) -> Floats:
     width = piece.A.shape[1] if isinstance(piece, Arrays) else len(names or ())
     if width > limits.max_columns:
@@ -170,7 +180,11 @@ def _matrix(piece: Piece, names: Sequence[str] | None, limits: Limits) -> Floats
 
 
 def _refilled(
-    opened: Opened, names: Sequence[str] | None, sizes: list[int], blocks: Iterator[Floats]
+    opened: Opened,
+    names: Sequence[str] | None,
+    codes: set[str],
+    sizes: list[int],
+    blocks: Iterator[Floats],
 ) -> Iterator[Piece]:
     """The source's pieces again, with the completed columns in place of their own."""
     expected = iter(sizes)
@@ -187,7 +201,8 @@ def _refilled(
         done = {piece.find(name) or name: M[:, j] for j, name in enumerate(names or ())}
         columns: dict[str, Any] = {}
         for name in dict.fromkeys([*piece.names, *done]):
-            column = Numbers(done[name]) if name in done else piece.column(name)
+            kind: Kind | None = "category" if name in codes else None
+            column = Numbers(done[name]) if name in done else piece.column(name, kind)
             blank = np.full(len(piece), np.nan)
             columns[name] = blank if column is None else getattr(column, "values", column)
         yield Table.from_arrays(columns, parse_spec({}).read, piece.where)

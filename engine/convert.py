@@ -12,6 +12,7 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.local import open_rows
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import parse_spec
+from rowfit.storage.formats.messages import listed
 from rowfit.storage.source import Arrays
 from rowfit.storage.zarr_writer import MatrixWriter, TableWriter, new_store
 
@@ -23,7 +24,7 @@ def convert(
     columns: Sequence[str] | None,
     spec: dict[str, Any],
     report: Callable[[int, int | None, str], None],
-) -> tuple[int, tuple[str, ...]]:
+) -> tuple[int, list[str]]:
     """Gives the rows written, and warnings. Of the spec, only what says how to read matters."""
     categorical = spec.get("categorical", ())
     how = {field: spec[field] for field in ("read", "strict_chunks") if field in spec}
@@ -43,4 +44,10 @@ def convert(
         if writer is None or not rows:
             raise DataError("the source has no rows")
         writer.finish()
-    return rows, (*absent_chunks(absent), *opened.notes)
+    warnings = [*absent_chunks(absent), *opened.notes]
+    if isinstance(writer, TableWriter) and writer.codes_as_numbers:
+        warnings.append(
+            f"{listed(writer.codes_as_numbers)} became floats, which lose leading zeros and the "
+            "last digits of long numbers. If these are codes, convert again with --categorical."
+        )
+    return rows, warnings

@@ -17,7 +17,7 @@ from pydantic import Field
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError
 from rowfit.solvers.acceleration import Accelerable, guessed_mu, momentum
-from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, relative, weighted
+from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, gradient_gap, weighted
 from rowfit.solvers.losses import SMOOTH
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.protocol import Method, Positive, StartingPoint, Sweep
@@ -52,6 +52,8 @@ class Sums:
     """The squared norm of each."""
     null: Floats
     """Per target, the squared norm of the loss's slope at w = 0."""
+    totals: Floats
+    """The weighted sum of each column, then of each of those slopes."""
     move: float
     """The largest change of any score since the last accepted w."""
 
@@ -69,11 +71,13 @@ class GradientSweep(Sweep[Sums]):
         )
         weights = np.ones((len(batch), 1)) if batch.weights is None else batch.weights[:, None]
         with np.errstate(over="ignore", invalid="ignore"):
+            null = loss.slope(np.zeros_like(scores), batch.b)
             return Sums(
                 loss.total(scores, batch),
                 batch.transposed_times(weights * loss.slope(scores, batch.b), intercept),
                 column_squares(weighted(batch, intercept).A),
-                column_squares(np.sqrt(weights) * loss.slope(np.zeros_like(scores), batch.b)),
+                column_squares(np.sqrt(weights) * null),
+                np.append(batch.transposed_times(weights, intercept), weights.T @ null),
                 float(np.abs(change).max()),
             )
 
@@ -84,6 +88,7 @@ class GradientSweep(Sweep[Sums]):
                 first.gradient + second.gradient,
                 first.columns + second.columns,
                 first.null + second.null,
+                first.totals + second.totals,
                 max(first.move, second.move),
             )
 
@@ -140,8 +145,9 @@ class Secants(FullPasses[Curvature]):
             return replace(state, memory=replace(last, step=shrink * last.step))
 
         null = np.where(total.null > 0, total.null, 2 * m * (last.first_value or value))
-        scale = np.sqrt(total.columns[:, None] + penalty) * np.sqrt(null) / m
-        gap = relative(g, scale) if np.isfinite(value) else np.inf
+        norms = np.sqrt(total.columns + penalty[:, 0]), np.sqrt(null)
+        means = total.totals / total.totals[0] if self.problem.intercept else None
+        gap = gradient_gap(m * g, *norms, means, self.tolerance) if np.isfinite(value) else np.inf
         started, state = state.passes > 0, self.measured(replace(state, x=w), gap, 4)
         if state.outcome:
             far = self._may_separate and total.move > _SEPARATING_MOVE and gap <= _SEPARATING_GAP

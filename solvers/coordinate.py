@@ -13,7 +13,14 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.solvers.blas import column_norms
-from rowfit.solvers.full_passes import FullPasses, Passes, column_squares, relative, weighted
+from rowfit.solvers.full_passes import (
+    FullPasses,
+    Passes,
+    column_squares,
+    gradient_gap,
+    relative,
+    weighted,
+)
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.projection import Projecting, System, diverged
 from rowfit.solvers.protocol import Method, Sweep
@@ -55,6 +62,8 @@ class Products:
     """The squared norm of each."""
     norms: Floats
     """Per target, ‖Ax − b‖, and under it ‖b‖."""
+    totals: Floats
+    """The weighted sum of each column, then of each target."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,9 @@ class ProductSweep(Sweep[Products]):
             gram = part.T @ part
         norms = np.array([column_norms(residual), column_norms(rows.b)])
         gradient = rows.transposed_times(residual, False)
-        return Products(gram, gradient, column_squares(rows.A), norms)
+        weights = np.ones((len(batch), 1)) if batch.weights is None else batch.weights[:, None]
+        totals = np.append(batch.transposed_times(weights, self.intercept), weights.T @ batch.b)
+        return Products(gram, gradient, column_squares(rows.A), norms, totals)
 
     def combine(self, first: Products, second: Products) -> Products:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -80,6 +91,7 @@ class ProductSweep(Sweep[Products]):
                 first.gradient + second.gradient,
                 first.columns + second.columns,
                 np.hypot(first.norms, second.norms),
+                first.totals + second.totals,
             )
 
 
@@ -109,9 +121,10 @@ class ColumnProjections(FullPasses[Tally]):
         scale = state.memory.scale if number else norms.max(axis=0)
         tally = Tally(state.memory.steps, scale, relative(norms[0], scale))
         gradient = total.gradient + penalty[:, None] * state.x
-        gap = relative(gradient, np.sqrt(total.columns + penalty)[:, None] * scale)
+        means = total.totals / total.totals[0] if self.problem.intercept else None
+        gap = gradient_gap(gradient, np.sqrt(total.columns + penalty), scale, means, self.tolerance)
         state = self.measured(replace(state, memory=tally), gap, self._cycle)
-        if settings.nu and gap > 1e6:
+        if settings.nu and tally.misfit > 1e6:
             raise diverged(settings)
         if state.outcome:
             return state

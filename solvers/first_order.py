@@ -13,6 +13,7 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError
 from rowfit.solvers.losses import SMOOTH
+from rowfit.solvers.mixing import Succession
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import MultiPass, steps
 from rowfit.solvers.solution import Notice, Solution
@@ -22,6 +23,10 @@ Memory = TypeVar("Memory")
 _NO_ERROR_BAR = Notice(
     "This solver keeps no covariance, so there are no standard errors, and it is only as close to "
     "the exact answer as its passes allowed. See stop.max_epochs and stop.tolerance."
+)
+_UNMIXED = Notice(
+    "Do not trust this estimate: neighbouring rows have much the same target, as when they are "
+    'sorted, and this solver follows the latest ones. Shuffle the rows, or use the solver "ksgd".'
 )
 
 
@@ -41,6 +46,7 @@ class WalkState(Generic[Memory]):
     rows: int
     walk: Walk[Memory]
     pending: Batch
+    order: Succession
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
     def start(self) -> WalkState[Memory]:
         x = self.problem.starting_point(self.x0)
         pending = Batch.empty(self.problem.features, self.problem.targets)
-        return WalkState(0, Walk(0, x, x, 0.0, self.blank()), pending)
+        return WalkState(0, Walk(0, x, x, 0.0, self.blank()), pending, Succession.start(x.shape[1]))
 
     def update(self, state: WalkState[Memory], batch: Batch) -> WalkState[Memory]:
         return self.revisit(replace(state, rows=state.rows + len(batch)), batch)
@@ -85,7 +91,7 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
         for rows in whole:
             # In the first epoch the ridge is spread over the rows up to this step.
             walk = self._step(walk, rows, min(state.rows, (walk.k + 1) * self.batch_size))
-        return WalkState(state.rows, walk, pending)
+        return WalkState(state.rows, walk, pending, state.order.added(batch.b))
 
     def solution(self, state: WalkState[Memory]) -> Solution:
         walk = state.walk
@@ -97,7 +103,9 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
                 after = self._step(walk, state.pending, state.rows)
                 share = len(state.pending) / self.batch_size if walk.k else 1.0
                 x = x + share * ((after.average if self.automatic else after.x) - x)
-        return Solution(x, degrees_of_freedom=state.rows, warnings=(_NO_ERROR_BAR,))
+        unmixed = state.order.failed
+        warnings = (*[_UNMIXED] * unmixed, _NO_ERROR_BAR)
+        return Solution(x, degrees_of_freedom=state.rows, unsettled=unmixed, warnings=warnings)
 
     def _step(self, walk: Walk[Memory], rows: Batch, seen: int) -> Walk[Memory]:
         problem, loss, k = self.problem, SMOOTH[self.problem.loss], walk.k + 1
@@ -144,9 +152,9 @@ class FirstOrder(MultiPass[WalkState[Memory]]):
         old = state.walk
         x, average = change.coefficients(old.x), change.coefficients(old.average)
         walk = replace(old, x=x, average=average, memory=self.recode_memory(old.memory, change))
-        return WalkState(state.rows, walk, change.batch(state.pending))
+        return WalkState(state.rows, walk, change.batch(state.pending), state.order.recode(change))
 
     def held_bytes(self, vectors: int, rows: int) -> int:
         """`vectors` copies of x, and `rows` rows, taken to be sparse beyond 4,096 columns."""
         row = 16 * min(self.problem.features, 4096) + 8 * (self.problem.targets + 3)
-        return 8 * vectors * self.problem.terms * self.problem.targets + rows * row
+        return 8 * (vectors * self.problem.terms + 2) * self.problem.targets + rows * row

@@ -150,3 +150,23 @@ def relative(size: Floats, scale: Floats) -> float:
         return np.inf
     with np.errstate(over="ignore", invalid="ignore"):
         return float((np.abs(size) / np.where(scale > 0, scale, 1.0)).max())
+
+
+def gradient_gap(
+    gradient: Floats, columns: Floats, targets: Floats, means: Floats | None, tolerance: float
+) -> float:
+    """The largest entry of `gradient`, over the norms of its column and of its target.
+
+    With an intercept, `means` has each column's, then each target's, and all is taken about those:
+    a large offset must not pass for accuracy.
+    """
+    norms, n = np.append(columns, targets), len(columns)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        if means is not None:
+            means = np.append(0.0, means[1:])
+            gradient = gradient - means[:n, None] * gradient[0]
+            offsets = np.nan_to_num(means * columns[0] / norms) ** 2
+            # Rounding is in proportion to the offset, which bounds what can be asked.
+            least = min(1.0, max(1e-7, 1e-13 / tolerance))
+            norms = norms * np.sqrt(np.maximum(1 - offsets, least**2))
+        return relative(gradient, norms[:n, None] * norms[n:])

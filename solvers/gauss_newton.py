@@ -1,10 +1,14 @@
 """Logistic and multinomial regression by Kalman SGD on Gauss-Newton subproblems (Patel, §7.3).
 
-The first rows are kept and fitted together. After them, each row is linearised at the current
-point and added to a factor. Once tr(M) falls below a threshold, that subproblem is solved well
-enough: the point moves to its solution and the threshold shrinks. On a stream that is all, and the
-answer is approximate. On a stored source, damped Newton steps on full passes then finish at the
-maximum-likelihood estimate, so there a subproblem's rows may as well be linearised by workers.
+Each row is linearised at the current point and added to a factor. Once tr(M) falls below a
+threshold, that subproblem is solved well enough: the point moves to its solution and the threshold
+shrinks. A row linearised far from its true score would mislead for ever, so the latest rows are
+also kept, and are linearised again if they move their own scores much, as a rare class or an
+outlier does.
+
+On a stream that is all, and the answer is approximate. On a stored source, damped Newton steps on
+full passes then finish at the maximum-likelihood estimate, so there workers may share the first
+pass too.
 """
 
 from __future__ import annotations
@@ -20,15 +24,18 @@ from rowfit.solvers.factor import Factor
 from rowfit.solvers.least_squares import LeastSquares
 from rowfit.solvers.linearised import Linearised
 from rowfit.solvers.losses import SMOOTH
-from rowfit.solvers.mixing import Mixing, class_sums
+from rowfit.solvers.mixing import Mixing, class_sums, share_loss
 from rowfit.solvers.newton_passes import Pass, Search, Totals
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import Branching
+from rowfit.solvers.scales import Scales
 from rowfit.solvers.solution import Covariance, Notice, Solution
 
 # Until a full pass takes over, a column's whole range may move the log-odds by about this much.
 _PRIOR_SPREAD = 15.0
 _STREAM_REACH = 50.0
+_CLOSE = 0.2  # how far a kept row's score may be from where it was linearised
+_MOST_STEPS = 50
 _KEPT_BYTES = 16 << 20
 _NEVER = 2**61
 
@@ -38,8 +45,8 @@ _APPROXIMATE = Notice(
 )
 _UNMIXED = Notice(
     "Do not trust this estimate: the share of the classes changed sharply as the rows came, as "
-    "when they are sorted, and one pass cannot make up for that. Send the rows to a new model in "
-    "random order, or fit them as a job or with `rowfit fit`, which is exact in any order."
+    "when they are sorted, and one pass cannot make up for that. Start a new model, and either "
+    "send the rows in random order or fit all of them from one stored source."
 )
 
 
@@ -48,20 +55,21 @@ class GaussNewtonState:
     rows: int
     counts: Floats
     """The summed weight of each class."""
-    low: Floats
-    high: Floats
-    kept: Batch
-    """The first rows, until there are enough of them."""
+    scales: Scales
+    mixing: Mixing
     point: Floats
     factor: Factor
-    threshold: float
-    moved_at: int
-    next_check: int
-    """0 while the first rows are being kept."""
-    recent_loss: float
-    recent_weight: float
-    mixing: Mixing
+    kept: Batch
+    """The latest rows."""
+    before: Factor
+    """`factor` without those."""
     search: Search
+    next_check: int = 64
+    threshold: float = 0.0
+    moved_at: int = 0
+    recent_loss: float = 0.0
+    recent_weight: float = 0.0
+    """These two are of rows that are not kept."""
 
 
 @dataclass(frozen=True)
@@ -79,46 +87,46 @@ class GaussNewton(Branching[GaussNewtonState]):
         return self._linear.inner.width
 
     @property
+    def _most_kept(self) -> int:
+        return max(256, min(max(20_000, 20 * self.side), _KEPT_BYTES // (8 * self.problem.width)))
+
+    @property
     def _rows_kept(self) -> int:
-        return max(256, min(max(2000, 20 * self.side), _KEPT_BYTES // (8 * self.problem.width)))
+        return min(max(2000, 20 * self.side), self._most_kept)
 
     def start(self) -> GaussNewtonState:
-        problem = self.problem
+        problem, classes = self.problem, max(2, self.problem.targets)
         return GaussNewtonState(
             rows=0,
-            counts=np.zeros(max(2, problem.targets)),
-            low=np.zeros(problem.features),
-            high=np.zeros(problem.features),
-            kept=Batch.empty(problem.features, problem.targets),
+            counts=np.zeros(classes),
+            scales=Scales.start(problem.features),
+            mixing=Mixing.start(classes),
             point=problem.starting_point(None),
             factor=self._linear.empty(),
-            threshold=0.0,
-            moved_at=0,
-            next_check=0,
-            recent_loss=0.0,
-            recent_weight=0.0,
-            mixing=Mixing.start(max(2, problem.targets)),
+            kept=Batch.empty(problem.features, problem.targets),
+            before=self._linear.empty(),
             search=Search.start(problem),
         )
 
     def update(self, state: GaussNewtonState, batch: Batch) -> GaussNewtonState:
         state = replace(state, search=Search.start(self.problem))
         while len(batch):
-            room = max(1, (state.next_check or self._rows_kept) - state.rows)
+            room = max(1, state.next_check - state.rows)
             part, batch = batch[:room], batch[room:]
-            state = self._counted(state, part)
-            if state.next_check:
-                scores = part.times(state.point, self.problem.intercept)
-                state = replace(
-                    state,
-                    factor=self._linear.add(state.factor, part, scores, _STREAM_REACH),
-                    recent_loss=state.recent_loss + SMOOTH[self.problem.loss].total(scores, part),
-                    recent_weight=state.recent_weight + part.weight,
-                )
+            scales = Scales.of(part)
+            state = replace(
+                state,
+                rows=state.rows + len(part),
+                counts=state.counts + class_sums(part, part.weights),
+                scales=state.scales.widened(scales) if state.rows else scales,
+                mixing=state.mixing.added(class_sums(part, None)),
+                factor=self._added(state.factor, part, state.point),
+            )
+            if state.next_check == _NEVER:
+                state = self._scored(state, part)
             else:
                 state = replace(state, kept=Batch.join([state.kept, part]))
-            if len(part) == room:
-                state = self._checked(state if state.next_check else self._fit_kept(state))
+                state = self._checked(state) if len(part) == room else state
         return state
 
     def branch(self, state: GaussNewtonState) -> GaussNewtonState | None:
@@ -131,70 +139,77 @@ class GaussNewton(Branching[GaussNewtonState]):
             state,
             rows=state.rows + branch.rows,
             counts=state.counts + branch.counts,
-            low=np.minimum(state.low, branch.low),
-            high=np.maximum(state.high, branch.high),
+            scales=state.scales.widened(branch.scales),
+            mixing=state.mixing.added(branch.mixing.rows[0]),
             factor=state.factor.merge(branch.factor),
+            before=state.before.merge(branch.factor),
+            search=Search.start(self.problem),
             recent_loss=state.recent_loss + branch.recent_loss,
             recent_weight=state.recent_weight + branch.recent_weight,
-            mixing=state.mixing.added(branch.mixing.rows[0]),
-            search=Search.start(self.problem),
         )
         return self._checked(state) if state.rows >= state.next_check else state
 
     def loss(self, branch: GaussNewtonState) -> tuple[float, float]:
         return branch.recent_loss, branch.recent_weight
 
-    def _counted(self, state: GaussNewtonState, part: Batch) -> GaussNewtonState:
-        low, high = (
-            ends if isinstance(ends, np.ndarray) else ends.toarray().ravel()
-            for ends in (part.A.min(axis=0), part.A.max(axis=0))
-        )
-        if state.rows:
-            low, high = np.minimum(low, state.low), np.maximum(high, state.high)
-        return replace(
-            state,
-            rows=state.rows + len(part),
-            counts=state.counts + class_sums(part, part.weights),
-            low=low,
-            high=high,
-            mixing=state.mixing.added(class_sums(part, None)),
-        )
+    def _added(self, factor: Factor, rows: Batch, x: Floats) -> Factor:
+        return self._linear.add(factor, rows, rows.times(x, self.problem.intercept), _STREAM_REACH)
 
-    def _ranges(self, state: GaussNewtonState) -> Floats:
-        """How far each term varies; for a constant one, its size."""
-        ranges = np.where(state.high > state.low, state.high - state.low, np.abs(state.high))
-        return np.concatenate([np.ones(int(self.problem.intercept)), ranges])
+    def _loss_at(self, rows: Batch, x: Floats) -> float:
+        return SMOOTH[self.problem.loss].total(rows.times(x, self.problem.intercept), rows)
+
+    def _scored(self, state: GaussNewtonState, rows: Batch) -> GaussNewtonState:
+        loss = state.recent_loss + self._loss_at(rows, state.point)
+        return replace(state, recent_loss=loss, recent_weight=state.recent_weight + rows.weight)
 
     def _prior(self, state: GaussNewtonState) -> Floats:
         """A weak penalty that keeps early estimates finite, whatever the units of the columns."""
-        prior: Floats = (self._ranges(state) / _PRIOR_SPREAD) ** 2 * state.counts.sum() / state.rows
+        first, scales = self.problem.intercept, state.scales
+        prior: Floats = (
+            (scales.ranges(first) / _PRIOR_SPREAD) ** 2 * state.counts.sum() / state.rows
+        )
         if (state.counts > 0).all():
-            prior[: self.problem.intercept] = 0.0
-            prior[self.problem.intercept :][state.high == state.low] = 0.0
+            prior[:first] = 0.0
+            prior[first:][scales.high == scales.low] = 0.0
         return prior
 
-    def _solve(self, state: GaussNewtonState) -> LeastSquares:
-        return self._linear.solve(state.factor, self._prior(state) + self.problem.ridge_penalty())
-
-    def _fit_kept(self, state: GaussNewtonState) -> GaussNewtonState:
+    def _refitted(self, state: GaussNewtonState) -> tuple[GaussNewtonState, LeastSquares]:
+        """Damped Newton steps on the kept rows' own loss, until linearising them is fair."""
+        kept, first = state.kept, not state.before.rows
+        state = replace(state, scales=state.scales.measured(kept)) if first else state
         penalty = self._prior(state) + self.problem.ridge_penalty()
-        search = Search.start(self.problem)
-        while not search.ended:
-            totals = Pass(self._linear, search.trial, search.best).over(state.kept)
-            search = search.after(totals, self._linear, penalty, tolerance=1e-12)
-            if search.improved:
-                state = replace(state, point=search.best, factor=totals.factor)
-        return replace(
-            state, kept=state.kept[:0], recent_loss=search.loss, recent_weight=state.kept.weight
-        )
+
+        def objective(x: Floats) -> float:
+            quadratic = self._linear.value(state.before, x) + float(penalty @ (x**2).sum(axis=1))
+            return self._loss_at(kept, x) + quadratic / 2
+
+        for _ in range(_MOST_STEPS):
+            fit = self._linear.solve(state.factor, penalty)
+            step = fit.x - state.point
+            move = np.abs(kept.times(step, self.problem.intercept)).max(initial=0.0)
+            if not _CLOSE < move < np.inf:
+                break
+            here, trials = objective(state.point), (state.point + step / 2**k for k in range(40))
+            if (x := next((x for x in trials if objective(x) < here), None)) is None:
+                break
+            state = replace(state, point=x, factor=self._added(state.before, kept, x))
+        return state, fit
 
     def _checked(self, state: GaussNewtonState) -> GaussNewtonState:
-        fit = self._solve(state)
+        state, fit = self._refitted(state)
         trace = min(1e300, float(np.nan_to_num(_covariance(fit).variances()).sum()))
-        following = state.rows + max(64, state.rows // 12)
-        state = replace(state, next_check=following, mixing=state.mixing.closed())
         # A rare level can hold the trace up for ever, so enough rows end a subproblem too.
-        if trace > state.threshold and state.rows < self.shrink**2 * state.moved_at:
+        solved = trace <= state.threshold or state.rows >= self.shrink**2 * state.moved_at
+        # Until a second class has some rows, the point is too rough to commit any to.
+        room = self._rows_kept if np.sort(state.mixing.rows[0])[-2] >= 50 else self._most_kept
+        if len(state.kept) >= room:
+            state = replace(
+                self._scored(state, state.kept), kept=state.kept[:0], before=state.factor
+            )
+        ahead = max(64, state.rows // (12 if state.before.rows else 2))
+        following = state.rows + min(ahead, room - len(state.kept))
+        state = replace(state, next_check=following, mixing=state.mixing.checked())
+        if not (solved and state.before.rows):
             return state
         return replace(
             state,
@@ -215,37 +230,39 @@ class GaussNewton(Branching[GaussNewtonState]):
 
     def swept(self, state: GaussNewtonState, total: Totals) -> GaussNewtonState:
         search = state.search if state.search.passes else Search.start(self.problem, total.x)
-        search = search.after(total, self._linear, self.problem.ridge_penalty(), tolerance=1e-20)
-        state = replace(state, search=search)
+        search = search.after(total, self._linear, self.problem.ridge_penalty())
         if not search.improved:
-            return state
+            return replace(state, search=search)
         # Rows that come later go on from here.
         return replace(
             state,
-            kept=state.kept[:0],
+            mixing=state.mixing.forgiven(),
             point=search.best,
             factor=total.factor,
-            moved_at=state.rows,
+            kept=state.kept[:0],
+            before=total.factor,
+            search=search,
             next_check=state.rows + 64,
+            moved_at=state.rows,
             recent_loss=search.loss,
             recent_weight=float(state.counts.sum()),
-            mixing=replace(state.mixing.closed(), failed=False),
         )
 
     def solution(self, state: GaussNewtonState) -> Solution:
         if not state.rows:
             return Solution(state.point)
-        search, shares = state.search, state.counts[state.counts > 0]
-        null_loss = float(-shares @ np.log(shares / shares.sum()))
+        search, null_loss = state.search, share_loss(state.counts)
         if search.found:
             fit = self._linear.solve(state.factor, self.problem.ridge_penalty())
-            x, notices = search.best, search.notices(fit.x, self._ranges(state))
+            x, ranges = search.best, state.scales.ranges(self.problem.intercept)
+            notices = search.notices(fit.x, ranges)
         else:
-            state = state if state.next_check else self._fit_kept(state)
-            fit = self._solve(state)
-            if state.mixing.closed().failed:
-                return Solution(fit.x, unsettled=True, warnings=(_UNMIXED,))
-            x, notices = fit.x, self._doubts(state, fit, null_loss)
+            state, fit = self._refitted(state)
+            if state.before.rows and state.mixing.failed:
+                return Solution(
+                    fit.x, degrees_of_freedom=state.rows, unsettled=True, warnings=(_UNMIXED,)
+                )
+            x, notices = fit.x, self._doubts(self._scored(state, state.kept), fit, null_loss)
         covariance = _covariance(fit)
         exact = search.found and not notices
         return Solution(
@@ -273,7 +290,8 @@ class GaussNewton(Branching[GaussNewtonState]):
         with np.errstate(invalid="ignore"):
             leaning = self._prior(state) * _covariance(fit).variances().max(axis=1)
         # Along a separated indicator, stale curvature makes the variance fall as 1/√rows.
-        runaway = (self._ranges(state) == 1) & (np.abs(fit.x).max(axis=1) > 4)
+        indicators = state.scales.ranges(self.problem.intercept) == 1
+        runaway = indicators & (np.abs(fit.x).max(axis=1) > 4)
         leaning[runaway] *= np.sqrt(max(1.0, state.rows / self._rows_kept))
         if len(weak := np.flatnonzero(leaning > 0.01)):
             text = "Possible separation: the rows so far barely bound the coefficients of {terms}."
@@ -289,24 +307,21 @@ class GaussNewton(Branching[GaussNewtonState]):
         if change.relabel is not None:
             old, by_class = by_class, np.zeros((3, change.relabel.count))
             by_class[:, list(change.relabel.places)] = old
-        # A column that is not a copy of an old one is a level's indicator.
-        copied = abs(change.basis).sum(axis=0)[change.intercept :] == 1
-        low, high = change.features(np.vstack([state.low, state.high]), 0.0)
         return replace(
             state,
             counts=by_class[0],
+            scales=state.scales.recode(change),
             mixing=replace(state.mixing, rows=by_class[1:]),
-            low=np.where(copied, low, 0.0),
-            high=np.where(copied, high, 1.0),
-            kept=change.batch(state.kept),
             point=change.coefficients(state.point),
             factor=self._linear.recode(state.factor, change),
+            kept=change.batch(state.kept),
+            before=self._linear.recode(state.before, change),
             search=Search.start(self.problem),
         )
 
     def state_bytes(self) -> int:
         vectors = 8 * (self.problem.terms + 1) * (4 + 6 * self.problem.targets)
-        return self.factor_bytes() + vectors + 16 * self._rows_kept * (self.problem.width + 1)
+        return 2 * self.factor_bytes() + vectors + 16 * self._most_kept * (self.problem.width + 1)
 
 
 def _covariance(fit: LeastSquares) -> Covariance:

@@ -92,9 +92,16 @@ class Linearised:
         x = np.ascontiguousarray(fit.x.reshape(copies, n).T @ C.T)
         return LeastSquares(x, root, fit.rss, aliased, rank // copies)
 
+    def _flat(self, x: Floats) -> Floats:
+        return x if self._binary else (x @ self._contrasts).T.reshape(-1, 1)
+
+    def value(self, factor: Factor, x: Floats) -> float:
+        """Twice the loss at x as the subproblem has it, but for a constant."""
+        return float(factor.squared_error(self._flat(x), self.inner.intercept)[0])
+
     def bend(self, factor: Factor, step: Floats) -> float:
         """stepᵀ·H·step, for the loss's Hessian H."""
-        flat = step if self._binary else (step @ self._contrasts).T.reshape(-1, 1)
+        flat = self._flat(step)
         z = np.append(flat[int(self.inner.intercept) :, 0], 0.0)
         mean = factor.mean @ z + (flat[0, 0] if self.inner.intercept else 0.0)
         return float(((factor.R @ z) ** 2).sum() + factor.weight * mean**2)

@@ -16,9 +16,12 @@ from rowfit.solvers.solution import Notice
 
 MAX_PASSES = 100
 _REACH = 1e8
-# A step that moves some score this far, yet gains nothing, is walking off along a separation.
+# Steps that move some score this far and gain nothing are walking off along a separation, if their
+# gains shrink by a steady factor. Towards a maximum, each gain is about the square of the last.
 _SEPARATING_MOVE = 0.3
 _NO_GAIN = 1e-11
+_STEADY = 0.05
+_SETTLED_GAIN = 1e-20
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class Search:
     """Where the next pass looks."""
     best: Floats
     loss: float = 0.0
+    gain: float = 0.0
+    """Per row, what the step from `best` promises."""
     passes: int = 0
     found: bool = False
     """Whether any pass has been accepted, so that `best` and `loss` mean something."""
@@ -82,10 +87,8 @@ class Search:
     def ended(self) -> bool:
         return self.settled or self.passes >= MAX_PASSES
 
-    def after(
-        self, totals: Totals, linear: Linearised, penalty: Floats, tolerance: float
-    ) -> Search:
-        """Take in a pass at `trial`. It ends when a step would gain under `tolerance` per row."""
+    def after(self, totals: Totals, linear: Linearised, penalty: Floats) -> Search:
+        """Take in a pass at `trial`."""
 
         def penalised(x: Floats) -> float:
             return float(penalty @ (x**2).sum(axis=1))
@@ -100,16 +103,17 @@ class Search:
         target = linear.solve(totals.factor, penalty).x
         gain = (linear.bend(totals.factor, target - x) + penalised(target - x)) / 2 / totals.weight
         far = self.found and totals.move > _SEPARATING_MOVE
-        separated = bool(far and gain < _NO_GAIN and not penalty.any())
+        separated = bool(far and _STEADY * self.gain < gain < _NO_GAIN and not penalty.any())
         return replace(
             following,
             trial=target if np.isfinite(target).all() else x,
             best=x,
             loss=totals.loss,
+            gain=min(1e300, gain) if gain >= 0 else 1e300,
             found=True,
             improved=True,
             # The second test ends a search whose steps are down to rounding error.
-            settled=bool(gain < tolerance or separated or (self.found and totals.move < 1e-7)),
+            settled=bool(gain < _SETTLED_GAIN or separated or (self.found and totals.move < 1e-7)),
             separated=separated,
         )
 

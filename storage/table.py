@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from rowfit.core.errors import DataError
-from rowfit.storage.formats.cells import BadCell, read_cells
+from rowfit.storage.formats.cells import BadCell, holds_codes, read_cells
 from rowfit.storage.formats.columns import Cells, Column, Kind, Labels, Numbers, from_numpy
 from rowfit.storage.formats.messages import UNDECODED, encoding_advice, listed, quoted
 from rowfit.storage.formats.names import fold
@@ -97,6 +97,11 @@ class Table:
         except BadCell as bad:
             place = "" if bad.row is None else f", {self.where(bad.row)}"
             raise DataError(f"column {quoted(name)}{place}: {bad.explain(name)}") from None
+
+    def holds_codes(self, name: str) -> bool:
+        """Whether a float would not keep some of a column's values apart: 007, or a long id."""
+        position = self._position(name)
+        return position is not None and holds_codes(self._columns[position].load())
 
     def _position(self, name: str) -> int | None:
         near = self._positions.get(fold(name), [])

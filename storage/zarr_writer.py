@@ -130,6 +130,7 @@ class _Column:
         self._group, self.name, self.key, self.kind = group, name, key, kind
         self._appender: Appender | None = None
         self._levels: dict[str, int] = {}
+        self.holds_codes = False
         self.gaps = 0
         """Rows passed before the first value showed what kind of column this is."""
 
@@ -147,6 +148,7 @@ class _Column:
             self._write(np.array([*codes, -1], np.int32)[column.codes])
         else:
             self.kind = "number"
+            self.holds_codes = self.holds_codes or table.holds_codes(self.name)
             self._write(column.values)
 
     def _write(self, values: NDArray[Any]) -> None:
@@ -194,6 +196,10 @@ class TableWriter:
         for column in self._columns.values():
             column.add(piece)
         self._rows += len(piece)
+
+    @property
+    def codes_as_numbers(self) -> list[str]:
+        return [column.name for column in self._columns.values() if column.holds_codes]
 
     def finish(self) -> None:
         if stray := self._categorical - set(self._columns):

@@ -14,9 +14,10 @@ from rowfit.core.batch import Floats, Ints
 from rowfit.storage.formats.columns import Cells, Kind, Labels, Numbers, to_arrow, to_numpy
 from rowfit.storage.formats.messages import encoding_advice, quoted
 from rowfit.storage.formats.numerals import Marks, without_markers
-from rowfit.storage.formats.words import Sort, Words, sort_words
+from rowfit.storage.formats.words import Sort, Words, matches, sort_words
 
 _ARROW_SPELLING = Marks(".", "", "")
+_CODE = r"^\s*[-+]?(?:0[0-9]+|[0-9]{17,}|9[0-9]{15})\s*$"
 
 
 class BadCell(Exception):
@@ -46,6 +47,14 @@ def read_cells(
         raise BadCell(None, f"the values cannot be read: {quoted(str(error))}") from error
     empty = not column.levels if isinstance(column, Labels) else np.isnan(column.values).all()
     return None if inferred and empty else column
+
+
+def holds_codes(cells: Cells) -> bool:
+    """See `Table.holds_codes`. The cells have been read as numbers."""
+    array = _simplified(cells.array).drop_null()
+    if pa.types.is_integer(array.type):
+        return bool((np.abs(to_numpy(array).astype(np.float64)) >= 2**53).any())
+    return _is_text(array.type) and bool(matches(array, _CODE).any())
 
 
 def _read(

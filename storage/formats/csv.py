@@ -87,7 +87,8 @@ def _open(content: Content, request: Request) -> tuple[str, Iterator[Records]]:
     if not delimiter and options.decimal == "," and is_one_column(block):
         delimiter = ";"
     delimiter = delimiter or find_delimiter(block, request.columns, default)
-    return delimiter, records(chain([(line, block)], blocks), delimiter, content.label)
+    blocks = chain([(line, block)], blocks)
+    return delimiter, records(blocks, delimiter, content.label, request.keeps_empty_rows)
 
 
 def _has_long_record(found: Records) -> bool:

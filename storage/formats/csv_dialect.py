@@ -30,7 +30,8 @@ def sample(found: Records, delimiter: str) -> list[Row]:
     rows: list[Row] = []
     size = 0
     for line, record in zip(found.lines.tolist()[:SAMPLE_ROWS], found.array, strict=False):
-        rows.append(Row(line, split_cells(record.as_py(), delimiter)))
+        if any(cells := split_cells(record.as_py(), delimiter)) or not rows:
+            rows.append(Row(line, cells))
         size += len(record.as_py())
         if size > _SAMPLE_BYTES and len(rows) > 4:
             break

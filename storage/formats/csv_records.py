@@ -59,13 +59,20 @@ def split_cells(record: bytes, delimiter: str) -> list[str]:
 
 
 def records(
-    blocks: Iterable[tuple[int, bytes]], delimiter: str, label: str | None
+    blocks: Iterable[tuple[int, bytes]], delimiter: str, label: str | None, keep_empty: bool
 ) -> Iterator[Records]:
-    """Regroup blocks of lines so that no quoted line break falls between two of them."""
-    rest, line = b"", 1
+    """Regroup blocks of lines so that no quoted line break falls between two of them.
+
+    With `keep_empty`, a record of empty cells is kept, unless all before it are empty too.
+    """
+    rest, line, begun = b"", 1, False
     for first, block in blocks:
         line = line if rest else first
-        found, rest, line = cut(rest + block, line, delimiter)
+        whole, start = rest + block, line
+        found, rest, line = cut(whole, start, delimiter)
+        if keep_empty and (begun or len(found)):
+            first = start if begun else int(found.lines[0])
+            found, begun = cut(whole, start, delimiter, keep_empty)[0].since(first), True
         if len(found):
             yield found
         if len(rest) > text.MAX_RECORD_BYTES:
@@ -74,7 +81,9 @@ def records(
         raise DataError(f"{place('line', line, label)}: a quote is opened and never closed")
 
 
-def cut(block: bytes, line: int, delimiter: str) -> tuple[Records, bytes, int]:
+def cut(
+    block: bytes, line: int, delimiter: str, keep_empty: bool = False
+) -> tuple[Records, bytes, int]:
     """The whole records of `block`; then the record that is still open, if any, and its line."""
     if delimiter == " ":
         block = block.replace(b"\t", b" ")
@@ -93,7 +102,8 @@ def cut(block: bytes, line: int, delimiter: str) -> tuple[Records, bytes, int]:
     array = text.split_at(block, ends)
     # A lone "" is how a writer keeps the missing value of a one-column table from being blank.
     mark = f"\\x{ord(delimiter):02x}"
-    filled = ~matches(array, f'^(?:[ \t]*|(?:[ \t]|"")*(?:{mark}(?:[ \t]|"")*)+)\n$')
+    blank = f'^(?:[ \t]*|(?:[ \t]|"")*(?:{mark}(?:[ \t]|"")*)+)\n$'
+    filled = ~matches(array, "^ *\n$" if keep_empty else blank)
     if not filled.all():
         array = array.filter(to_arrow(filled))
     rest = block[int(ends[-1]) + 1 :] if len(ends) else block
@@ -109,7 +119,8 @@ def with_width(
     mark = delimiter.encode()
     for i in np.flatnonzero(widths != width):
         count = int(widths[i])
-        if count < needed or any(split_cells(texts[i], delimiter)[width:]):
+        cells = split_cells(texts[i], delimiter)
+        if any(cells if count < needed else cells[width:]):
             raise DataError(
                 f"{place('line', int(found.lines[i]), label)} has {count:,} "
                 f"{'cell' if count == 1 else 'cells'} where the table has {needed:,}; fix it, or "

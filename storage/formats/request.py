@@ -17,3 +17,8 @@ class Request:
     columns: tuple[str, ...] | None = None
     b: Source | None = None
     targets: int = 1
+
+    @property
+    def keeps_empty_rows(self) -> bool:
+        """Rows with no targets line up with something else, so one of empty cells still counts."""
+        return not self.targets

@@ -89,6 +89,13 @@ def _rows(values: Iterator[Any], content: Content, options: ReadOptions) -> Iter
             yield Row(line, cells)
 
 
+def _with_gaps(rows: Iterator[Row], line: int) -> Iterator[Row]:
+    for row in rows:
+        yield from (Row(empty, []) for empty in range(line, row.line))
+        yield row
+        line = row.line + 1
+
+
 def _tables(
     sample: list[Row], rest: Iterator[Row], content: Content, request: Request
 ) -> Iterator[Table]:
@@ -100,7 +107,9 @@ def _tables(
     spacers = [i for i, name in enumerate(layout.names) if name is None]
     names = [name for name in layout.names if name is not None]
     width = len(layout.names)
-    rows = (row for row in chain(sample, rest) if row.line >= layout.first_line)
+    rows: Iterator[Row] = (row for row in chain(sample, rest) if row.line >= layout.first_line)
+    if request.keeps_empty_rows:
+        rows = _with_gaps(rows, layout.first_line)
     size = max(_PIECE_CELLS // width, 1)
     piece = list(islice(rows, size))
     while True:

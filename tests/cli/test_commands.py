@@ -163,3 +163,15 @@ def test_a_converted_store_that_lost_a_column_is_refused():
     shutil.rmtree("table/area")
     with pytest.raises(rowfit.SourceError, match='no array "area"'):
         rowfit.fit("table", target="price")
+
+
+@pytest.mark.parametrize("codes", [("07", "7"), (2**60, 2**60 + 1)])
+def test_codes_that_a_float_would_merge_are_not_lost_without_a_word(codes):
+    pd.DataFrame({"code": codes * 3, "u": np.arange(6), "v": [1, 2, None] * 2}).to_parquet(
+        "c.parquet"
+    )
+    result = subprocess.run([*COMMAND, "convert", "c.parquet", "floats"], capture_output=True)
+    assert b'"code" became floats' in result.stderr
+    rowfit.complete("c.parquet", "filled", columns=["u", "v"])
+    names = rowfit.fit("filled", target="u").estimate().names
+    assert names == ["intercept", f"code[{codes[1]}]", "v"]

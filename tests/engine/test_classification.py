@@ -144,14 +144,14 @@ def test_a_one_pass_estimate_says_so_and_its_errors_are_calibrated():
 
 @pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
 def test_a_stream_sorted_by_class_says_so_and_gives_no_error_bar(loss, classes):
-    A, y = labelled(8000, classes)
+    A, y = labelled(50_000, classes)
     order = np.argsort(y, kind="stable")
     spec = {"loss": loss, "intercept": True, "stop": {"relative_error": 10}}
-    found = streamed(A[order], y[order], 700, **spec).estimate()
+    found = streamed(A[order], y[order], 7000, **spec).estimate()
     assert "when they are sorted" in found.warnings[0]
     assert (found.covariance_trace, found.converged) == (None, False)
     assert np.isnan(found.standard_errors).all()
-    assert streamed(A, y, 700, **spec).estimate().converged
+    assert streamed(A, y, 7000, **spec).estimate().converged
 
 
 @pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
@@ -172,6 +172,44 @@ def test_blocks_learned_apart_end_exact_whatever_levels_come_late(loss, classes,
     assert (found.rows, found.rows_dropped, found.warnings) == (29_400, 600, [])
     assert found.log_likelihood == pytest.approx(reference.llf, rel=1e-12)
     assert found.r_squared == pytest.approx(reference.prsquared, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [1, 9, 55])
+@pytest.mark.parametrize("kind", ["a class of 1 in 700", "a long-tailed column"])
+def test_a_stream_stays_near_the_exact_fit_with(kind, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(50_000, 2))
+    scores = A[:, 0] - 7
+    if "column" in kind:
+        A[:, 1] = np.exp(2.5 * A[:, 1])
+        scores = A @ [1, 0.05]
+    y = 1 * (rng.random(len(A)) < expit(scores))
+    found, stored = streamed(A, y, 7000, **LOGISTIC).estimate(), rowfit.fit((A, y), **LOGISTIC)
+    with np.errstate(over="ignore"):
+        exact = sm.Logit(y, with_ones(A)).fit(disp=0, maxiter=100)
+        assert (np.abs(found.coefficients - exact.params) < 2 * exact.bse).all()
+        np.testing.assert_allclose(found.standard_errors, exact.bse, rtol=0.25)
+    assert (len(found.warnings), stored.estimate().warnings) == (1, [])
+
+
+@pytest.mark.parametrize("outlier", [1e3, 1e4, 1e6])
+def test_an_outlier_is_not_taken_for_separation(outlier):
+    rows, labels = A.copy(), y.copy()
+    rows[0, 0], labels[0] = outlier, A[y == 1, 0].mean() > 0
+    found = rowfit.fit((rows, labels), **LOGISTIC).estimate()
+    exact = sm.Logit(y[1:], with_ones(A[1:])).fit(disp=0)
+    assert found.warnings == []
+    np.testing.assert_allclose(found.coefficients, exact.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["sgd", "slbfgs"])
+@pytest.mark.parametrize("loss", ["logistic", "squared"])
+def test_a_gradient_solver_never_converges_on_a_sorted_store(tmp_path, solver, loss):
+    order = np.argsort(y)
+    spec = {"solver": solver, "loss": loss, "intercept": True, "stop": {"tolerance": 1e-2}}
+    found = rowfit.fit(write_store(tmp_path / "s", A[order], y[order], 1000), **spec).estimate()
+    assert (found.rows, found.converged, "sorted" in found.warnings[0]) == (5000, False, True)
+    assert len(rowfit.fit((A, y), **spec).estimate().warnings) == 1
 
 
 def test_a_target_of_measurements_is_sent_to_the_squared_loss():

@@ -267,3 +267,17 @@ def test_addresses_do_not_pass_for_columns_between_spaces(tmp_path):
     frame.iloc[:, ::-1].to_csv(tmp_path / "t.csv", index=False)
     found = rowfit.fit(tmp_path / "t.csv", target="price", exclude=["address"]).estimate()
     assert_matches(found, smf.ols(FORMULA, frame).fit())
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.tsv", "t.xlsx"])
+def test_a_row_of_empty_cells_keeps_its_place_among_predictions(tmp_path, name):
+    frame = houses(8).drop(columns="price")
+    frame.loc[[0, 3, 4]] = None
+    if name == "t.xlsx":
+        frame.to_excel(tmp_path / name, index=False, startrow=2)
+    else:
+        mark = ",\t"[name == "t.tsv"]
+        (tmp_path / name).write_text(f"{mark * 2}\n{frame.to_csv(index=False, sep=mark)}\n")
+    model = rowfit.fit(houses(), target="price")
+    np.testing.assert_allclose(model.predict(tmp_path / name), model.predict(frame))
+    assert np.flatnonzero(np.isnan(model.predict(frame))).tolist() == [0, 3, 4]

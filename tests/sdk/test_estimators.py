@@ -52,7 +52,7 @@ def test_a_partial_fit_may_start_with_one_class(labels):
 
 
 def test_partial_fit_warns_of_rows_that_come_sorted_by_class():
-    X, classifier = np.random.default_rng(0).normal(size=(3000, 2)), Classifier()
-    classifier.partial_fit(X, np.zeros(3000), classes=[0, 1])
+    X, classifier = np.random.default_rng(0).normal(size=(30_000, 2)), Classifier()
+    classifier.partial_fit(X, np.zeros(len(X)), classes=[0, 1])
     with pytest.warns(UserWarning, match="sorted"):
-        classifier.partial_fit(X + 1, np.ones(3000))
+        classifier.partial_fit(X + 1, np.ones(len(X)))

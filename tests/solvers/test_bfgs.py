@@ -105,3 +105,16 @@ def test_invert_refuses_what_is_not_positive_definite(matrix):
 def test_importing_the_solvers_package_is_light():
     code = "import sys, rowfit.solvers; sys.exit(bool({'numba', 'scipy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("solver", ["bfgs", "coordinate"])
+@pytest.mark.parametrize(("column", "target"), [(0, 1e9), (1.7e6, 0), (3, 100)])
+def test_a_large_offset_does_not_pass_for_accuracy(solver, column, target):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(3000, 3))
+    y = Z.sum(axis=1) + rng.normal(size=3000)
+    spec = {"solver": solver, "intercept": True, "stop": {"tolerance": 1e-6, "max_epochs": 150}}
+    found = rowfit.fit((Z + np.array([column, 0, 0]), y + target), **spec).estimate()
+    slopes = np.linalg.lstsq(np.c_[np.ones(3000), Z], y)[0][1:]
+    assert found.converged or column > 1e6
+    assert not found.converged or np.abs(found.coefficients[1:] - slopes).max() < 1e-3
