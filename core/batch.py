@@ -50,6 +50,11 @@ class Batch:
             values = np.asarray(self.A @ x[int(intercept) :], np.float64)
             return values + x[0] if intercept else values
 
+    def scores_and_move(self, x: Floats, previous: Floats, intercept: bool) -> tuple[Floats, float]:
+        """Ax, and the most that any entry of it differs from A·previous."""
+        step, scores = x - previous, self.times(x, intercept)
+        return scores, float(np.abs(self.times(step, intercept)).max()) if step.any() else 0.0
+
     def transposed_times(self, values: Floats, intercept: bool) -> Floats:
         """Aᵀ·values, led by the intercept's row if there is one."""
         with np.errstate(over="ignore", invalid="ignore"):

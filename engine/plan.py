@@ -106,6 +106,7 @@ class Task:
                             block = block.branched(self.spec, layout, self.branch)
                         blocks.append(block)
                     layout = layout or block.layout
+                    del piece  # so that the next one can take its memory
         except RowfitError as error:
             return Done(self.cut.cursor, error=error)
         return Done(self.cut.cursor, tuple(blocks))

@@ -66,9 +66,7 @@ class GradientSweep(Sweep[Sums]):
 
     def over(self, batch: Batch) -> Sums:
         loss, intercept = SMOOTH[self.problem.loss], self.problem.intercept
-        scores, change = np.hsplit(
-            batch.times(np.hstack([self.w, self.w - self.previous]), intercept), 2
-        )
+        scores, move = batch.scores_and_move(self.w, self.previous, intercept)
         weights = np.ones((len(batch), 1)) if batch.weights is None else batch.weights[:, None]
         with np.errstate(over="ignore", invalid="ignore"):
             null = loss.slope(np.zeros_like(scores), batch.b)
@@ -78,7 +76,7 @@ class GradientSweep(Sweep[Sums]):
                 column_squares(weighted(batch, intercept).A),
                 column_squares(np.sqrt(weights) * null),
                 np.append(batch.transposed_times(weights, intercept), weights.T @ null),
-                float(np.abs(change).max()),
+                move,
             )
 
     def combine(self, first: Sums, second: Sums) -> Sums:

@@ -64,7 +64,7 @@ class GaussNewtonState:
     before: Factor
     """`factor` without those."""
     search: Search
-    next_check: int = 64
+    next_check: int
     threshold: float = 0.0
     moved_at: int = 0
     recent_loss: float = 0.0
@@ -106,6 +106,7 @@ class GaussNewton(Branching[GaussNewtonState]):
             kept=Batch.empty(problem.features, problem.targets),
             before=self._linear.empty(),
             search=Search.start(problem),
+            next_check=max(64, self._rows_kept // 4),
         )
 
     def update(self, state: GaussNewtonState, batch: Batch) -> GaussNewtonState:
@@ -206,8 +207,7 @@ class GaussNewton(Branching[GaussNewtonState]):
             state = replace(
                 self._scored(state, state.kept), kept=state.kept[:0], before=state.factor
             )
-        ahead = max(64, state.rows // (12 if state.before.rows else 2))
-        following = state.rows + min(ahead, room - len(state.kept))
+        following = state.rows + min(state.rows, room - len(state.kept))
         state = replace(state, next_check=following, mixing=state.mixing.checked())
         if not (solved and state.before.rows):
             return state

@@ -66,7 +66,8 @@ class Logistic(Classes):
         return np.column_stack([scipy.special.expit(-scores), scipy.special.expit(scores)])
 
     def values(self, scores: Floats, b: Floats) -> Floats:
-        values: Floats = np.logaddexp(0.0, (1 - 2 * b) * scores)[:, 0]
+        z = ((1 - 2 * b) * scores)[:, 0]
+        values: Floats = np.maximum(z, 0.0) + np.log1p(np.exp(-np.abs(z)))  # logaddexp is slower
         return values
 
     def slope(self, scores: Floats, b: Floats) -> Floats:

@@ -42,15 +42,13 @@ class Pass(Sweep[Totals]):
 
     def over(self, batch: Batch) -> Totals:
         problem = self.linear.problem
-        scores, change = np.hsplit(
-            batch.times(np.hstack([self.x, self.x - self.previous]), problem.intercept), 2
-        )
+        scores, move = batch.scores_and_move(self.x, self.previous, problem.intercept)
         factor = self.linear.empty()
         if not np.abs(scores).max() < 1e100:
             return Totals(self.x, factor, np.inf, batch.weight, 0.0)
         factor = self.linear.add(factor, batch, scores, _REACH)
         loss = SMOOTH[problem.loss].total(scores, batch)
-        return Totals(self.x, factor, loss, batch.weight, float(np.abs(change).max()))
+        return Totals(self.x, factor, loss, batch.weight, move)
 
     def combine(self, first: Totals, second: Totals) -> Totals:
         return Totals(

@@ -69,7 +69,10 @@ class GivenArray:
             return None
         starts, stops = np.array(spans).T
         ends = np.cumsum(stops - starts)
-        return self._array[np.arange(ends[-1]) + np.repeat(stops - ends, stops - starts)]
+        rows = np.arange(ends[-1]) + np.repeat(stops - ends, stops - starts)
+        # `take` is twice as fast, but would first copy all of an array that is in another order.
+        in_order = isinstance(self._array, np.ndarray) and self._array.flags.c_contiguous
+        return self._array.take(rows, axis=0) if in_order else self._array[rows]
 
 
 def as_numbers(name: str, values: Any) -> Any:
@@ -219,19 +222,21 @@ class MatrixSource(ChunkedSource):
             self.piece_bytes = max(self.piece_bytes, min(share, _VIEW_BYTES))
 
     def read(self, spans: Sequence[Span]) -> Iterator[Arrays]:
-        for group in self.pieces_of(spans):
-            A, absent = read_spans(self._A, group)
-            vectors: list[Floats | None] = []
-            for array in (self._b, self._weights):
-                values, missing = (None, 0) if array is None else read_spans(array, group)
-                vectors.append(None if values is None else _dense(values))
-                absent += missing
-            b, weights = vectors
-            matrix: Matrix = sparse.csr_array(A, dtype=float) if _is_sparse(A) else _dense(A)
-            b = None if b is None else b.reshape(len(b), -1)
-            yield Arrays(
-                matrix, b, weights, rows_of(group), absent_chunks=absent, classes=self._classes
-            )
+        return map(self._piece, self.pieces_of(spans))
+
+    def _piece(self, spans: list[Span]) -> Arrays:
+        A, absent = read_spans(self._A, spans)
+        vectors: list[Floats | None] = []
+        for array in (self._b, self._weights):
+            values, missing = (None, 0) if array is None else read_spans(array, spans)
+            vectors.append(None if values is None else _dense(values))
+            absent += missing
+        b, weights = vectors
+        matrix: Matrix = sparse.csr_array(A, dtype=float) if _is_sparse(A) else _dense(A)
+        b = None if b is None else b.reshape(len(b), -1)
+        return Arrays(
+            matrix, b, weights, rows_of(spans), absent_chunks=absent, classes=self._classes
+        )
 
 
 def _dense(values: Any) -> Floats:
