@@ -294,7 +294,10 @@ class GaussNewton(Branching[GaussNewtonState]):
         runaway = indicators & (np.abs(fit.x).max(axis=1) > 4)
         leaning[runaway] *= np.sqrt(max(1.0, state.rows / self._rows_kept))
         if len(weak := np.flatnonzero(leaning > 0.01)):
-            text = "Possible separation: the rows so far barely bound the coefficients of {terms}."
+            text = (
+                "Possible separation, or nearly collinear columns: the rows so far barely bound "
+                "the coefficients of {terms}."
+            )
             return (Notice(text, tuple(weak.tolist())),)
         if state.recent_loss * state.counts.sum() < 0.1 * null_loss * state.recent_weight:
             return (

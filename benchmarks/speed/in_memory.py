@@ -117,7 +117,7 @@ def vowpal_wabbit(folder):
 
 def least_squares(folder):
     for columns, rows in SIZES.items():
-        for condition in (1, 1e7):
+        for name, condition in (("1", 1), ("1e7", 1e7)):
             error = distance_from(save_arrays(folder, rows, columns, condition))
             entries = {"rowfit": ours, "bare dsyrk": bare_dsyrk}
             if columns == 100:
@@ -133,7 +133,7 @@ def least_squares(folder):
                 }
             if (columns, condition) == (100, 1):
                 entries |= {"polars-online": polars_online, "Vowpal Wabbit": vowpal_wabbit}
-            found = race({name: partial(entry, folder) for name, entry in entries.items()}, error)
+            found = race({who: partial(entry, folder) for who, entry in entries.items()}, error)
             seconds = found["rowfit"].seconds
             bound = 1.3 if condition == 1 else 2.5
             targets = [
@@ -142,14 +142,8 @@ def least_squares(folder):
             if (columns, condition) == (100, 1e7):
                 ratio = found["LinearRegression"].seconds / seconds
                 targets.append(Target("speed over LinearRegression", ratio, 6, False))
-            yield Result(
-                f"In memory, {columns:,} columns, condition {condition:.0e}".replace(
-                    "e+00", ""
-                ).replace("e+0", "e"),
-                rows,
-                found,
-                targets,
-            )
+            title = f"In memory, {columns:,} columns, condition {name}"
+            yield Result(title, rows, found, targets)
 
 
 def numpy_row_loop(folder):
