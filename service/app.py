@@ -63,6 +63,7 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.hub, app.state.intake, app.state.metrics = hub, intake, Metrics(hub, intake)
+    rows.add_rows_route(app)
     for routes in (rows, models, jobs, probes, pages):
         app.include_router(routes.router)
     translate_errors(app)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Coroutine
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, FastAPI, Query, Request, Response
 
 from rowfit.engine.bodies import FORMATS, Body
 from rowfit.engine.prediction import predict
@@ -60,14 +60,17 @@ async def learn_rows(
     return answered(await intake_of(request).learn(request, slot, idempotency_key))
 
 
-router.add_api_route(
-    "/models/{name}/rows",
-    learn_rows,
-    methods=["POST"],
-    response_model=schemas.Receipt,
-    openapi_extra=schemas.takes(_ROWS | _FILES),
-    route_class_override=_RowsRoute,
-)
+def add_rows_route(app: FastAPI) -> None:
+    """On the app itself, and first: each router that a request passes through takes its time."""
+    app.router.add_api_route(
+        "/v1/models/{name}/rows",
+        learn_rows,
+        methods=["POST"],
+        tags=["rows"],
+        response_model=schemas.Receipt,
+        openapi_extra=schemas.takes(_ROWS | _FILES),
+        route_class_override=_RowsRoute,
+    )
 
 
 @router.post(

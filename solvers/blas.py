@@ -50,7 +50,7 @@ def _bind(module: Any, name: str) -> Callable[..., None]:
     return call
 
 
-_dtrsm = _bind(cython_blas, "dtrsm")
+_dtrsm, _dtrmm = (_bind(cython_blas, name) for name in ("dtrsm", "dtrmm"))
 _dtpqrt, _dtrtri, _dpotrf = (_bind(cython_lapack, name) for name in ("dtpqrt", "dtrtri", "dpotrf"))
 
 
@@ -62,6 +62,12 @@ def whiten(X: Floats, R: Floats) -> None:
     """X ← XR⁻¹ in place, by a solve, which is backward stable. X is C-contiguous."""
     m, p = X.shape
     _dtrsm(b"L", b"U", b"T", b"N", p, m, 1.0, R, p, X, p)
+
+
+def times_upper(X: Floats, R: Floats) -> None:
+    """X ← XR in place. X is C-contiguous."""
+    m, p = X.shape
+    _dtrmm(b"L", b"U", b"T", b"N", p, m, 1.0, R, p, X, p)
 
 
 def solve_upper(R: Floats, B: Floats) -> Floats:

@@ -51,7 +51,8 @@ class _Change:
             features = slice(1, len(self.fitted) + 1)
             R[:, features.stop :] += R[:, features] @ self.fitted
             if self.P is not None:
-                R[:, features] = R[:, features] @ self.P
+                blas.times_upper(part := np.array(R[:, features], order="C"), self.P)
+                R[:, features] = part
         return R
 
 
@@ -136,25 +137,22 @@ def _panels(batch: Batch, change: _Change, roots: Floats) -> Iterator[tuple[slic
     """√w·X, in parts that stay in cache. Each is overwritten by the next."""
     m, n = batch.A.shape
     step = min(m, _panel_rows(n + batch.b.shape[1]))
-    shifted, whitened = np.empty((2, step, n))
-    # Skipping the zeros of the inverse in a few bands is faster than BLAS's own `trmm`.
-    band = min(128, max(36, 4 * -(-n // 12)))
-    centred = not change.shift[:n].any()
+    buffer, centred = np.empty((step, n)), not change.shift[:n].any()
     for start in range(0, m, step):
         X = batch.A[rows := slice(start, start + step)]
         X = X if isinstance(X, np.ndarray) else X.toarray()
+        own = buffer[: len(X)]
         if not centred:
-            X = np.subtract(X, change.shift[:n], out=shifted[: len(X)])
+            X = np.subtract(X, change.shift[:n], out=own)
         if batch.weights is not None:
-            X = np.multiply(X, roots[rows, None], out=shifted[: len(X)])
-        if change.inverse is not None:
-            for low in range(0, n, band):
-                part = change.inverse[: low + band, low : low + band]
-                np.matmul(X[:, : low + band], part, out=whitened[: len(X), low : low + band])
-            X = whitened[: len(X)]
-        elif change.P is not None:
-            whitened[: len(X)] = X
-            blas.whiten(X := whitened[: len(X)], change.P)
+            X = np.multiply(X, roots[rows, None], out=own)
+        if change.P is not None:
+            if X is not own:
+                own[:], X = X, own
+            if change.inverse is None:
+                blas.whiten(X, change.P)
+            else:
+                blas.times_upper(X, change.inverse)
         yield rows, X
 
 

@@ -28,10 +28,10 @@ def bare_dsyrk(folder):
     from threadpoolctl import threadpool_limits
 
     A, cores = load_arrays(folder)[0], os.cpu_count()
-    threaded = timed(lambda: A.T @ A).seconds
     with threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
         split = timed(lambda: sum(pool.map(lambda part: part.T @ part, np.array_split(A, cores))))
-    return Sample(min(threaded, split.seconds))
+    # Second, since BLAS's own threads go on spinning for a while and would slow the other.
+    return Sample(min(timed(lambda: A.T @ A).seconds, split.seconds))
 
 
 def scikit_learn(folder, name, **options):
