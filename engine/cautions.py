@@ -11,6 +11,7 @@ import numpy as np
 from rowfit.engine.model import Model
 from rowfit.engine.stopping import MIN_DEGREES_OF_FREEDOM
 from rowfit.solvers.solution import Solution
+from rowfit.storage.formats.names import fold
 
 _MANY_LEVELS = 50
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-\d\d$|\d\d?:\d\d")
@@ -82,9 +83,9 @@ def _many_gaps(model: Model) -> Iterator[str]:
 
 def _doubtful_categories(model: Model) -> Iterator[str]:
     """Listing a column under categorical says that its levels are meant as they are."""
-    declared = {name.casefold() for name in model.spec.categorical}
+    declared = set(map(fold, model.spec.categorical))
     for feature in model.layout.features if model.layout else ():
-        if not (levels := feature.levels) or feature.name.casefold() in declared:
+        if not (levels := feature.levels) or fold(feature.name) in declared:
             continue
         dated = _DATE.match(levels[0])
         if len(levels) > _MANY_LEVELS and (dated or model.rows < 10 * len(levels)):
@@ -104,7 +105,7 @@ def _twins(levels: tuple[str, ...]) -> tuple[str, str] | None:
     """Two levels that differ only in case, the width of their letters, spaces or a full stop."""
     seen: dict[str, str] = {}
     for level in levels:
-        plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        plain = fold(unicodedata.normalize("NFKC", level).rstrip("."))
         if seen.setdefault(plain, level) != level:
             return seen[plain], level
     return None

@@ -16,7 +16,7 @@ _BODY_BYTES = 1 << 20
 _PATIENCE_SECONDS = 0.5
 _NOT_LINES = (
     b"\x1f\x8b",
-    b"PK\x03",
+    b"PK\x03\x04",
     b"PAR1",
     b"\x93NUMPY",
     b"ARROW1",

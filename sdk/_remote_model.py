@@ -21,7 +21,7 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.outgoing import Packer
 from rowfit.engine.progress import progress_bar
 from rowfit.engine.sources import Reading
-from rowfit.engine.spec import parse_spec
+from rowfit.engine.spec import Stop, parse_spec
 from rowfit.engine.summary import Summary
 
 _BODY_BYTES = 8 << 20
@@ -51,8 +51,7 @@ class RemoteModel:
         Gives the last receipt, with `accepted` and `dropped` summed. The rows go in several
         requests, each all or nothing; an error says how many had been learned before it.
         """
-        rules = ("trace", "relative_error", "tolerance")
-        if until_converged and not any(self.spec["stop"][rule] for rule in rules):
+        if until_converged and not Stop.model_construct(**self.spec["stop"]).wants_accuracy:
             raise SpecError(f'model "{self.name}" has no accuracy rule, so it can never converge')
         given = rows_given(source, b, weights)
         batches = given if isinstance(given, Iterator) else [given]

@@ -69,10 +69,10 @@ def records(
     for first, block in blocks:
         line = line if rest else first
         whole, start = rest + block, line
-        found, rest, line = cut(whole, start, delimiter)
-        if keep_empty and (begun or len(found)):
-            first = start if begun else int(found.lines[0])
-            found, begun = cut(whole, start, delimiter, keep_empty)[0].since(first), True
+        found, rest, line = cut(whole, start, delimiter, keep_empty=begun)
+        if keep_empty and not begun and len(found):
+            all_records = cut(whole, start, delimiter, keep_empty=True)[0]
+            found, begun = all_records.since(int(found.lines[0])), True
         if len(found):
             yield found
         if len(rest) > text.MAX_RECORD_BYTES:
