@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
@@ -13,6 +14,7 @@ import numpy as np
 import orjson
 
 from rowfit.core.errors import StorageError
+from rowfit.core.text import printable
 from rowfit.engine import local, prediction
 from rowfit.engine.estimate import Estimate, estimate_of, plain
 from rowfit.engine.limits import Limits
@@ -21,7 +23,7 @@ from rowfit.engine.progress import progress_bar
 from rowfit.engine.sources import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.summary import summary_of
-from rowfit.engine.table_text import as_text, number, printable, show
+from rowfit.engine.table_text import as_text, number, show
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -30,7 +32,11 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def print_json(document: object) -> None:
-    sys.stdout.buffer.write(orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE))
+    content = orjson.dumps(document)
+    if sys.stdout.isatty():  # JSON escapes only the first 32 control characters
+        text = content.decode()
+        content = "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text).encode()
+    sys.stdout.buffer.write(content + b"\n")
 
 
 def fit(
@@ -98,10 +104,19 @@ def predict(
     # The header waits for the first piece, so that a source which is refused prints nothing.
     for count, group in enumerate(chain([list(islice(pieces, 1))], ([piece] for piece in pieces))):
         columns = prediction.as_columns(model, prediction.predict(model, group, level))
-        write_csv(sys.stdout.buffer, list(columns), list(columns.values()), header=not count)
+        names, cells = list(columns), list(columns.values())
+        if sys.stdout.isatty():  # a file or a pipe gets the labels exactly
+            names, cells = list(map(printable, names)), list(map(_printable_cells, cells))
+        write_csv(sys.stdout.buffer, names, cells, header=not count)
         blank += int(np.isnan([*columns.values()][-1]).sum())
     if blank:
         warn([f"{blank:,} rows have a gap, so their predictions are blank"])
+
+
+def _printable_cells(column: Any) -> Any:
+    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+        return column
+    return [printable(cell) if isinstance(cell, str) else cell for cell in column]
 
 
 def convert(
@@ -112,4 +127,4 @@ def convert(
     with progress_bar("converting") as advance:
         rows, warnings = write_store(source, store, b, columns, spec, advance)
     warn(warnings)
-    print(f"wrote {rows:,} rows to {store}")
+    print(f"wrote {rows:,} rows to {printable(str(store))}")

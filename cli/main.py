@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from rowfit.core.errors import RowfitError
+from rowfit.core.text import printable
 
 app = typer.Typer(
     help="Streaming and out-of-core regression: the batch answer in one pass, with an error bar.",
@@ -103,6 +104,21 @@ def serve(
 
     given = {"host": host, "port": port, "data_dir": data_dir, "scheduler": scheduler}
     run(ServerSettings.load(**given, source_root=source_root or None))
+
+
+@app.command()
+def backup(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The copy to write or replace, or - for a pipe.")
+    ],
+    data_dir: Annotated[
+        Path, typer.Option(metavar="DIR", envvar="ROWFIT_DATA_DIR", help="The server's folder.")
+    ] = Path("rowfit-data"),
+) -> None:
+    """Copy a server's models, keys and jobs to one file. The server may be running."""
+    from rowfit.cli.backup import back_up_to
+
+    back_up_to(file, data_dir)
 
 
 @app.command()
@@ -293,8 +309,6 @@ def main() -> None:
     try:
         app()
     except RowfitError as error:
-        from rowfit.engine.table_text import printable
-
         print(f"rowfit: {printable(str(error))}", file=sys.stderr)
         sys.exit(1)
     except BrokenPipeError:  # the reader, such as `head`, has had enough

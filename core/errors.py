@@ -51,3 +51,7 @@ class StorageError(RowfitError):
 
 class ServerError(RowfitError):
     """The server cannot be reached, or its answer makes no sense."""
+
+
+class OutcomeUnknownError(StorageError, ServerError):
+    """A change was applied whole or not at all, and it is not yet known which."""

@@ -21,6 +21,21 @@ FORMATS = {"application/json": "json", "application/x-npy": "npy", **MEDIA_TYPES
 
 
 @dataclass(frozen=True)
+class SizeLimit:
+    max_bytes: int
+    remedy: str = "send smaller batches, or raise ROWFIT_MAX_BODY_BYTES"
+
+    def check(self, size: int, what: str = "the body") -> None:
+        if size > self.max_bytes:
+            raise LimitError(f"{what} is larger than {self.max_bytes:,} bytes; {self.remedy}")
+
+
+DOCUMENT_LIMIT = SizeLimit(
+    8 << 20, "that is the fixed limit for a spec or a job request. Rows go to the model's /rows"
+)
+
+
+@dataclass(frozen=True)
 class Body:
     data: bytes
     content_type: str = "application/json"
@@ -29,7 +44,7 @@ class Body:
     def open(self) -> BinaryIO:
         return io.BytesIO(self.data)
 
-    def decompressed(self, encoding: str, max_bytes: int) -> Body:
+    def decompressed(self, encoding: str, limit: SizeLimit) -> Body:
         encoding = encoding.strip().lower()
         if encoding in ("", "identity"):
             return self
@@ -38,12 +53,11 @@ class Body:
         plain = io.BytesIO()
         try:
             with gzip.GzipFile(fileobj=self.open()) as file:
-                while plain.tell() <= max_bytes and (part := file.read(1 << 20)):
+                while plain.tell() <= limit.max_bytes and (part := file.read(1 << 20)):
                     plain.write(part)
         except (OSError, EOFError, zlib.error) as error:
             raise DataError(f"the body is not valid gzip: {error}") from None
-        if plain.tell() > max_bytes:
-            raise too_large("after decompression, the body", max_bytes)
+        limit.check(plain.tell(), "after decompression, the body")
         return Body(plain.getvalue(), self.content_type)
 
     def document(self, max_depth: int) -> Any:
@@ -87,10 +101,3 @@ class Body:
         if not (isinstance(error, DataError) and self.is_one_line):
             return error
         return type(error)(f"{error}. The body is one line; with curl, use --data-binary @FILE")
-
-
-def too_large(what: str, max_bytes: int) -> LimitError:
-    return LimitError(
-        f"{what} is larger than {max_bytes:,} bytes; send smaller batches, "
-        "or raise ROWFIT_MAX_BODY_BYTES"
-    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -26,9 +26,10 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.model import Model
 from rowfit.engine.spec import ModelSpec, check_model_name
 from rowfit.solvers.protocol import Method
-from rowfit.storage import database
+from rowfit.storage import statements as sql
 from rowfit.storage.database import Database
 from rowfit.storage.grouping import Grouper
+from rowfit.storage.statements import Statement
 
 _MAX_JOURNAL_RECORDS = 64
 
@@ -88,18 +89,24 @@ class Catalog:
             return sorted(self._slots.values(), key=lambda slot: slot.name)
 
     def slot(self, name: str) -> Slot:
+        """The model to change. This never waits for the disk."""
         if (slot := self._slots.get(name)) is None:
-            raise _no_model(name)
+            raise self._store.doubt() if self._store.in_doubt(name) else _no_model(name)
         if slot.damage is not None:
             raise StorageError(f"{slot.damage}; restore a backup, or delete the model")
         return slot
+
+    def read(self, name: str) -> Slot:
+        """The model to show, which is as the disk has it."""
+        self._store.settle(name)
+        return self.slot(name)
 
     def create(self, name: str, spec: ModelSpec) -> tuple[Slot, bool]:
         """The model, and whether it is new."""
         check_model_name(name)
         with self._naming:
             if name in self._slots:
-                if (slot := self.slot(name)).model.spec != spec:
+                if (slot := self.read(name)).model.spec != spec:
                     raise ConflictError(
                         f'model "{name}" exists with another spec; choose another name, or remove '
                         f"it with DELETE /v1/models/{name}"
@@ -112,19 +119,23 @@ class Catalog:
                 )
             slot = Slot(name, uuid.uuid4().hex, Model(spec))
             record = snapshot.to_record(slot.model)
-            self._store.commit(database.put_snapshot(name, slot.identity, 0, record))
+            statements = sql.put_snapshot(name, slot.identity, 0, record)
+            self._store.commit(name, [sql.delete_keys(name), *statements])
             self._install(slot)
             return slot, True
 
-    def delete(self, name: str) -> None:
+    def delete(self, name: str, statements: Sequence[Statement]) -> None:
+        """Delete a model, in one transaction with `statements`."""
         with self._naming:
             if (slot := self._slots.get(name)) is None:
+                self._store.settle(name)
                 raise _no_model(name)
             with slot.lock:
-                self._store.commit(database.delete_model(name))
+                self._store.delete(name, statements)
                 slot.deleted = True
             with self._lock:
                 del self._slots[name]
+            self._store.tidy(name)
 
     def change(
         self, slot: Slot, apply: Callable[[Model, Admit], Outcome], key: Key | None = None
@@ -159,7 +170,7 @@ class Catalog:
         """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
         model, outcomes = draft.model, draft.outcomes
         statements = [statement for outcome in outcomes for statement in outcome.statements]
-        statements += [database.put_key(slot.name, *entry) for entry in draft.keys.items()]
+        statements += [sql.put_key(slot.name, *entry) for entry in draft.keys.items()]
         blocks = [block for outcome in outcomes for block in outcome.blocks or ()]
         records = slot.journal_records + len(blocks)
         size = slot.journal_bytes + sum(block.nbytes for block in blocks)
@@ -172,12 +183,12 @@ class Catalog:
         ):
             records = size = 0
             record = snapshot.to_record(model)
-            statements += database.put_snapshot(slot.name, slot.identity, position, record)
+            statements += sql.put_snapshot(slot.name, slot.identity, position, record)
         else:
             for number, block in enumerate(blocks, slot.position + 1):
                 record = snapshot.block_to_record(block)
-                statements += database.put_journal(slot.name, number, record)
-        self._store.commit(statements)
+                statements += sql.put_journal(slot.name, number, record)
+        self._store.commit(slot.name, statements)
         slot.model, slot.position = model, position
         slot.journal_records, slot.journal_bytes = records, size
 

@@ -12,7 +12,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Tally
 from rowfit.engine.ingest import learn_all
 from rowfit.engine.model import Model
-from rowfit.storage.database import Statement
+from rowfit.storage.statements import Statement
 
 Entry = dict[str, Any]
 """What is kept under an idempotency key."""

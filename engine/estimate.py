@@ -12,6 +12,7 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import ConflictError, SpecError
+from rowfit.core.text import printable
 from rowfit.engine.cautions import cautions
 from rowfit.engine.model import Model
 from rowfit.solvers.solution import Solution, batch_solution
@@ -47,7 +48,7 @@ class Estimate:
     warnings: list[str]
 
     def __repr__(self) -> str:
-        from rowfit.engine.table_text import as_text, printable, show
+        from rowfit.engine.table_text import as_text, show
 
         return "\n".join(
             [as_text(show(self)), *(f"warning: {printable(w)}" for w in self.warnings)]

@@ -43,8 +43,7 @@ class Hub:
         self._stack.close()
 
     def troubles(self) -> list[str]:
-        self.store.check()
-        found = (self.store.failure, self.cluster and self.cluster.trouble)
+        found = (self.store.trouble(), self.cluster and self.cluster.trouble)
         return [trouble for trouble in found if trouble]
 
     def learn(
@@ -79,5 +78,5 @@ class Hub:
         return self.catalog.change(slot, apply, key)
 
     def delete(self, name: str) -> None:
-        self.jobs.cancel_all(name)
-        self.catalog.delete(name)
+        with self.jobs.cancelling_all(name) as cancellations:
+            self.catalog.delete(name, cancellations)

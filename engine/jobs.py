@@ -10,13 +10,16 @@ import logging
 import threading
 import time
 import uuid
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from rowfit.core.errors import (
     BusyError,
     ConflictError,
+    DivergedError,
+    ForbiddenError,
     NotFoundError,
     RowfitError,
     SourceError,
@@ -31,11 +34,15 @@ from rowfit.engine.model import Model
 from rowfit.engine.plan import Cursor, Done
 from rowfit.engine.runner import Runner
 from rowfit.engine.sources import Opened, Reading, open_stored
-from rowfit.storage import database
 from rowfit.storage.access import Access, without_secrets
-from rowfit.storage.database import Database, Statement
+from rowfit.storage.database import Database
+from rowfit.storage.statements import Statement, delete_job, put_job
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+_RETRY_SECONDS = 0.5
+# The text of any other error may quote a row, which the log never holds.
+_LOGGED_WHOLE = (StorageError, SourceError, ForbiddenError, DivergedError)
 
 _log = logging.getLogger("rowfit")
 
@@ -60,7 +67,7 @@ class JobRecord:
         return self.state in ("queued", "running")
 
     def statement(self) -> Statement:
-        return database.put_job(self.id, asdict(self))
+        return put_job(self.id, asdict(self))
 
     def document(self, waiting: str | None = None) -> dict[str, Any]:
         return {
@@ -83,6 +90,8 @@ class _Job:
     lock: threading.Lock = field(default_factory=threading.Lock)
     """Held around each write of the record, so that nothing is learned after a cancel returns."""
     thread: threading.Thread | None = None
+    trouble: str | None = None
+    """Why the job's failure cannot be recorded just now."""
 
 
 class Jobs:
@@ -113,10 +122,15 @@ class Jobs:
 
     def documents(self) -> list[dict[str, Any]]:
         with self._lock:
-            return [job.record.document(self._cluster.trouble) for job in self._jobs.values()]
+            return [self._document(job) for job in self._jobs.values()]
 
     def document(self, identity: str) -> dict[str, Any]:
-        return self._job(identity).record.document(self._cluster.trouble)
+        job = self._job(identity)
+        self._store.settle(job.record.model)
+        return self._document(job)
+
+    def _document(self, job: _Job) -> dict[str, Any]:
+        return job.record.document(job.trouble or self._cluster.trouble)
 
     def submit(
         self, slot: Slot, source: str, a: str | None, b: str | None, key: Key | None
@@ -132,7 +146,7 @@ class Jobs:
         with self._lock:
             ended = [job.record.id for job in self._jobs.values() if not job.record.active]
         forgotten = ended[: -self._limits.max_finished_jobs]
-        statements = [record.statement(), *map(database.delete_job, forgotten)]
+        statements = [record.statement(), *map(delete_job, forgotten)]
         answer = self._catalog.change(
             slot, lambda model, _: Outcome(model, record.document(), (), statements), key
         )
@@ -150,10 +164,18 @@ class Jobs:
             if job.record.active:
                 self._save(job, replace(job.record, state="cancelled"))
 
-    def cancel_all(self, model: str) -> None:
-        for document in self.documents():
-            if document["model"] == model:
-                self.cancel(document["id"])
+    @contextmanager
+    def cancelling_all(self, model: str) -> Iterator[list[Statement]]:
+        """Yields the statements that cancel a model's jobs, for the block to commit."""
+        with self._lock:
+            jobs = [job for job in self._jobs.values() if job.record.model == model]
+        with ExitStack() as locks:
+            for job in jobs:
+                locks.enter_context(job.lock)
+            ended = {j: replace(j.record, state="cancelled") for j in jobs if j.record.active}
+            yield [record.statement() for record in ended.values()]
+            for job, record in ended.items():
+                job.record = record
 
     def resume(self, identity: str, accept_changes: bool) -> None:
         """Go on with a failed or cancelled job from its cursor."""
@@ -210,7 +232,7 @@ class Jobs:
             raise BusyError(f"{active:,} jobs are queued or running (ROWFIT_MAX_QUEUED_JOBS)")
 
     def _save(self, job: _Job, record: JobRecord) -> None:
-        self._store.commit([record.statement()])
+        self._store.commit(record.model, [record.statement()])
         job.record = record
 
     def _dispatch(self) -> None:
@@ -229,19 +251,26 @@ class Jobs:
         try:
             self._run(job)
         except Exception as error:
+            _log_failure(job.record, error)
             known = isinstance(error, RowfitError)
-            _log.error("job %s failed: %s", job.record.id, type(error).__name__, exc_info=not known)
-            with job.lock:
-                if job.record.active:
-                    reason = str(error) if known else f"internal error: {error!r}"
-                    job.record = replace(job.record, state="failed", error=reason)
-                    # If even this cannot be written, the job resumes after the next start.
-                    with suppress(StorageError):
-                        self._save(job, job.record)
+            self._record_failure(job, str(error) if known else f"internal error: {error!r}")
         finally:
             with self._lock:
                 job.thread = None
             self._dispatch()
+
+    def _record_failure(self, job: _Job, reason: str) -> None:
+        """Until the disk has the failure, a restart would resume the job, so it stays running."""
+        while not self._closing:
+            try:
+                with job.lock:
+                    if job.record.active:
+                        self._save(job, replace(job.record, state="failed", error=reason))
+                break
+            except StorageError:
+                job.trouble = self._store.failure
+                time.sleep(_RETRY_SECONDS)
+        job.trouble = None
 
     def _run(self, job: _Job) -> None:
         with job.lock:
@@ -274,12 +303,12 @@ class Jobs:
         return opened
 
     def _checkpoint(self, job: _Job, slot: Slot, fit: Fit, wave: list[Done]) -> None:
-        record = job.record
+        record, error = job.record, None
 
         def apply(model: Model, admit: Admit) -> Outcome:
-            nonlocal record
+            nonlocal record, error
             progress = fit.advance(model, record.cursor, wave, admit)
-            record = replace(record, cursor=progress.cursor)
+            record, error = replace(record, cursor=progress.cursor), progress.error
             if progress.error is not None:
                 record = replace(record, state="failed", error=str(progress.error))
             elif progress.cursor.finished:
@@ -291,4 +320,18 @@ class Jobs:
             )
 
         self._catalog.change(slot, apply)
+        if error is not None:
+            _log_failure(record, error)
         job.record = record
+
+
+def _log_failure(record: JobRecord, error: Exception) -> None:
+    kind = type(error).__name__
+    cause = error if isinstance(error, _LOGGED_WHOLE) else f"see GET /v1/jobs/{record.id}"
+    fields = {"job": record.id, "model": record.model, "error": kind}
+    _log.error(
+        "job %s failed after %d rows, with %s: %s",
+        *(record.id, record.cursor.rows_read, kind, cause),
+        exc_info=None if isinstance(error, RowfitError) else error,
+        extra={"fields": fields},
+    )

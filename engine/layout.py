@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from scipy import sparse
 
 from rowfit.core.errors import DataError
+from rowfit.core.lazy import lazy
 from rowfit.solvers.feature_maps import AnyFeatureMap
 from rowfit.solvers.problem import Recode, Relabel
 
@@ -57,19 +57,19 @@ class Layout:
     feature_map: AnyFeatureMap | None = None
     seed: int = 0
 
-    @cached_property
+    @lazy
     def numeric(self) -> list[str]:
         if not self.features:
             return [f"x{j}" for j in range(self.inputs)]
         return [feature.name for feature in self.features if feature.levels is None]
 
-    @cached_property
+    @lazy
     def mapped(self) -> int:
         """How many terms the feature map makes of the numeric features. They come first."""
         inputs = len(self.numeric) if self.features else self.inputs
         return self.feature_map.width(inputs) if self.feature_map and inputs else 0
 
-    @cached_property
+    @lazy
     def terms(self) -> list[Term]:
         """A table's terms, less the intercept and the map's. Each category leaves out its first
         level, but without an intercept the first category keeps all of its own."""

@@ -18,7 +18,7 @@ from rowfit.engine.sources import Opened, Reading, open_any
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.blas import single_thread
 from rowfit.storage.access import Access
-from rowfit.storage.model_file import write_atomically
+from rowfit.storage.atomic import replacing
 
 _PATIENCE_SECONDS = 30
 
@@ -68,7 +68,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
 
 def save_file(path: str | os.PathLike[str], content: bytes) -> None:
-    write_atomically(Path(path), content)
+    with replacing(Path(path)) as draft:
+        draft.write_bytes(content)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

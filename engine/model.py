@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import ConflictError, DataError
+from rowfit.core.lazy import lazy
 from rowfit.engine import history
 from rowfit.engine.admission import Admit
 from rowfit.engine.blocks import Block, Reduced, Tally
@@ -42,11 +42,11 @@ class Model:
     doubted: bool = False
     """An accuracy rule holds, but on a part of a source that may not be like the rest."""
 
-    @cached_property
+    @lazy
     def method(self) -> Method[Any]:
         return self.spec.method(self.layout)
 
-    @cached_property
+    @lazy
     def solution(self) -> Solution:
         return (
             Solution(np.empty((0, 1))) if self.layout is None else self.method.solution(self.state)

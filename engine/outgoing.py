@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import orjson
 from scipy import sparse
 
+from rowfit.core.lazy import lazy
 from rowfit.engine.bodies import Body
 from rowfit.engine.sources import Opened, Reading
 from rowfit.storage.source import Arrays, Piece
@@ -28,7 +28,7 @@ class Packer:
         self._reading, self._opened = reading, opened
         self._kinds: dict[str, Kind] = {}
 
-    @cached_property
+    @lazy
     def _full_width(self) -> int:
         """LIBSVM text does not state its width, and a request must."""
         return max(int(p.A.shape[1]) for p in self._opened.pieces() if isinstance(p, Arrays))

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from rowfit.core.text import printable
+
 
 @contextmanager
 def progress_bar(
@@ -16,6 +18,7 @@ def progress_bar(
         yield lambda *_: None
         return
     from rich.console import Console
+    from rich.markup import escape
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
     columns = (label, BarColumn(), TaskProgressColumn(), "{task.description}", TimeElapsedColumn())
@@ -24,5 +27,8 @@ def progress_bar(
     ) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total, note: bar.update(
-            task, completed=done, total=total, description=f"{done:,} {unit}  {note}"
+            task,
+            completed=done,
+            total=total,
+            description=f"{done:,} {unit}  {escape(printable(note))}",
         )

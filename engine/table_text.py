@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+from rowfit.core.text import printable
 from rowfit.engine.estimate import Estimate
 from rowfit.engine.summary import Summary
 
@@ -16,11 +17,6 @@ class Shown:
     header: list[str]
     rows: list[list[str]]
     facts: list[str]
-
-
-def printable(text: str) -> str:
-    """Users' text with control characters spelled out, so that it cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def number(value: float | None, digits: int = 6) -> str:

@@ -12,6 +12,7 @@ import httpx
 from rowfit.core import errors
 
 _RETRIED = {408, 429, 502, 503, 504}
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _LONGEST_WAIT = 60.0
 
 
@@ -40,7 +41,7 @@ class Transport:
         headers = {"Idempotency-Key": uuid.uuid4().hex} if method == "POST" else {}
         if content_type is not None:
             headers["Content-Type"] = content_type
-        attempt = 0
+        attempt, maybe_applied = 0, False
         while True:
             wait = min(5.0, 0.1 * 2**attempt) * random.uniform(0.75, 1.25)
             try:
@@ -50,6 +51,7 @@ class Transport:
                 failure: errors.RowfitError = errors.ServerError(
                     f"cannot reach {self._where}: {reason}"
                 )
+                maybe_applied |= not isinstance(error, _NEVER_SENT)
             else:
                 # A 404 after a retried DELETE is the first attempt's success.
                 if response.is_success or (
@@ -57,11 +59,19 @@ class Transport:
                 ):
                     return response
                 failure = _exception(response)
+                maybe_applied |= response.status_code in (502, 504) or isinstance(
+                    failure, errors.OutcomeUnknownError
+                )
                 if response.status_code not in _RETRIED:
                     raise failure
                 if (asked := response.headers.get("retry-after", "")).isdigit():
                     wait = min(_LONGEST_WAIT, max(wait, float(asked)))
             if (attempt := attempt + 1) > self._retries:
+                if maybe_applied and method != "GET" and not path.endswith("/predict"):
+                    raise errors.OutcomeUnknownError(
+                        "gave up without learning whether the last request was applied; look at "
+                        f"the model before sending its rows again. The last failure: {failure}"
+                    )
                 raise failure
             time.sleep(wait)
 

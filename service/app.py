@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
 from importlib.metadata import version
 from typing import Any
 
@@ -17,6 +15,7 @@ from rowfit.service.guard import Guard
 from rowfit.service.intake import Intake
 from rowfit.service.monitoring import Metrics, Observer
 from rowfit.service.responses import PROBLEM, translate_errors
+from rowfit.service.routing import HeadAsGet
 from rowfit.service.settings import ServerSettings
 
 
@@ -41,13 +40,8 @@ class _App(FastAPI):
 
 
 def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
+    """The app. Close its `state.intake` before the hub."""
     intake = Intake(settings)
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        with closing(intake):
-            yield
-
     error = {
         "description": "A problem",
         "content": {PROBLEM: {"schema": schemas.reference(schemas.Problem)}},
@@ -56,7 +50,6 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
         title="rowfit",
         summary="Streaming and out-of-core regression.",
         version=version("rowfit"),
-        lifespan=lifespan,
         docs_url=None,
         redoc_url=None,
         responses={"4XX": error, "5XX": error},
@@ -67,6 +60,7 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
     for routes in (rows, models, jobs, probes, pages):
         app.include_router(routes.router)
     translate_errors(app)
+    app.add_middleware(HeadAsGet)
     app.add_middleware(Guard, settings=settings)
     app.add_middleware(Observer, metrics=app.state.metrics)
     return app

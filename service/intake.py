@@ -15,20 +15,21 @@ from fastapi import Header, Path, Request
 from starlette.exceptions import HTTPException
 
 from rowfit.core.errors import BusyError
-from rowfit.engine.bodies import Body, too_large
+from rowfit.engine.bodies import DOCUMENT_LIMIT, Body, SizeLimit
 from rowfit.engine.catalog import Slot
 from rowfit.engine.changes import Answer, Key
 from rowfit.engine.hub import Hub
 from rowfit.engine.spec import NAME_PATTERN
+from rowfit.service.responses import RETRY_SOON
 from rowfit.service.settings import ServerSettings
 
 T = TypeVar("T")
 
 MAX_KEY_LENGTH = 255
-_DOCUMENT_BYTES = 8 << 20
 _THREADS = 24
 _LINGER_SECONDS = 0.003
 _SMALL_BYTES = 64 << 10
+_CUT_SHORT = "the body ended before it was whole"
 
 ModelName = Annotated[str, Path(examples=["prices"], json_schema_extra={"pattern": NAME_PATTERN})]
 IdempotencyKey = Annotated[
@@ -95,7 +96,7 @@ class Intake:
     """Its counters are touched only on the event loop, so they need no lock."""
 
     def __init__(self, settings: ServerSettings) -> None:
-        self._settings = settings
+        self._settings, self._limit = settings, SizeLimit(settings.max_body_bytes)
         # Apart from the pool that serves reads, so that a crowd of writers cannot starve them.
         self._pool = ThreadPoolExecutor(_THREADS, "rowfit-request")
         self._queues: dict[Slot, _Queue] = {}
@@ -105,24 +106,27 @@ class Intake:
         self.bytes = 0
 
     def close(self) -> None:
-        self._pool.shutdown()
+        """Wait for the work under way. What has not begun is dropped."""
+        self._pool.shutdown(cancel_futures=True)
 
     async def document(self, request: Request, work: Callable[[Body, Any], T]) -> T:
         """For a small JSON body. `work` gets the body and what it parses to."""
         depth = self._settings.max_json_depth
-        most = min(_DOCUMENT_BYTES, self._settings.max_body_bytes)
-        return await self.run(request, lambda body: work(body, body.document(depth)), most)
+        limit = min(DOCUMENT_LIMIT, self._limit, key=lambda limit: limit.max_bytes)
+        return await self.run(request, lambda body: work(body, body.document(depth)), limit)
 
-    async def run(self, request: Request, work: Callable[[Body], T], most: int | None = None) -> T:
+    async def run(
+        self, request: Request, work: Callable[[Body], T], limit: SizeLimit | None = None
+    ) -> T:
         """Read the body, and call `work` on it in a thread."""
-        async with self._body(request, most) as body:
+        async with self._body(request, limit or self._limit) as body:
             return await asyncio.get_running_loop().run_in_executor(self._pool, work, body)
 
     async def learn(self, request: Request, slot: Slot, key: str | None) -> Answer:
         """Small bodies for one model share a thread and a commit: a thread each would spend more
         time handing the interpreter around than working."""
         hub, loop = hub_of(request), asyncio.get_running_loop()
-        async with self._body(request, None) as body:
+        async with self._body(request, self._limit) as body:
             if len(body.data) > _SMALL_BYTES:
                 (answer,) = await loop.run_in_executor(
                     self._pool, lambda: hub.learn(slot, [(body, key_for(key, "rows", body))])
@@ -156,12 +160,10 @@ class Intake:
         del self._queues[slot]
 
     @asynccontextmanager
-    async def _body(self, request: Request, most: int | None) -> AsyncIterator[Body]:
+    async def _body(self, request: Request, limit: SizeLimit) -> AsyncIterator[Body]:
         """The body, decompressed, which counts against the queue's limits until it is let go."""
         settings, headers = self._settings, request.headers
-        most = most or settings.max_body_bytes
-        if int(headers.get("content-length", 0)) > most:
-            raise too_large("the body", most)
+        limit.check(declared := int(headers.get("content-length", 0)))
         if self.requests >= settings.max_queued_requests:
             raise BusyError(f"{self.requests:,} requests are waiting (ROWFIT_MAX_QUEUED_REQUESTS)")
         loop, held = asyncio.get_running_loop(), 0
@@ -177,19 +179,23 @@ class Intake:
         self.requests += 1
         try:
             kind = headers.get("content-type", "application/json")
-            body = Body(await self._read(request, most, hold), kind)
+            body = Body(await self._read(request, limit, hold), kind)
+            if len(body.data) < declared:
+                raise HTTPException(400, _CUT_SHORT)
             if encoding := headers.get("content-encoding"):
                 # Its size is unknown until it is done, so only a few are unpacked at a time.
                 async with self._unpacking:
                     packed = len(body.data)
-                    body = await loop.run_in_executor(self._pool, body.decompressed, encoding, most)
+                    body = await loop.run_in_executor(
+                        self._pool, body.decompressed, encoding, limit
+                    )
                     hold(len(body.data) - packed)
             yield body
         finally:
             self.requests -= 1
             self.bytes -= held
 
-    async def _read(self, request: Request, most: int, hold: Callable[[int], None]) -> bytes:
+    async def _read(self, request: Request, limit: SizeLimit, hold: Callable[[int], None]) -> bytes:
         data = io.BytesIO()
         while True:
             try:
@@ -199,11 +205,13 @@ class Intake:
                 raise HTTPException(
                     408, "the body stopped arriving (ROWFIT_BODY_TIMEOUT)"
                 ) from None
+            except asyncio.CancelledError:  # the drain has ended
+                detail = "the server stopped before the body was whole; nothing was changed"
+                raise HTTPException(503, detail, RETRY_SOON) from None
             if message["type"] != "http.request":
-                raise HTTPException(400, "the connection closed before the body was whole")
+                raise HTTPException(400, _CUT_SHORT)
             part: bytes = message.get("body", b"")
-            if data.tell() + len(part) > most:
-                raise too_large("the body", most)
+            limit.check(data.tell() + len(part))
             hold(len(part))
             data.write(part)
             if not message.get("more_body"):

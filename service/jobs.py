@@ -55,7 +55,8 @@ def list_jobs(
     request: Request, model: str | None = None, after: str = "", limit: PageSize = 100
 ) -> Response:
     """The newest first."""
-    jobs = [job for job in hub_of(request).jobs.documents()[::-1] if model in (None, job["model"])]
+    (hub := hub_of(request)).store.settle(model)
+    jobs = [job for job in hub.jobs.documents()[::-1] if model in (None, job["model"])]
     if after:
         jobs = jobs[next((i + 1 for i, job in enumerate(jobs) if job["id"] == after), len(jobs)) :]
     following = jobs[limit - 1]["id"] if len(jobs) > limit else None

@@ -59,14 +59,15 @@ async def create_model(request: Request, name: ModelName) -> Response:
 @router.get("", response_model=schemas.ModelList)
 def list_models(request: Request, after: str = "", limit: PageSize = 100) -> Response:
     """In order of name."""
-    slots = [slot for slot in hub_of(request).catalog.slots() if slot.name > after]
+    (hub := hub_of(request)).store.settle()
+    slots = [slot for slot in hub.catalog.slots() if slot.name > after]
     following = slots[limit - 1].name if len(slots) > limit else None
     return json_response({"models": [_info(slot) for slot in slots[:limit]], "next": following})
 
 
 @router.get("/{name}", response_model=schemas.ModelInfo)
 def read_model(request: Request, name: ModelName) -> Response:
-    return json_response(_info(hub_of(request).catalog.slot(name)))
+    return json_response(_info(hub_of(request).catalog.read(name)))
 
 
 @router.delete("/{name}", status_code=204)
@@ -86,7 +87,7 @@ def read_estimate(
     l1: Annotated[float, Query(ge=0, description="Adds l1·‖x‖₁: the lasso or elastic net.")] = 0,
 ) -> Response:
     """With `ridge` or `l1`, the same rows under that penalty. The model does not change."""
-    model = hub_of(request).catalog.slot(name).model
+    model = hub_of(request).catalog.read(name).model
     return json_response(estimate_of(model, ridge, l1).to_dict())
 
 
@@ -95,20 +96,20 @@ def read_summary(
     request: Request, name: ModelName, level: Annotated[float, Query(gt=0, lt=1)] = 0.95
 ) -> Response:
     """The estimate with its regression table."""
-    return json_response(summary_of(hub_of(request).catalog.slot(name).model, level).to_dict())
+    return json_response(summary_of(hub_of(request).catalog.read(name).model, level).to_dict())
 
 
 @router.get("/{name}/covariance", response_model=schemas.Covariance)
 def read_covariance(request: Request, name: ModelName) -> Response:
     """M, whose trace is `covariance_trace`. With k targets, k matrices."""
-    model = hub_of(request).catalog.slot(name).model
+    model = hub_of(request).catalog.read(name).model
     return json_response({"names": model.names(), "matrix": covariance_of(model)})
 
 
 @router.get("/{name}/metrics", response_model=schemas.History)
 def read_metrics(request: Request, name: ModelName) -> Response:
     """Up to 256 points, spread over the model's whole life."""
-    points = hub_of(request).catalog.slot(name).model.history
+    points = hub_of(request).catalog.read(name).model.history
     return json_response({"history": history.as_points(points)})
 
 
@@ -119,6 +120,6 @@ def read_metrics(request: Request, name: ModelName) -> Response:
 )
 def export_model(request: Request, name: ModelName) -> Response:
     """The model as one file: a zipped Zarr group."""
-    slot = hub_of(request).catalog.slot(name)
+    slot = hub_of(request).catalog.read(name)
     headers = {"Content-Disposition": f'attachment; filename="{slot.name}.rowfit.zip"'}
     return Response(snapshot.to_file(slot.model), headers=headers, media_type="application/zip")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
+import os
 import random
 import re
 import sys
@@ -20,11 +22,12 @@ from prometheus_client.registry import Collector
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from rowfit.core.text import printable
 from rowfit.engine.hub import Hub
 from rowfit.engine.jobs import State
 from rowfit.service.guard import PROBES
 from rowfit.service.intake import Intake
-from rowfit.service.responses import problem
+from rowfit.service.responses import CAUSE, failure
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
 _METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE"}
@@ -44,7 +47,14 @@ class _JsonLines(logging.Formatter):
             # An exception's text may quote the rows, so only its type and place are logged.
             frames = traceback.format_tb(record.exc_info[2])
             line |= {"exception": record.exc_info[0].__name__, "traceback": "".join(frames)}
+            if isinstance(error := record.exc_info[1], OSError) and error.errno:
+                line["reason"] = os.strerror(error.errno)
         return orjson.dumps(line).decode()
+
+
+class _TerminalLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "\n".join(map(printable, super().format(record).split("\n")))
 
 
 def start_logging() -> None:
@@ -52,6 +62,7 @@ def start_logging() -> None:
     handler = logging.StreamHandler()
     if sys.stderr.isatty():
         handler.addFilter(lambda record: getattr(record, "fields", {}).get("status", 400) >= 400)
+        handler.setFormatter(_TerminalLines(logging.BASIC_FORMAT))
     else:
         handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler])
@@ -82,7 +93,7 @@ class Metrics(Collector):
         converged = GaugeMetricFamily("rowfit_converged", "1 if a rule holds.", labels=["model"])
         slots = self._hub.catalog.slots()
         for slot in slots:
-            if slot.damage is None:
+            if slot.damage is None and not self._hub.store.in_doubt(slot.name):
                 model = slot.model
                 rows.add_metric([slot.name], model.rows)
                 dropped.add_metric([slot.name], model.tally.dropped)
@@ -127,11 +138,16 @@ class Observer:
 
         try:
             await self._app(scope, receive, marked)
-        except Exception:
+        except asyncio.CancelledError:  # the drain has ended, but a thread may yet commit
+            scope[CAUSE] = cause = "the server stopped before the request had finished"
+            if not status:
+                await failure(scope, 503, cause)(scope, receive, marked)
+        except Exception as error:
+            scope[CAUSE] = type(error).__name__
             _log.exception("internal error", extra={"fields": {"request_id": identity}})
             if not status:
-                detail = f"internal error; the server's log has it under request id {identity}"
-                await problem(500, detail)(scope, receive, marked)
+                cause = f"internal error; the server's log has it under request id {identity}"
+                await failure(scope, 500, cause)(scope, receive, marked)
         seconds = time.perf_counter() - started
         # Labels come from our own routes, so that no caller can grow the metrics.
         method = scope["method"] if scope["method"] in _METHODS else "other"
@@ -140,4 +156,6 @@ class Observer:
         if status >= 400:
             self._metrics.rejections.labels(status).inc()
         fields = {"request_id": identity, "status": status, "seconds": round(seconds, 6)}
-        _log.info("%s %r %d", method, scope["path"][:200], status, extra={"fields": fields})
+        level, why = (logging.ERROR, f" {scope[CAUSE]}") if CAUSE in scope else (logging.INFO, "")
+        path = scope["path"][:200]
+        _log.log(level, "%s %r %d%s", method, path, status, why, extra={"fields": fields})

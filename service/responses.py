@@ -10,13 +10,17 @@ from typing import Any
 import orjson
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
+from starlette.types import Scope
 
 from rowfit.core import errors
 from rowfit.engine.changes import Answer
 from rowfit.engine.spec import explain
 
 PROBLEM = "application/problem+json"
+CAUSE = "rowfit.cause"
+"""The key in a request's scope under which the log finds why it failed."""
 
 _STATUS: dict[type, int] = {
     errors.ForbiddenError: 403,
@@ -29,7 +33,9 @@ _STATUS: dict[type, int] = {
     errors.SourceError: 422,
     errors.DivergedError: 422,
     errors.BusyError: 429,
+    errors.OutcomeUnknownError: 503,
 }
+RETRY_SOON = {"Retry-After": "1"}
 
 
 def json_response(
@@ -62,12 +68,35 @@ def problem(
     return Response(orjson.dumps(document), status, headers, PROBLEM)
 
 
+def failure(scope: Scope, status: int, cause: str, kind: str | None = None) -> Response:
+    """The answer to a request that broke off at an unknown point, with the way to settle it."""
+    method, route = scope["method"], scope["path"].rpartition("/")[2]
+    if method == "POST" and route in ("rows", "merge", "jobs"):
+        remedy = "Send it again with the same Idempotency-Key, and it will count once"
+        if "idempotency-key" not in Headers(scope=scope):
+            remedy = (
+                "It had no Idempotency-Key, which makes it safe to send again, so look at the "
+                "model's rows or jobs first"
+            )
+    elif method in ("PUT", "DELETE") or (method, route) == ("POST", "resume"):
+        remedy = "It is safe to send again, with or without an Idempotency-Key"
+    else:
+        remedy = None
+    if remedy is not None:
+        cause += f". The outcome is unknown: the request was applied whole or not at all. {remedy}"
+        kind = errors.OutcomeUnknownError.__name__
+    return problem(status, cause, kind, RETRY_SOON if status == 503 else None)
+
+
 def translate_errors(app: FastAPI) -> None:
     @app.exception_handler(errors.RowfitError)
-    async def ours(_: Request, error: errors.RowfitError) -> Response:
-        status = _STATUS.get(type(error), 500)
-        headers = {"Retry-After": "1"} if status == 429 else None
-        return problem(status, str(error), type(error).__name__, headers)
+    async def ours(request: Request, error: errors.RowfitError) -> Response:
+        status, kind = _STATUS.get(type(error), 500), type(error).__name__
+        if status >= 500:
+            request.scope[CAUSE] = f"{kind}: {error}"
+        if isinstance(error, errors.OutcomeUnknownError):
+            return failure(request.scope, status, str(error), kind)
+        return problem(status, str(error), kind, RETRY_SOON if status == 429 else None)
 
     @app.exception_handler(RequestValidationError)
     async def parameters(_: Request, error: RequestValidationError) -> Response:

@@ -1,4 +1,4 @@
-"""Routes that refuse a query parameter which they would otherwise ignore."""
+"""What all routes share: HEAD wherever there is GET, and no query parameter that is ignored."""
 
 from __future__ import annotations
 
@@ -7,10 +7,27 @@ from typing import Any
 
 from fastapi import Request, Response
 from fastapi.routing import APIRoute
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from rowfit.core.errors import SpecError
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+
+
+class HeadAsGet:
+    """Routes see a GET. The connection's own scope keeps the HEAD, so it sends no body."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") != "HEAD":
+            return await self._app(scope, receive, send)
+        inner = {**scope, "method": "GET"}
+        try:
+            await self._app(inner, receive, send)
+        finally:  # the log and the metrics read what routing has noted
+            scope.update(inner, method="HEAD")
 
 
 class StrictRoute(APIRoute):

@@ -105,10 +105,10 @@ async def predict_rows(
 ) -> Response:
     """One prediction per row; null for a row with a gap, where the model drops such rows."""
     hub = hub_of(request)
-    slot = hub.catalog.slot(name)
+    hub.catalog.slot(name)  # refuse an unknown name before its body is read
 
     def work(body: Body) -> Response:
-        model = slot.model
+        model = hub.catalog.read(name).model
         pieces = body.pieces(Reading(model.spec, model.layout, training=False), hub.limits)
         return json_response(predict(model, pieces, interval))
 

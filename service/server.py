@@ -12,10 +12,9 @@ import uvicorn
 from rowfit.core.errors import SpecError
 from rowfit.engine.hub import Hub
 from rowfit.service.app import create_app
+from rowfit.service.connection import Connection
 from rowfit.service.monitoring import start_logging
 from rowfit.service.settings import ServerSettings
-
-_DRAIN_SECONDS = 30
 
 _log = logging.getLogger("rowfit")
 
@@ -26,15 +25,19 @@ def serve(settings: ServerSettings) -> None:
     with (
         _listen(settings.host, settings.port) as listener,
         closing(Hub(settings.data_dir, settings.source_root, settings, settings.scheduler)) as hub,
+        closing((app := create_app(settings, hub)).state.intake),
     ):
         config = uvicorn.Config(
-            create_app(settings, hub),
+            app,
+            http=Connection,
+            ws="none",
+            lifespan="off",
             log_config=None,
             access_log=False,
             server_header=False,
             proxy_headers=False,
             timeout_keep_alive=75,
-            timeout_graceful_shutdown=_DRAIN_SECONDS,
+            timeout_graceful_shutdown=settings.drain_seconds,
         )
         server = uvicorn.Server(config)
         # uvicorn raises the signal again once it has drained, which must not skip the hub's close.

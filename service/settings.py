@@ -30,6 +30,7 @@ class ServerSettings(Limits):
     api_key: SecretStr | None = None
     read_key: SecretStr | None = None
     body_timeout: float = Field(default=60, gt=0)
+    drain_seconds: int = Field(default=30, ge=1)
 
     @field_validator("source_root", mode="before")
     @classmethod

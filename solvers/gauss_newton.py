@@ -14,12 +14,12 @@ pass too.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
+from rowfit.core.lazy import lazy
 from rowfit.solvers.factor import Factor
 from rowfit.solvers.least_squares import LeastSquares
 from rowfit.solvers.linearised import Linearised
@@ -78,7 +78,7 @@ class GaussNewton(Branching[GaussNewtonState]):
 
     shuffles: ClassVar[bool] = True
 
-    @cached_property
+    @lazy
     def _linear(self) -> Linearised:
         return Linearised(self.problem)
 

@@ -10,13 +10,13 @@ the entries of θ: class c gives the features Cᵀ(e_c − p) ⊗ a, with the we
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import helmert
 
 from rowfit.core.batch import Batch, Floats
+from rowfit.core.lazy import lazy
 from rowfit.solvers.factor import Factor
 from rowfit.solvers.least_squares import LeastSquares, solve
 from rowfit.solvers.losses import Logistic, Multinomial
@@ -34,7 +34,7 @@ class Linearised:
     def _binary(self) -> bool:
         return self.problem.loss == "logistic"
 
-    @cached_property
+    @lazy
     def _contrasts(self) -> Floats:
         return _contrasts(self.problem.targets)
 

@@ -12,7 +12,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -21,6 +20,7 @@ from scipy import sparse
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DivergedError
+from rowfit.core.lazy import lazy
 from rowfit.solvers.acceleration import Accelerable, guessed_mu, momentum
 from rowfit.solvers.protocol import StartingPoint
 from rowfit.solvers.seeding import frozen_stream
@@ -106,7 +106,7 @@ class System:
         T = _whitener(squares, size, lambda: _column_blocks(gram, size))
         return System(settings, T, T, np.ascontiguousarray(T @ (T @ gram).T), squares)
 
-    @cached_property
+    @lazy
     def probabilities(self) -> Floats:
         """The fixed distribution, which is also the reference for capped sampling."""
         norms = np.add.reduceat(self.squares, range(0, len(self.squares), self.settings.block_size))
@@ -114,7 +114,7 @@ class System:
         p: Floats = weights / (weights.sum() or 1.0)
         return p
 
-    @cached_property
+    @lazy
     def spectrum(self) -> tuple[float, float]:
         """μ = λ_min⁺(E[Z]), and the bound ν ≤ max_i λ_max(Z_i·E[Z]⁺·Z_i)."""
         settings, p, size = self.settings, self.probabilities, self.settings.block_size

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from pydantic import Field, model_validator
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DataError, SpecError
+from rowfit.core.lazy import lazy
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.protocol import Mergeable, Method, Settings, Solver, Sweep
 from rowfit.solvers.seeding import frozen_stream
@@ -92,14 +92,14 @@ class Counting(Mergeable[Counts]):
 
     has_covariance: ClassVar[bool] = False
 
-    @cached_property
+    @lazy
     def patterns(self) -> list[Patterns]:
         m, settings = self.settings.measurements or self.problem.features, self.settings
         return [
             Patterns(m, settings.levels, self.problem.seed, k) for k in range(settings.applications)
         ]
 
-    @cached_property
+    @lazy
     def planes(self) -> list[Floats]:
         """For each application, the normals as columns."""
         settings, first = self.settings, self.patterns[0]
@@ -198,7 +198,7 @@ class Scorer:
     method: Counting
     tables: Floats
 
-    @cached_property
+    @lazy
     def _r(self) -> list[Floats]:
         return [membership(table) for table in self.tables]
 
@@ -228,7 +228,7 @@ class Scorer:
                 )
         return np.vstack(parts)
 
-    @cached_property
+    @lazy
     def _node_r(self) -> dict[ClassTree, Floats]:
         tree, classes, found = self.method.settings.tree, self.method.problem.classes, {}
         for node in tree.nodes() if tree else ():

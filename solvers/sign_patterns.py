@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats, Ints
+from rowfit.core.lazy import lazy
 from rowfit.solvers.seeding import frozen_stream
 
 Bits = NDArray[np.bool_]
@@ -40,7 +40,7 @@ class Patterns:
         """The table's rows up to and including this level."""
         return self.m * ((2 << levels) - 2)
 
-    @cached_property
+    @lazy
     def tuples(self) -> list[Ints]:
         """For each level, m × l distinct bits. Level 1 uses every bit once."""
         chosen = [np.arange(self.m)[:, None]]

@@ -12,100 +12,27 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-from rowfit.core.errors import ConflictError, StorageError
+from rowfit.core.errors import ConflictError, OutcomeUnknownError, StorageError
+from rowfit.storage.atomic import sync_folder
+from rowfit.storage.backup import DATABASE_NAME
 from rowfit.storage.grouping import Grouper
-from rowfit.storage.model_file import sync_folder
-from rowfit.storage.record import Record, from_bytes, to_bytes
+from rowfit.storage.record import Record, from_bytes
+from rowfit.storage.reserve import LEAST_FREE_BYTES, Reserve
+from rowfit.storage.statements import (
+    FORMAT_VERSION,
+    SCHEMA,
+    Statement,
+    delete_model,
+    job_label,
+    journal_label,
+    key_label,
+    snapshot_label,
+)
+from rowfit.storage.writer import Writer
 
-FORMAT_VERSION = 1
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE models (
-    name TEXT PRIMARY KEY, id TEXT NOT NULL, position INTEGER NOT NULL, record BLOB NOT NULL);
-CREATE TABLE heads (model TEXT PRIMARY KEY, position INTEGER NOT NULL) WITHOUT ROWID;
-CREATE TABLE journal (
-    model TEXT NOT NULL, position INTEGER NOT NULL, record BLOB NOT NULL,
-    PRIMARY KEY (model, position));
-CREATE TABLE keys (
-    model TEXT NOT NULL, key TEXT NOT NULL, created REAL NOT NULL, record BLOB NOT NULL,
-    PRIMARY KEY (model, key));
-CREATE INDEX keys_by_age ON keys (created);
-CREATE TABLE jobs (id TEXT PRIMARY KEY, record BLOB NOT NULL);
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
-
-Statement: TypeAlias = tuple[str, tuple[object, ...]]
-
-
-def put_snapshot(name: str, identity: str, position: int, record: Record) -> list[Statement]:
-    """A model as of change number `position`. It replaces the model's journal."""
-    data = to_bytes(record, _snapshot_label(name, position))
-    return [
-        ("INSERT OR REPLACE INTO models VALUES (?, ?, ?, ?)", (name, identity, position, data)),
-        ("DELETE FROM journal WHERE model = ?", (name,)),
-        _put_head(name, position),
-    ]
-
-
-def put_journal(name: str, position: int, record: Record) -> list[Statement]:
-    data = to_bytes(record, _journal_label(name, position))
-    return [
-        ("INSERT INTO journal VALUES (?, ?, ?)", (name, position, data)),
-        _put_head(name, position),
-    ]
-
-
-def _put_head(name: str, position: int) -> Statement:
-    """Where the journal ends, so that the loss of its last records shows."""
-    return "INSERT OR REPLACE INTO heads VALUES (?, ?)", (name, position)
-
-
-def delete_model(name: str) -> list[Statement]:
-    return [
-        (f"DELETE FROM {table} WHERE {column} = ?", (name,))
-        for table, column in (
-            ("models", "name"),
-            ("heads", "model"),
-            ("journal", "model"),
-            ("keys", "model"),
-        )
-    ]
-
-
-def put_key(name: str, key: str, answer: dict[str, Any]) -> Statement:
-    data = to_bytes(Record(answer), _key_label(name, key))
-    return "INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?)", (name, key, time.time(), data)
-
-
-def put_job(identity: str, job: dict[str, Any]) -> Statement:
-    data = to_bytes(Record(job), _job_label(identity))
-    return (
-        "INSERT INTO jobs VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET record = excluded.record",
-        (identity, data),
-    )
-
-
-def delete_job(identity: str) -> Statement:
-    return "DELETE FROM jobs WHERE id = ?", (identity,)
-
-
-def _snapshot_label(name: str, position: int) -> str:
-    return f'snapshot {position} of model "{name}"'
-
-
-def _journal_label(name: str, position: int) -> str:
-    return f'journal record {position} of model "{name}"'
-
-
-def _key_label(name: str, key: str) -> str:
-    return f'idempotency key "{key}" of model "{name}"'
-
-
-def _job_label(identity: str) -> str:
-    return f"record of job {identity}"
+_Commit = tuple[str, Sequence[Statement]]
 
 
 class Database:
@@ -113,9 +40,7 @@ class Database:
         self._key_seconds = key_seconds
         self._swept = 0.0
         self._read_lock = threading.Lock()
-        self._commits: Grouper[Sequence[Statement], None] = Grouper(self._commit_group)
-        self.failure: str | None = None
-        """Why the latest write failed, until one succeeds."""
+        self._commits: Grouper[_Commit, None] = Grouper(self._commit_group)
         with ExitStack() as stack, _translated(f"cannot open the data folder {str(folder)!r}"):
             folder.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context((folder / "lock").open("a"))
@@ -125,61 +50,68 @@ class Database:
                 raise ConflictError(
                     f"another rowfit is using {str(folder)!r}; stop it, or give another --data-dir"
                 ) from None
-            self._writer = stack.enter_context(closing(_connect(folder)))
-            self._prepare(folder)
+            reserve = Reserve(folder / DATABASE_NAME)
+            if reserve.free_bytes() < LEAST_FREE_BYTES:  # opening takes a little room
+                reserve.release()
+            connection = stack.enter_context(closing(_connect(folder)))
+            _prepare(connection, folder)
+            reserve.fill()
+            self._writer = stack.enter_context(closing(Writer(connection, reserve)))
             # A second connection lets key look-ups pass a commit that waits for the disk.
             self._reader = stack.enter_context(closing(_connect(folder)))
             self._stack = stack.pop_all()
 
-    def _prepare(self, folder: Path) -> None:
-        (version,) = self._writer.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT_VERSION:
-            raise StorageError(
-                f"{str(folder)!r} has data format {version} and this rowfit reads up to "
-                f"{FORMAT_VERSION}; upgrade rowfit"
-            )
-        # In WAL mode only FULL syncs at every commit, which is what survives a power cut.
-        self._writer.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-            f"PRAGMA journal_size_limit = {8 << 20};"
-        )
-        if version == 0:
-            self._writer.executescript(_SCHEMA)
-            sync_folder(folder)
-            sync_folder(folder.absolute().parent)
-
     def close(self) -> None:
         self._stack.close()
 
-    def commit(self, statements: Sequence[Statement]) -> None:
+    @property
+    def failure(self) -> str | None:
+        """Why the latest write failed, until one succeeds."""
+        return self._writer.failure
+
+    def trouble(self) -> str | None:
+        """Why writes would fail now."""
+        return self._writer.trouble()
+
+    def commit(self, model: str, statements: Sequence[Statement]) -> None:
+        """Write a change to a model or its jobs. Commits that arrive together share one sync."""
         if statements:
-            self._commits.submit(statements)
+            self._commits.submit((model, statements))
+        else:
+            self.settle(model)
 
-    def check(self) -> None:
-        """After a failed write, try another, so that readiness returns without any traffic."""
-        if self.failure is not None:
-            with suppress(StorageError):
-                self.commit([(f"PRAGMA user_version = {FORMAT_VERSION}", ())])
+    def delete(self, model: str, statements: Sequence[Statement]) -> None:
+        """Delete a model, in one transaction with `statements`. This works on a full disk."""
+        self._writer.write_freeing({model}, [*delete_model(model), *statements])
 
-    def _commit_group(self, group: list[Sequence[Statement]]) -> list[None]:
-        now = time.time()
-        try:
-            self._writer.execute("BEGIN IMMEDIATE")
-            if now - self._swept > min(60, self._key_seconds):
-                self._writer.execute(
-                    "DELETE FROM keys WHERE created < ?", (now - self._key_seconds,)
-                )
-                self._swept = now
-            for statements in group:
-                for statement in statements:
-                    self._writer.execute(*statement)
-            self._writer.execute("COMMIT")
-        except (sqlite3.Error, OverflowError, MemoryError) as error:
-            self.failure = f"cannot write to the data folder: {error}"
-            if self._writer.in_transaction:
-                self._writer.rollback()
-            raise StorageError(f"{self.failure}; nothing was changed") from None
-        self.failure = None
+    def tidy(self, deleted: str) -> None:
+        """Give a deleted model's space back to the disk, before its name is used again."""
+        self._writer.tidy(deleted)
+
+    def in_doubt(self, model: str | None = None) -> bool:
+        """Whether a restart might find a failed commit to this model; with None, to any."""
+        doubted = self._writer.in_doubt
+        return bool(doubted) if model is None else model in doubted
+
+    def settle(self, model: str | None = None) -> None:
+        """Raise unless the disk is known to hold just the commits that succeeded."""
+        if self.in_doubt(model):
+            self._writer.settle()
+        if self.in_doubt(model):
+            raise self.doubt()
+
+    def doubt(self) -> OutcomeUnknownError:
+        return OutcomeUnknownError(
+            f"{self.failure}. An earlier change may or may not be on the disk, so what it touched "
+            "is not served until the disk can be written or the server restarts"
+        )
+
+    def _commit_group(self, group: list[_Commit]) -> list[None]:
+        now, statements = time.time(), [statement for _, some in group for statement in some]
+        if now - self._swept > min(60, self._key_seconds):
+            statements.insert(0, ("DELETE FROM keys WHERE created < ?", (now - self._key_seconds,)))
+            self._swept = now
+        self._writer.write({model for model, _ in group}, statements)
         return [None] * len(group)
 
     def model_names(self) -> list[str]:
@@ -193,16 +125,26 @@ class Database:
         if not (found and all(isinstance(number, int) for number in found[0][1:3])):
             raise StorageError(f"the head record of {what} is damaged")
         identity, position, head, data = found[0]
-        snapshot = from_bytes(data, _snapshot_label(name, position))
+        snapshot = from_bytes(self._joined(name, position, data), snapshot_label(name, position))
         rows = dict(
             self._select(what, "SELECT position, record FROM journal WHERE model = ?", name)
         )
         journal = []
         for number in range(position + 1, max(head, position + len(rows)) + 1):
             if number not in rows:
-                raise StorageError(f"the {_journal_label(name, number)} is missing")
-            journal.append(from_bytes(rows[number], _journal_label(name, number)))
+                raise StorageError(f"the {journal_label(name, number)} is missing")
+            data = self._joined(name, number, rows[number])
+            journal.append(from_bytes(data, journal_label(name, number)))
         return identity, position, snapshot, journal
+
+    def _joined(self, name: str, position: int, first: object) -> object:
+        """A record's first part with the others. Its checksum shows if one is missing."""
+        query = "SELECT data FROM parts WHERE model = ? AND position = ? ORDER BY start"
+        parts = [
+            first,
+            *(data for (data,) in self._select(f'model "{name}"', query, name, position)),
+        ]
+        return b"".join(part for part in parts if isinstance(part, bytes))
 
     def read_key(self, name: str, key: str) -> dict[str, Any] | None:
         rows = self._select(
@@ -210,7 +152,7 @@ class Database:
             "SELECT record FROM keys WHERE model = ? AND key = ? AND created >= ?",
             *(name, key, time.time() - self._key_seconds),
         )
-        return from_bytes(rows[0][0], _key_label(name, key)).document if rows else None
+        return from_bytes(rows[0][0], key_label(name, key)).document if rows else None
 
     def read_jobs(self) -> Iterator[tuple[str, dict[str, Any] | StorageError]]:
         """Each job's id and record, or what is wrong with the record; the oldest first."""
@@ -218,7 +160,7 @@ class Database:
             "the jobs", "SELECT id, record FROM jobs ORDER BY rowid"
         ):
             try:
-                yield identity, from_bytes(data, _job_label(identity)).document
+                yield identity, from_bytes(data, job_label(identity)).document
             except StorageError as damage:
                 yield identity, damage
 
@@ -228,7 +170,36 @@ class Database:
 
 
 def _connect(folder: Path) -> sqlite3.Connection:
-    return sqlite3.connect(folder / "rowfit.db", isolation_level=None, check_same_thread=False)
+    return sqlite3.connect(folder / DATABASE_NAME, isolation_level=None, check_same_thread=False)
+
+
+def _prepare(connection: sqlite3.Connection, folder: Path) -> None:
+    """Set the connection up for durable writes, and bring the tables to today's version."""
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version > FORMAT_VERSION:
+        raise StorageError(
+            f"{str(folder)!r} has data format {version} and this rowfit reads up to "
+            f"{FORMAT_VERSION}; upgrade rowfit"
+        )
+    if version < FORMAT_VERSION:  # so that a deleted model's space can go back to the disk
+        connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+    # In WAL mode only FULL syncs at every commit, which is what survives a power cut. Some builds
+    # of SQLite zero the pages that they free, and so need a model's size in room to delete it.
+    connection.executescript(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+        f"PRAGMA secure_delete = FAST; PRAGMA journal_size_limit = {8 << 20};"
+    )
+    if version < FORMAT_VERSION:
+        steps = "".join(SCHEMA[version:])
+        connection.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+        sync_folder(folder)
+        sync_folder(folder.absolute().parent)
+        if connection.execute("PRAGMA auto_vacuum").fetchone() == (0,):
+            with suppress(sqlite3.OperationalError):  # without room for a copy, it stays as it is
+                connection.execute("VACUUM")
+    # The log may end in a commit that was never synced. It is served from now on, so sync it.
+    with suppress(sqlite3.OperationalError):
+        connection.execute("PRAGMA wal_checkpoint").fetchone()
 
 
 @contextmanager

@@ -5,17 +5,14 @@ from __future__ import annotations
 import io
 import json
 import math
-import os
-import tempfile
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.errors import DataError, LimitError, StorageError
+from rowfit.core.errors import DataError, LimitError
 from rowfit.storage.record import Record
 
 FORMAT_VERSION = 1
@@ -84,26 +81,3 @@ def _array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
     shape = tuple(metadata["shape"])
     raw = _member(archive, f"{name}/c" + "/0" * len(shape)) if math.prod(shape) else b""
     return np.frombuffer(raw, _DTYPES[metadata["data_type"]]).reshape(shape).copy()
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Afterwards `path` holds all of `data`; after a crash, that or what it held before."""
-    try:
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".rowfit-") as folder:
-            draft = Path(folder, "draft")
-            with draft.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        sync_folder(path.parent)
-    except OSError as error:
-        raise StorageError(f"cannot write {str(path)!r}: {error.strerror}") from None
-
-
-def sync_folder(path: Path) -> None:
-    folder = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)

@@ -57,6 +57,25 @@ def test_a_terminal_gets_a_progress_bar_and_no_control_codes_from_the_data():
     os.close(end)
 
 
+@pytest.mark.parametrize("option", ["", "--json"])
+def test_labels_reach_a_terminal_as_text_and_a_file_exactly(option):
+    label = "a\x1b[2J\x9b\u202eb"
+    frame = houses(20).assign(kind=[label, "plain"] * 10)
+    rowfit.fit(frame, target="kind", features=["area"], loss="logistic").save("m.zip")
+    frame[:2].to_csv("two.csv", index=False)
+    line, (terminal, end) = f"predict m.zip two.csv {option}", pty.openpty()
+    subprocess.run([*COMMAND, *line.split()], stdout=end, check=True)
+    shown = os.read(terminal, 10_000).decode()
+    os.close(terminal)
+    os.close(end)
+    assert shown.replace("\r\n", "").isprintable()
+    if option:
+        assert json.loads(shown) == json.loads(run(line))
+    else:
+        assert r"probability[a\x1b[2J\x9b\u202eb]" in shown
+        assert f"probability[{label}]" in run(line)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

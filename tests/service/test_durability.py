@@ -1,3 +1,4 @@
+import os
 import resource
 import signal
 import socket
@@ -11,7 +12,12 @@ from contextlib import closing
 
 import pytest
 
+from rowfit import StorageError
+from rowfit.storage import statements
+from rowfit.storage.database import Database
 from rowfit.storage.grouping import Grouper
+from rowfit.storage.record import Record
+from support.command import COMMAND, refused, run
 from support.problems import lstsq, problem, relative_error
 from support.server import NPY, Server, npy, wait_for
 
@@ -22,11 +28,6 @@ A, b = problem(2000, 12)
 def own(tmp_path):
     with Server(tmp_path) as server:
         yield server
-
-
-def sql(server, *statement):
-    with closing(sqlite3.connect(server.data / "rowfit.db")) as connection, connection:
-        return connection.execute(*statement).fetchall()
 
 
 def test_everything_answered_survives_a_kill(own):
@@ -41,7 +42,7 @@ def test_everything_answered_survives_a_kill(own):
     own.http.delete(own.create("gone"))
     paths = ["/v1/models", *(f"{m}/{what}" for m in models for what in ("estimate", "metrics"))]
     before = [own.http.get(path).json() for path in paths]
-    assert sql(own, "SELECT count(*) FROM journal")[0][0] >= 6
+    assert own.sql("SELECT count(*) FROM journal")[0][0] >= 6
     own.restart()
     assert [own.http.get(path).json() for path in paths] == before
 
@@ -77,7 +78,7 @@ def test_keys_expire_and_leave_the_disk(tmp_path):
         server.post(model, A[:5], b[:5], **{"Idempotency-Key": "old"})
         time.sleep(0.3)
         server.post(model, A[:5], b[:5], **{"Idempotency-Key": "new"})
-        assert sql(server, "SELECT key FROM keys") == [("new",)]
+        assert server.sql("SELECT key FROM keys") == [("new",)]
 
 
 def test_the_stored_size_does_not_grow_with_the_rows(own):
@@ -85,8 +86,8 @@ def test_the_stored_size_does_not_grow_with_the_rows(own):
     for _ in range(3):
         for i in range(260):
             own.post(model, A[: 500 if i == 100 else 1], b[: 500 if i == 100 else 1])
-        sizes.append(sql(own, "PRAGMA page_count")[0][0])
-        assert sql(own, "SELECT count(*) FROM journal")[0][0] <= 64
+        sizes.append(own.sql("PRAGMA page_count")[0][0])
+        assert own.sql("SELECT count(*) FROM journal")[0][0] <= 64
     assert sizes[2] <= sizes[0] + 4
 
 
@@ -95,14 +96,14 @@ def test_a_failed_write_changes_nothing_and_the_server_recovers(own):
     own.post(model, A[:1000], b[:1000])
     before, unlimited = own.estimate(model), resource.RLIM_INFINITY
     resource.prlimit(own.process.pid, resource.RLIMIT_FSIZE, (1000, unlimited))
-    for refused in (
+    for answer in (
         own.post(model, A[1000:], b[1000:], **key),
         own.post(model, A[:1], b[:1]),
         own.http.put("/v1/models/other"),
         own.http.delete(model),
     ):
-        assert refused.status_code == 500
-        assert "nothing was changed" in refused.json()["detail"]
+        assert answer.status_code == 500
+        assert "nothing was changed" in answer.json()["detail"]
     assert own.estimate(model) == before
     assert own.http.get("/readyz").status_code == 503
     resource.prlimit(own.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
@@ -118,10 +119,10 @@ def test_damaged_records_are_named_and_the_other_models_still_load(own):
             own.post(model, A[:rows], b[:rows])
     own.kill()
     for table, where in (("models", "name = 'snapshot'"), ("journal", "model = 'journal'")):
-        rowid, record = sql(own, f"SELECT rowid, record FROM {table} WHERE {where}")[0]
+        rowid, record = own.sql(f"SELECT rowid, record FROM {table} WHERE {where}")[0]
         flipped = record[:-9] + bytes([record[-9] ^ 1]) + record[-8:]
-        sql(own, f"UPDATE {table} SET record = ? WHERE rowid = ?", (flipped, rowid))
-    sql(own, "DELETE FROM journal WHERE (model, position) IN (VALUES ('gap', 2), ('tail', 3))")
+        own.sql(f"UPDATE {table} SET record = ? WHERE rowid = ?", (flipped, rowid))
+    own.sql("DELETE FROM journal WHERE (model, position) IN (VALUES ('gap', 2), ('tail', 3))")
     listed = {m["name"]: m["error"] for m in own.start().http.get("/v1/models").json()["models"]}
     assert listed == {
         "snapshot": 'the snapshot 1 of model "snapshot" is damaged: it fails its checksum',
@@ -168,13 +169,44 @@ def test_sigterm_lets_a_request_under_way_finish(own):
     assert own.start().estimate(model)["rows"] == 2000
 
 
-def test_a_backup_of_a_running_server_restores(own, tmp_path):
+def test_a_backup_of_a_running_server_restores_and_can_be_repeated(own, tmp_path):
     own.post(model := own.create("m"), A, b)
-    own.post(model, A[:1], b[:1])
-    (tmp_path / "copy/data").mkdir(parents=True)
-    sql(own, "VACUUM INTO ?", (str(tmp_path / "copy/data/rowfit.db"),))
+    copy, key = tmp_path / "copy/data/rowfit.db", {"Idempotency-Key": "last"}
+    copy.parent.mkdir(parents=True)
+    run(f"backup {copy} --data-dir {own.data}")
+    own.post(model, A[:1], b[:1], **key)
+    run(f"backup {copy}", env=os.environ | {"ROWFIT_DATA_DIR": str(own.data)})
+    piped = subprocess.run([*COMMAND, "backup", "-", "--data-dir", own.data], capture_output=True)
+    assert (piped.stdout, piped.stderr) == (copy.read_bytes(), b"backed up 1 model\n")
     with Server(tmp_path / "copy") as restored:
         assert restored.estimate(model) == own.estimate(model)
+        assert restored.post(model, A[:1], b[:1], **key).json()["rows"] == 2001
+
+
+def test_a_backup_never_replaces_a_file_with_less(server, tmp_path):
+    (old := tmp_path / "old.db").write_text("kept")
+    assert "holds no rowfit.db" in refused(f"backup {old} --data-dir {tmp_path}")
+    (tmp_path / "rowfit.db").write_text("not a database" * 99)
+    assert "cannot back up" in refused(f"backup {old} --data-dir {tmp_path}")
+    assert old.read_text() == "kept"
+    assert "own files" in refused(f"backup {server.data}/rowfit.db --data-dir {server.data}")
+
+
+def test_a_record_in_several_parts_is_read_whole_and_a_lost_part_shows(tmp_path, monkeypatch):
+    monkeypatch.setattr(statements, "PART_BYTES", 1000)
+    first, second = Record({}, {"A": A}), Record({}, {"b": b})
+    with closing(Database(tmp_path, 1)) as store:
+        store.commit("m", statements.put_snapshot("m", "id", 0, Record({}, {"A": A + 1, "b": b})))
+        store.commit("m", statements.put_snapshot("m", "id", 0, first))
+        store.commit("m", statements.put_journal("m", 1, second))
+        _, _, snapshot, (entry,) = store.read_model("m")
+        assert (snapshot.arrays["A"].tolist(), entry.arrays["b"].tolist()) == (
+            A.tolist(),
+            b.tolist(),
+        )
+        store.commit("m", [("DELETE FROM parts WHERE position = 1 AND start = 2000", ())])
+        with pytest.raises(StorageError, match=r"journal record 1 .* is damaged"):
+            store.read_model("m")
 
 
 def test_callers_that_wait_together_are_served_as_one_group():

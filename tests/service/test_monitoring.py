@@ -32,3 +32,18 @@ def test_metrics_and_logs_tell_what_happened_and_hold_no_secret(tmp_path):
     assert (statuses["mine"], statuses[bad.headers["x-request-id"]]) == (200, 422)
     assert "secret" not in text
     assert "plain" not in text
+
+
+def test_a_failed_job_is_logged_with_its_cause_but_no_row(server, create):
+    (server.sources / "bad.csv").write_text("x,y\n1,2\n2,3\n3,secret-cell\n")
+    store = write_store(server.sources / "damaged", *problem())
+    (store / "A/c/0/0").write_bytes(b"no chunk")
+    bad, damaged = (
+        server.finish(server.start_job(create(**spec), source))
+        for source, spec in (("bad.csv", {"target": "y"}), (store, {}))
+    )
+    lines = {line.get("job"): line for line in map(json.loads, server.log.read_text().splitlines())}
+    assert (lines[bad["id"]]["error"], lines[bad["id"]]["model"]) == ("DataError", bad["model"])
+    assert "secret-cell" in bad["error"]
+    assert "secret-cell" not in server.log.read_text()
+    assert damaged["error"] in lines[damaged["id"]]["message"]

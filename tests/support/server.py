@@ -3,9 +3,11 @@
 import io
 import os
 import re
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import httpx
 import numpy as np
@@ -83,6 +85,10 @@ class Server:
         """As after a crash."""
         self.kill()
         return self.start()
+
+    def sql(self, *statement):
+        with closing(sqlite3.connect(self.data / "rowfit.db")) as connection, connection:
+            return connection.execute(*statement).fetchall()
 
     def create(self, name, **spec):
         response = self.http.put(f"/v1/models/{name}", json=spec)
