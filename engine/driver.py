@@ -17,7 +17,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.agreement import Agreement
 from rowfit.engine.blocks import Tally
 from rowfit.engine.model import Model
-from rowfit.engine.plan import Cursor, Cut, Done, Returns, SweepTask, Task
+from rowfit.engine.plan import Cursor, Cut, Done, Returns, SweepTask, Task, Witnessed
 from rowfit.engine.runner import Runner, Wave
 from rowfit.engine.sources import Opened
 from rowfit.engine.spec import Stop
@@ -87,19 +87,33 @@ class Fit:
                     while len(flight) < 1 + self._settled(current()) and (
                         wave := next(tasks, None)
                     ):
-                        flight.append(self._runner.submit(wave))
+                        flight.append(self._submit(wave))
                     if not flight:
+                        self._opened.check_arrays()
                         yield []
                         break
                     if (results := flight[0].results(interrupted)) is None:
                         return
                     flight.popleft()
-                    yield results
+                    yield self._of_one_version(results)
                     if current().cursor.finished:
                         return
             finally:
                 for pending in flight:
                     pending.cancel()
+
+    def _submit(self, tasks: Sequence[Callable[[], Done]]) -> Wave[Done]:
+        if (ledger := self._opened.ledger) is not None:
+            tasks = [Witnessed(task, ledger) for task in tasks]
+        return self._runner.submit(tasks)
+
+    def _of_one_version(self, results: list[Done]) -> list[Done]:
+        """`results`, unless a Zarr store changed under them. It raises before any is learned."""
+        # Each check is a request, and a table may have thousands of arrays.
+        self._opened.check_arrays(most=2)
+        if (ledger := self._opened.ledger) is not None:
+            ledger.check(sighting for done in results for sighting in done.sightings)
+        return results
 
     def _settled(self, now: Progress) -> bool:
         """A table's first rows decide which columns are categories, so they are read alone."""

@@ -19,6 +19,7 @@ from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.blas import single_thread
 from rowfit.solvers.protocol import Sweep
 from rowfit.solvers.seeding import frozen_stream
+from rowfit.storage.ledger import Ledger, Sighting
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Span
 
 _TASK_BYTES = 32 << 20
@@ -75,6 +76,8 @@ class Done:
     total: Any = None
     rows: int = 0
     """For a sweep: its sum over these rows, and how many they were."""
+    sightings: tuple[Sighting, ...] = ()
+    """The versions of the Zarr chunks that a worker read."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,17 @@ class SweepTask:
         except RowfitError as error:
             return Done(self.cut.cursor, error=error)
         return Done(self.cut.cursor, total=total, rows=rows)
+
+
+@dataclass(frozen=True)
+class Witnessed:
+    """A task and its source's ledger. Pickled together, they still share it on the worker."""
+
+    task: Callable[[], Done]
+    ledger: Ledger
+
+    def __call__(self) -> Done:
+        return replace(self.task(), sightings=self.ledger.sightings())
 
 
 def changed_between_passes() -> SourceError:

@@ -7,17 +7,23 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from rowfit.core.errors import DataError, SourceError
 from rowfit.engine.layout import Layout
 from rowfit.engine.spec import ModelSpec
-from rowfit.storage.access import Access, is_absolute
+from rowfit.storage.access import Access, is_absolute, without_secrets
+from rowfit.storage.data_files import data_files
 from rowfit.storage.formats.registry import open_files
-from rowfit.storage.location import Location
+from rowfit.storage.ledger import Ledger
+from rowfit.storage.location import Location, RefusedError
 from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray, as_labels
 from rowfit.storage.source import IndexedSource, Piece, SequentialSource, Source
-from rowfit.storage.zarr_meta import Node, find_store, read_node
+from rowfit.storage.zarr_meta import Document, Node, find_store, read_node
+
+if TYPE_CHECKING:
+    from rowfit.storage.zarr_source import Opener
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,25 @@ class Opened:
     notes: tuple[str, ...] = ()
     portable: bool = True
     """Whether a worker can read the rows by itself."""
+    contents: str = ""
+    """Changes with what `fingerprint` misses: a store written anew, a file with no ETag or time."""
+    ledger: Ledger | None = None
+    documents: tuple[Document, ...] = ()
+    """The metadata of each Zarr array."""
+
+    @property
+    def full_fingerprint(self) -> str:
+        """What a job stores."""
+        return f"{self.fingerprint}+{self.contents}" if self.contents else self.fingerprint
+
+    def matches(self, stored: str) -> bool:
+        """Whether this is the source that a job began with. Older jobs hold `fingerprint` alone."""
+        return stored in (self.fingerprint, self.full_fingerprint)
+
+    def check_arrays(self, most: int | None = None) -> None:
+        """Raise if one of the first `most` Zarr arrays was replaced since it was opened."""
+        for document in self.documents[:most]:
+            document.check()
 
     @property
     def rows(self) -> int | None:
@@ -36,8 +61,10 @@ class Opened:
     def pieces(self) -> Iterator[Piece]:
         """Every row, in order."""
         if isinstance(self.source, IndexedSource):
-            return self.source.read([(0, self.source.rows)] if self.source.rows else [])
-        return self.source.pieces()
+            yield from self.source.read([(0, self.source.rows)] if self.source.rows else [])
+        else:
+            yield from self.source.pieces()
+        self.check_arrays()
 
 
 @dataclass(frozen=True)
@@ -96,14 +123,18 @@ def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str
             "or arrays as (A, b) or (A, b, weights)"
         )
     (targets, classes), weights = as_labels(parts[1]), (*parts, None)[2]
+    zarr_arrays = _ZarrInHand(reading.spec, access)
     A, *others = (
-        None if array is None else _in_hand(name, array, reading.spec, access)
+        None if array is None else zarr_arrays.open(array) or GivenArray(name, array)
         for name, array in (("A", parts[0]), ("b", targets), ("weights", weights))
     )
     if A is None:
         raise DataError("A must be an array of numbers")
     source = MatrixSource(A, others[0], others[1], classes)
-    return Opened(source, portable=hasattr(parts[0], "chunks"))
+    portable, opener = hasattr(parts[0], "chunks"), zarr_arrays.opener
+    if opener is None:
+        return Opened(source, portable=portable)
+    return Opened(source, portable=portable, ledger=opener.ledger, documents=opener.documents())
 
 
 def _is_record(given: Any) -> bool:
@@ -114,33 +145,68 @@ def _is_record(given: Any) -> bool:
     return all(isinstance(cell, str) or not hasattr(cell, "__len__") for cell in cells)
 
 
-def _in_hand(name: str, array: Any, spec: ModelSpec, access: Access) -> RowArray:
+@dataclass
+class _ZarrInHand:
     """A zarr array in a folder is read as its path would be, so that absent chunks are seen."""
-    if (root := getattr(getattr(array, "store", None), "root", None)) is not None:
+
+    spec: ModelSpec
+    access: Access
+    opener: Opener | None = None
+
+    def open(self, array: Any) -> RowArray | None:
+        root = getattr(getattr(array, "store", None), "root", None)
+        if root is None or (node := read_node(self.access.locate(f"{root}/{array.path}"))) is None:
+            return None
         from rowfit.storage.zarr_source import Opener
 
-        if (node := read_node(access.locate(f"{root}/{array.path}"))) is not None:
-            return Opener(access.max_chunk_bytes, spec.strict_chunks).array(node)
-    return GivenArray(name, array)
+        self.opener = self.opener or Opener(self.access.max_chunk_bytes, self.spec.strict_chunks)
+        return self.opener.array(node)
 
 
 def open_stored(
     text: str, reading: Reading, access: Access, a: str | None = None, b: str | None = None
 ) -> Opened:
     """`a` and `b` name arrays in a Zarr group. `b` may also be a store or a file of its own."""
-    location = access.locate(text)
-    if _may_be_zarr(location) and (store := find_store(location, access.max_chunk_bytes)):
+    try:
+        return _open_location(access.locate(text), reading, access, a, b)
+    except RefusedError as error:
+        raise SourceError(str(error)) from None
+
+
+def _open_location(
+    location: Location, reading: Reading, access: Access, a: str | None, b: str | None
+) -> Opened:
+    if location.name.lower().endswith(".zip"):  # once, whether it holds a store or a table
+        location = location.pinned() or location
+    refusal = None
+    try:
+        store = find_store(location, access.max_chunk_bytes) if _may_be_zarr(location) else None
+    except RefusedError as error:
+        # A signature is good for one URL only, so the probe's refusal says nothing of a file.
+        if location.name.lower().endswith((".zarr", "/")):
+            raise
+        store, refusal = None, error
+    if store is not None:
         return _open_zarr(store, reading, access, a, b)
-    if not (files := location.files()):
-        raise SourceError(f"{location.name} does not exist, or holds no data")
-    b_file = None if b in (None, "b") else _locate_beside(location, str(b), access)
-    if b_file is not None and b_file.stamp() is None:
-        raise SourceError(f"{b_file.name}, given as b, is not a file")
-    stamps = [(file.name, file.stamp()) for file in (*files, b_file) if file is not None]
+    if not (found := data_files(location)).files:
+        name = without_secrets(location.name)
+        raise refusal or SourceError(f"{name} does not exist, or holds no data")
+    stamped, b_file = found.stamped, None
+    if b not in (None, "b"):
+        beside = _locate_beside(location, str(b), access)
+        if (b_file := beside.pinned()) is None:
+            raise SourceError(f"{without_secrets(beside.name)}, given as b, is not a file")
+        stamped = [*stamped, b_file]
     source = open_files(
-        files, reading.spec.read, columns=reading.columns, b_file=b_file, targets=reading.targets
+        found.files,
+        reading.spec.read,
+        columns=reading.columns,
+        b_file=b_file,
+        targets=reading.targets,
     )
-    return Opened(source, _digest(stamps))
+    marks = [file.pin.mark for file in stamped if file.pin.mark != file.pin.stamp]
+    fingerprint = _digest([(file.name, file.pin.stamp) for file in stamped])
+    return Opened(source, fingerprint, contents=_digest(marks) if marks else "")
 
 
 def _open_zarr(
@@ -174,7 +240,10 @@ def _open_zarr(
         source = MatrixSource(A, targets, weights)
     description = [(array.node.metadata, array.node.attributes) for array in opener.opened]
     notes = tuple(note for array in opener.opened for note in array.notes)
-    return Opened(source, _digest(description), notes)
+    documents = opener.documents()
+    # A member of a zip has the version of the whole archive.
+    contents = _digest([(each.version.mark, each.version.modified) for each in documents])
+    return Opened(source, _digest(description), notes, True, contents, opener.ledger, documents)
 
 
 def _may_be_zarr(location: Location) -> bool:
@@ -184,11 +253,12 @@ def _may_be_zarr(location: Location) -> bool:
 
 def _locate_beside(source: Location, text: str, access: Access) -> Location:
     """A second location. A relative one is looked for beside `source` first."""
-    if not is_absolute(text):
-        beside = access.locate(f"{source.name.rstrip('/').rpartition('/')[0]}/{text}")
-        if "://" in source.name or beside.stamp() is not None or beside.entries():
-            return beside
-    return access.locate(text)
+    if is_absolute(text):
+        return access.locate(text)
+    if "://" in source.name:
+        return access.locate(f"{source.name.rstrip('/').rpartition('/')[0]}/{text}")
+    beside = access.locate(str(Path(source.name).parent / text))
+    return beside if beside.pinned() is not None or beside.entries() else access.locate(text)
 
 
 def _digest(description: object) -> str:

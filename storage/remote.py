@@ -1,214 +1,172 @@
-"""Locations behind `http://`, `https://` and `s3://`, with bounded retries."""
+"""Reading one version of a remote file: by range where that is safe, else from one download."""
 
 from __future__ import annotations
 
-import fnmatch
+import hashlib
 import io
-import os
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from datetime import timedelta
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar, cast
-from urllib.parse import quote
+import zlib
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, BinaryIO, Self, TypeVar, cast
 
-import httpx
+import numpy as np
 
-from rowfit.core.errors import SourceError
-from rowfit.storage.location import Location
-
-if TYPE_CHECKING:
-    from obstore.store import S3Store
+from rowfit.core.errors import LimitError, SourceError
+from rowfit.storage import copies
+from rowfit.storage.location import Location, Whole
+from rowfit.storage.source import Span
+from rowfit.storage.version import Version, changed
 
 T = TypeVar("T")
 
 ATTEMPTS = 5
-_FIRST_WAIT = 0.1
-_TRANSIENT = {408, 429, 500, 502, 503, 504}
+FIRST_WAIT = 0.1
 _BUFFER_BYTES = 1 << 20
 
 
-@lru_cache(maxsize=1)
-def _http() -> httpx.Client:
-    # Ranges count the stored bytes, so the server must not compress them on the way.
-    return httpx.Client(
-        timeout=httpx.Timeout(60, connect=10), headers={"Accept-Encoding": "identity"}
-    )
+class BrokenBodyError(SourceError):
+    """A response did not hold what it declared. Asking again may help."""
 
 
 @dataclass(frozen=True)
-class HttpUrl(Location):
-    url: str
-    query: str = ""
-    redirects: bool = True
-    """Off under --source-root, since a redirect could lead anywhere."""
+class Answer:
+    """A successful response. `blocks` raises unless the body arrives in full."""
 
-    @property
-    def name(self) -> str:
-        return str(httpx.URL(self.url).copy_with(userinfo=b""))
+    version: Version
+    blocks: Iterator[bytes]
+    partial: bool
+    encoded: bool = False
+    """It has a content coding. `blocks` takes that off, which works only on a whole body."""
 
-    def child(self, key: str) -> HttpUrl:
-        return replace(self, url=f"{self.url.rstrip('/')}/{quote(key)}")
 
-    def get(self, start: int = 0, stop: int | None = None) -> bytes | None:
-        wanted = None
-        if start < 0:
-            wanted = str(start)
-        elif start or stop is not None:
-            wanted = f"{start}-{'' if stop is None else stop - 1}"
+@dataclass(frozen=True, kw_only=True)
+class Remote(Location):
+    max_bytes: int
+    """The most that a content coding may expand to in memory."""
+    version: Version | None = None
+    copy: copies.Copy = field(default_factory=copies.shared, compare=False, repr=False)
 
-        def content(response: httpx.Response) -> bytes:
-            return response.read() if response.status_code == 206 else response.read()[start:stop]
+    @abstractmethod
+    def _ask(
+        self, span: Span | None, expected: Version | None, use: Callable[[Answer], T]
+    ) -> T | None:
+        """Request some or all of the file, if it is still `expected`. None if there is no file."""
 
-        return self._fetch(wanted, content)
+    def _probe(self, use: Callable[[Answer], T]) -> T | None:
+        """The least request that shows the file's version."""
+        return self._ask((0, 1), None, use)
+
+    def _address(self) -> str:
+        """All that selects the file. It may hold secrets."""
+        return self.name
+
+    def whole(self, most: int | None = None) -> Whole | None:
+        def read(answer: Answer) -> Whole:
+            data = bytearray()
+            for block in answer.blocks:
+                data += block
+                if most is not None and len(data) >= most:
+                    del data[most:]
+                    break
+                if answer.encoded and len(data) > self.max_bytes:
+                    raise LimitError(
+                        f"{self.name} unpacks to more than {self.max_bytes:,} bytes; store it in "
+                        "smaller chunks, or raise ROWFIT_MAX_CHUNK_BYTES"
+                    )
+            # With all the content in hand, an ETag adds nothing, and some servers send none.
+            digest = hashlib.sha256(data).hexdigest()
+            version = replace(answer.version, stamp=digest, tag=None, digest=digest)
+            return Whole(np.frombuffer(data, np.uint8), version)
+
+        return self._ask(None, None, read)
+
+    def pinned(self) -> Self | None:
+        if self.version is not None:
+            return self
+        if (found := self._probe(self._first_answer)) is None:
+            return None
+        version, copy, by_range = found
+        if not by_range:
+            self._download(copy, None)
+            version = replace(version, size=copy.size, digest=copy.digest)
+        return replace(self, version=version, copy=copy)
+
+    def _first_answer(self, answer: Answer) -> tuple[Version, copies.Copy, bool]:
+        """The version, the place for a copy of it, and whether ranges make a copy needless."""
+        version, key = answer.version, None
+        if version.identified and not version.fresh:  # so an earlier copy of it is as good
+            key = hashlib.sha256(repr((self._address(), version)).encode()).hexdigest()
+        copy = copies.shared(key, self.copy.lingers)
+        if not answer.partial:
+            self._fill(copy, None, answer)
+        return version, copy, answer.partial and version.identified and version.size is not None
+
+    def _download(self, copy: copies.Copy, expected: Version | None) -> None:
+        with copy.filling:
+            if not copy.filled and not self._ask(None, None, partial(self._fill, copy, expected)):
+                raise changed(self.name)
+
+    def _fill(self, copy: copies.Copy, expected: Version | None, answer: Answer) -> bool:
+        if expected and expected.digest is None and expected.contradicts(answer.version):
+            raise changed(self.name)
+        with copy.filling:
+            if not copy.filled:
+                copy.fill(self.name, answer.blocks)
+        return True
+
+    def get(self, start: int = 0, stop: int | None = None) -> bytes:
+        first, last, _ = slice(start, stop).indices(self.pin.size or 0)
+        parts = []
+        while first < last:  # a server may send less of a range than was asked for
+            parts.append(self._some(first, last))
+            first += len(parts[-1])
+        return b"".join(parts)
+
+    def _some(self, first: int, last: int) -> bytes:
+        pin, copy = self.pin, self.copy
+        if pin.digest is None and not copy.filled:
+            if (data := self._ask((first, last), pin, self._range)) is None:
+                raise changed(self.name)
+            if data:
+                return data
+        self._download(copy, pin)
+        if pin.contradicts(Version("", copy.size, digest=copy.digest)):
+            raise changed(self.name)
+        return copy.read(first, last)
+
+    def _range(self, answer: Answer) -> bytes:
+        """The body, or nothing if this answer shows that a copy is needed after all."""
+        if self.pin.contradicts(answer.version):
+            raise changed(self.name)
+        if not answer.partial:
+            self._fill(self.copy, None, answer)
+        return b"".join(answer.blocks) if answer.partial and not answer.encoded else b""
 
     def open(self) -> BinaryIO:
-        def reader(response: httpx.Response) -> BinaryIO:
-            if response.status_code == 206 and _size(response).isdigit():
-                return ranged_reader(self, int(_size(response)))
-            copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller closes it)
-            try:
-                copy.writelines(response.iter_bytes())
-                copy.seek(0)
-            except BaseException:
-                copy.close()
-                raise
-            return copy
-
-        if (file := self._fetch("0-0", reader)) is None:
-            raise SourceError(f"{self.name} does not exist")
-        return file
-
-    def stamp(self) -> str | None:
-        def describe(response: httpx.Response) -> str:
-            version = response.headers.get("etag") or response.headers.get("last-modified")
-            return f"{_size(response)}:{version}"
-
-        return self._fetch("0-0", describe)
-
-    def entries(self) -> list[str]:
-        return []
-
-    def _fetch(self, byte_range: str | None, use: Callable[[httpx.Response], T]) -> T | None:
-        url = f"{self.url}?{self.query}" if self.query else self.url
-        headers = {} if byte_range is None else {"Range": f"bytes={byte_range}"}
-        for attempt in range(ATTEMPTS):
-            time.sleep(_FIRST_WAIT * (2**attempt - 1))
-            try:
-                with _http().stream(
-                    "GET", url, headers=headers, follow_redirects=self.redirects
-                ) as response:
-                    if response.is_success:
-                        return use(response)
-            except (httpx.HTTPError, httpx.InvalidURL) as error:
-                reason = str(error) or type(error).__name__
-                continue
-            if response.status_code == 404:
-                return None
-            reason = f"HTTP {response.status_code}"
-            if response.is_redirect:
-                reason += "; redirects are not followed, so give the final address"
-            if response.status_code not in _TRANSIENT:
-                raise SourceError(f"cannot read {self.name}: {reason}")
-        raise SourceError(f"cannot read {self.name} after {ATTEMPTS} attempts: {reason}")
+        return cast(BinaryIO, io.BufferedReader(_Reader(self), _BUFFER_BYTES))
 
 
-def _size(response: httpx.Response) -> str:
-    if response.status_code == 206:
-        return str(response.headers.get("content-range", "")).rpartition("/")[2]
-    return str(response.headers.get("content-length", ""))
-
-
-@lru_cache(maxsize=16)
-def _bucket(name: str, environment: tuple[tuple[str, str], ...]) -> S3Store:
-    """A client per bucket and set of AWS_* variables, which it reads by itself."""
+def gunzipped(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """gzip of one or more members, unpacked in bounded steps. It must be complete."""
+    member = zlib.decompressobj(31)
     try:
-        from obstore.store import S3Store
-    except ImportError:
-        raise SourceError("s3:// sources need an extra: pip install 'rowfit[s3]'") from None
-    endpoint = dict(environment).get("AWS_ENDPOINT_URL", "")
-    return S3Store(
-        name,
-        client_options={"allow_http": endpoint.startswith("http://")},
-        retry_config={
-            "max_retries": ATTEMPTS - 1,
-            "retry_timeout": timedelta(minutes=2),
-            "backoff": {
-                "init_backoff": timedelta(seconds=_FIRST_WAIT),
-                "max_backoff": timedelta(seconds=5),
-                "base": 2,
-            },
-        },
-    )
+        for block in blocks:
+            while block:
+                member = zlib.decompressobj(31) if member.eof else member
+                yield member.decompress(block, _BUFFER_BYTES)
+                block = member.unused_data if member.eof else member.unconsumed_tail
+        yield member.flush()
+    except zlib.error:
+        raise BrokenBodyError("its Content-Encoding is gzip, but it is not valid gzip") from None
+    if not member.eof:
+        raise BrokenBodyError("its gzip is cut short")
 
 
-@dataclass(frozen=True)
-class S3Object(Location):
-    bucket: str
-    key: str
-
-    @property
-    def name(self) -> str:
-        return f"s3://{self.bucket}/{self.key}"
-
-    def child(self, key: str) -> S3Object:
-        return replace(self, key=f"{self.key}/{key}".strip("/"))
-
-    def get(self, start: int = 0, stop: int | None = None) -> bytes | None:
-        options: Any = None
-        if start < 0:
-            options = {"range": {"suffix": -start}}
-        elif start or stop is not None:
-            options = {"range": {"offset": start} if stop is None else (start, stop)}
-        with self._store() as store:
-            try:
-                return bytes(store.get(self.key, options=options).bytes())
-            except FileNotFoundError:
-                return None
-
-    def open(self) -> BinaryIO:
-        with self._store() as store:
-            return ranged_reader(self, store.head(self.key)["size"])
-
-    def stamp(self) -> str | None:
-        with self._store() as store:
-            try:
-                found = store.head(self.key) if self.key else None
-            except FileNotFoundError:
-                return None
-        return None if found is None else f"{found['size']}:{found['e_tag']}"
-
-    def entries(self) -> list[str]:
-        with self._store() as store:
-            listing = store.list_with_delimiter(self.key or None)
-        paths = [*listing["common_prefixes"], *(item["path"] for item in listing["objects"])]
-        return sorted({path.rpartition("/")[2] for path in paths if path != self.key})
-
-    def files(self) -> list[Location]:
-        parts = self.key.split("/")
-        first = next((i for i, part in enumerate(parts) if "*" in part), None)
-        if first is None:
-            return super().files()
-        folder = replace(self, key="/".join(parts[:first]))
-        return [file for file in folder.files() if fnmatch.fnmatchcase(file.name, self.name)]
-
-    @contextmanager
-    def _store(self) -> Iterator[S3Store]:
-        settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
-        try:
-            yield _bucket(self.bucket, settings)
-        except SourceError:
-            raise
-        except Exception as error:  # obstore raises its own, and built-in, exceptions
-            raise SourceError(f"cannot read {self.name}: {str(error).splitlines()[0]}") from None
-
-
-class _Ranges(io.RawIOBase):
-    def __init__(self, location: Location, size: int) -> None:
-        self._location, self._size, self._position = location, size, 0
+class _Reader(io.RawIOBase):
+    def __init__(self, location: Location) -> None:
+        self._location, self._size, self._position = location, location.pin.size or 0, 0
 
     def readable(self) -> bool:
         return True
@@ -221,22 +179,12 @@ class _Ranges(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        stop = min(self._size, self._position + len(buffer))
-        if stop <= self._position:
-            return 0
-        data = self._location.get(self._position, stop)
-        if data is None or len(data) != stop - self._position:
-            raise SourceError(f"{self._location.name} changed while it was being read")
+        data = self._location.get(self._position, self._position + len(buffer))
         buffer[: len(data)] = data
-        self._position = stop
+        self._position += len(data)
         return len(data)
 
     def readall(self) -> bytes:
-        rest = bytearray(max(0, self._size - self._position))
-        self.readinto(rest)
-        return bytes(rest)
-
-
-def ranged_reader(location: Location, size: int) -> BinaryIO:
-    """A seekable file over range requests."""
-    return cast(BinaryIO, io.BufferedReader(_Ranges(location, size), _BUFFER_BYTES))
+        data = self._location.get(self._position)
+        self._position += len(data)
+        return data

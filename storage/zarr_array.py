@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from zarr.storage import StorePath
 
 from rowfit.core.errors import LimitError, RowfitError, SourceError
+from rowfit.storage.ledger import Ledger
 from rowfit.storage.zarr_chunks import plain_chunks
 from rowfit.storage.zarr_meta import Node, check_codecs
 from rowfit.storage.zarr_store import LocationStore
@@ -25,12 +26,12 @@ _NO_CHUNK = np.iinfo(np.uint64).max
 
 
 class ZarrArray:
-    def __init__(self, node: Node, max_chunk_bytes: int, strict: bool) -> None:
+    def __init__(self, node: Node, max_chunk_bytes: int, strict: bool, ledger: Ledger) -> None:
         check_codecs(node)
-        self.node, self._strict = node, strict
+        self.node, self._strict, self._ledger = node, strict, ledger
         self.name: str = node.location.name
         try:
-            array = self._open(LocationStore(node.location))
+            array = self._open(self._store())
             self.shape: tuple[int, ...] = array.shape
             self.dtype: np.dtype[Any] = array.dtype
             self.inner: tuple[int, ...] = array.chunks
@@ -65,6 +66,10 @@ class ZarrArray:
             last = self._last = (first, *self._read(first, min(first + height, self.shape[0])))
         return last[1][start - first : stop - first], last[2] if start == first else 0
 
+    def _store(self) -> LocationStore:
+        sharded = "sharding_indexed" in str(self.node.metadata.get("codecs"))
+        return LocationStore(self.node.location, self._ledger, sharded)
+
     def _open(self, store: LocationStore) -> zarr.Array[Any]:
         # The vetted metadata is used every time, so that a later edit cannot slip a codec in.
         metadata = copy.deepcopy(self.node.metadata)
@@ -74,7 +79,7 @@ class ZarrArray:
             return zarr.Array.from_dict(StorePath(store), metadata)
 
     def _read(self, start: int, stop: int) -> tuple[NDArray[Any], int]:
-        store = LocationStore(self.node.location)
+        store = self._store()
         array = self._open(store)
         try:
             values = self._within_chunk(array, start, stop)
@@ -95,9 +100,9 @@ class ZarrArray:
         if self._plain is None or start // self.inner[0] != (stop - 1) // self.inner[0]:
             return None
         key, corner = next(self._objects(array, start, stop))
-        data = self.node.location.child(key).as_array()
+        found = self._ledger.whole(self.node.location.child(key))
         try:
-            chunk = None if data is None else self._plain.decode(data)
+            chunk = None if found is None else self._plain.decode(found.data)
         except (RuntimeError, ValueError) as error:
             raise self._corrupt(key, error) from None
         return None if chunk is None else chunk[start - corner[0] : stop - corner[0]]
@@ -142,11 +147,11 @@ class ZarrArray:
 
     def _shard_gaps(self, key: str, sharding: dict[str, Any], grid: tuple[int, ...]) -> Any:
         """Which chunks a shard's index marks as left out."""
-        size, shard = 16 * math.prod(grid), self.node.location.child(key)
+        size, store = 16 * math.prod(grid), self._store()
         if sharding.get("index_location") == "start":
-            index = shard.get(0, size)
+            index = store.read(key, 0, size)
         else:
-            index = shard.get(-size - 4 * ("crc32c" in str(sharding.get("index_codecs"))))
+            index = store.read(key, -size - 4 * ("crc32c" in str(sharding.get("index_codecs"))))
         return np.frombuffer((index or b"")[:size], np.uint64)[::2].reshape(grid) == _NO_CHUNK
 
     def _read_packing(self, fill_value: Any) -> None:
@@ -155,7 +160,7 @@ class ZarrArray:
         self._scale = float(attributes.get("scale_factor", 1))
         self._offset = float(attributes.get("add_offset", 0))
         self._markers: list[Any] = []
-        self.notes: list[str] = []
+        self.notes = list(self.node.notes)
         if self.dtype.kind not in "iuf":
             return
         for marker in (attributes.get("_FillValue"), attributes.get("missing_value")):

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from rowfit.core.errors import LimitError, SourceError
+from rowfit.storage.ledger import Ledger
 from rowfit.storage.matrices import RowArray
 from rowfit.storage.zarr_array import ZarrArray
-from rowfit.storage.zarr_meta import Node
+from rowfit.storage.zarr_meta import Document, Node
 
 STORE_FORMAT = 1
 
@@ -21,12 +22,16 @@ class Opener:
     def __init__(self, max_chunk_bytes: int, strict: bool) -> None:
         self.max_chunk_bytes, self._strict = max_chunk_bytes, strict
         self.opened: list[ZarrArray] = []
+        self.ledger = Ledger()
 
     def array(self, node: Node) -> ZarrArray:
         if not node.is_array:
             raise SourceError(f"{node.location.name} is a group, not an array{holding(node)}")
-        self.opened.append(ZarrArray(node, self.max_chunk_bytes, self._strict))
+        self.opened.append(ZarrArray(node, self.max_chunk_bytes, self._strict, self.ledger))
         return self.opened[-1]
+
+    def documents(self) -> tuple[Document, ...]:
+        return tuple(array.node.document for array in self.opened if array.node.document)
 
     def matrix(self, node: Node) -> RowArray:
         encoding = node.attributes.get("encoding-type")

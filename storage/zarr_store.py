@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Iterable
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
+from rowfit.storage.ledger import Ledger
 from rowfit.storage.location import Location
 
 
@@ -16,13 +17,21 @@ class LocationStore(Store):
     supports_deletes = False
     supports_listing = False
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, ledger: Ledger, sharded: bool) -> None:
         super().__init__(read_only=True)
-        self._location = location
+        self._location, self._ledger, self._sharded = location, ledger, sharded
         self.absent: list[str] = []
 
     def __eq__(self, other: object) -> bool:
         return self is other
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | memoryview | None:
+        location = self._location.child(key)
+        if self._sharded:  # its index and its chunks take separate reads, of one version
+            file = self._ledger.pinned(location)
+            return None if file is None else file.get(start, stop)
+        found = self._ledger.whole(location)
+        return None if found is None else found.data.data[start:stop]
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -34,11 +43,11 @@ class LocationStore(Store):
             start = byte_range.offset
         elif byte_range is not None:
             start = -byte_range.suffix
-        data = await asyncio.to_thread(self._location.child(key).get, start, stop)
+        data = await asyncio.to_thread(self.read, key, start, stop)
         if data is None:
             self.absent.append(key)
             return None
-        if not data:  # zarr reads an empty shard as an absent one
+        if not len(data):  # zarr reads an empty shard as an absent one
             raise ValueError("the file is empty or cut short")
         return prototype.buffer.from_bytes(data)
 
@@ -48,7 +57,7 @@ class LocationStore(Store):
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        return await asyncio.to_thread(self._location.child(key).stamp) is not None
+        return await asyncio.to_thread(self._location.child(key).pinned) is not None
 
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
