@@ -141,7 +141,7 @@ class Jobs:
         record = JobRecord(uuid.uuid4().hex, slot.name, slot.identity, source, a, b)
         opened = self._open(record, slot)
         record = replace(
-            record, fingerprint=opened.fingerprint, rows_total=opened.rows, created=time.time()
+            record, fingerprint=opened.full_fingerprint, rows_total=opened.rows, created=time.time()
         )
         with self._lock:
             ended = [job.record.id for job in self._jobs.values() if not job.record.active]
@@ -192,13 +192,14 @@ class Jobs:
             opened = self._open(record, self._slot(record))
             if opened.rows != record.rows_total:
                 raise ConflictError("the source has another number of rows than when the job began")
-            if opened.fingerprint != record.fingerprint and not accept_changes:
+            if not opened.matches(record.fingerprint) and not accept_changes:
                 raise ConflictError(
                     "the source has changed since the job began. If only rows that the job has "
                     "not read were edited, resume with ?accept_changes=true"
                 )
             self._save(
-                job, replace(record, state="queued", error=None, fingerprint=opened.fingerprint)
+                job,
+                replace(record, state="queued", error=None, fingerprint=opened.full_fingerprint),
             )
         self._dispatch()
 
@@ -298,7 +299,7 @@ class Jobs:
                     return
 
     def _unchanged(self, record: JobRecord, slot: Slot) -> Opened:
-        if (opened := self._open(record, slot)).fingerprint != record.fingerprint:
+        if not (opened := self._open(record, slot)).matches(record.fingerprint):
             raise SourceError("the source's shape or metadata has changed since the job began")
         return opened
 

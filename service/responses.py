@@ -91,7 +91,8 @@ def failure(scope: Scope, status: int, cause: str, kind: str | None = None) -> R
 def translate_errors(app: FastAPI) -> None:
     @app.exception_handler(errors.RowfitError)
     async def ours(request: Request, error: errors.RowfitError) -> Response:
-        status, kind = _STATUS.get(type(error), 500), type(error).__name__
+        known = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        status, kind = _STATUS.get(known, 500), known.__name__
         if status >= 500:
             request.scope[CAUSE] = f"{kind}: {error}"
         if isinstance(error, errors.OutcomeUnknownError):

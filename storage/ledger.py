@@ -6,31 +6,34 @@ A store has too many files to pin when it is opened, so each is held to the vers
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Iterable
 from typing import Any
 
 from rowfit.storage.location import Location, Whole
 from rowfit.storage.version import Version, changed
 
-Sighting = tuple[str, str | None]
-"""A file's name and its version's mark, or None if it was absent."""
+Sighting = tuple[str, str | None, int | None]
+"""A file's name; its version's mark, or None if it was absent; and its size if it was at rest."""
 
-_MOST_FILES = 1 << 18  # about 25 MB
+_MOST_FILES = 1 << 18  # about 45 MB
 _MOST_PINS = 64  # each may hold a temporary copy open
 
 
 class Ledger:
     """Threads share it. A worker gets an empty one, whose `sightings` go back to `check`."""
 
-    def __init__(self, away: bool = False) -> None:
-        self._marks: dict[int, int] = {}
-        self._sightings: list[Sighting] | None = [] if away else None
+    def __init__(self, started: int | None = None) -> None:
+        """`started` is given on a worker: when the fit opened the store."""
+        self._started = started or time.time_ns()
+        self._marks: dict[int, tuple[int, int | None]] = {}
+        self._sightings: list[Sighting] | None = None if started is None else []
         self._pins: dict[str, Location | None] = {}
         self._lock = threading.Lock()
         self._pinning = [threading.Lock() for _ in range(16)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Ledger, (True,)
+        return Ledger, (self._started,)
 
     def whole(self, location: Location) -> Whole | None:
         found = location.whole()
@@ -57,14 +60,18 @@ class Ledger:
     def check(self, sightings: Iterable[Sighting]) -> None:
         """Raise if one of these files was seen before in another version."""
         with self._lock:
-            for name, mark in sightings:
-                if self._marks.get(hash(name), hash(mark)) != hash(mark):
+            for name, mark, size in sightings:
+                first_mark, first_size = self._marks.get(hash(name), now := (hash(mark), size))
+                if first_mark != hash(mark) and (size is None or size != first_size):
                     raise changed(name)
                 if len(self._marks) < _MOST_FILES:
-                    self._marks[hash(name)] = hash(mark)
+                    self._marks.setdefault(hash(name), now)
 
     def _note(self, name: str, version: Version | None) -> None:
-        sighting = (name, None if version is None else version.mark)
+        sighting: Sighting = (name, None, None)
+        if version is not None:
+            at_rest = version.at_rest_since(self._started)
+            sighting = (name, version.mark, version.size if at_rest else None)
         self.check([sighting])
         if self._sightings is not None:
             self._sightings.append(sighting)

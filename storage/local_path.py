@@ -6,9 +6,10 @@ import glob
 import io
 import os
 import platform
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,6 +21,8 @@ from rowfit.storage.globs import is_glob
 from rowfit.storage.location import Location, Whole
 from rowfit.storage.version import Version, changed
 
+_CLOCK_SLACK_NANOSECONDS = 2 * 10**9
+
 
 @dataclass(frozen=True)
 class _DiskVersion(Version):
@@ -28,6 +31,7 @@ class _DiskVersion(Version):
     host: str = ""
     inode: int = 0
     inode_changed: int = 0
+    seen: int = field(default_factory=time.time_ns, compare=False)
 
     @classmethod
     def of(cls, status: os.stat_result) -> _DiskVersion:
@@ -40,11 +44,17 @@ class _DiskVersion(Version):
             inode_changed=status.st_ctime_ns,
         )
 
+    def at_rest_since(self, nanoseconds: int) -> bool:
+        return self.inode_changed < nanoseconds - _CLOCK_SLACK_NANOSECONDS
+
     def contradicts(self, later: Version) -> bool:
+        if not isinstance(later, _DiskVersion) or self.size != later.size:
+            return True
+        if self.stamp != later.stamp:
+            return self.host == later.host or not later.at_rest_since(self.seen)
         # Neither is enough alone: chmod moves ctime, and some network mounts renumber inodes.
-        return self.stamp != later.stamp or (
-            isinstance(later, _DiskVersion)
-            and self.host == later.host
+        return (
+            self.host == later.host
             and self.inode != later.inode
             and self.inode_changed != later.inode_changed
         )

@@ -41,6 +41,13 @@ class Version:
             not strong and self.predates(later)
         )
 
+    def at_rest_since(self, nanoseconds: int) -> bool:
+        """Whether this is a file on a disk that nothing has touched since before then.
+
+        Hosts may each have a copy of such a file, with its own time, so only sizes compare.
+        """
+        return False
+
     def predates(self, later: Version) -> bool:
         """Whether the file was written again, even if with the same content."""
         known = self.modified is not None and later.modified is not None and not self.fresh

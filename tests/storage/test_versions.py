@@ -5,7 +5,11 @@ import json
 import os
 import pickle
 import shutil
+import time
 import zipfile
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from io import BytesIO
 
 import numpy as np
@@ -17,6 +21,8 @@ from rowfit.engine import local
 from rowfit.engine.sources import Reading, open_stored
 from rowfit.engine.spec import parse_spec
 from rowfit.storage.access import Access
+from rowfit.storage.ledger import Ledger
+from rowfit.storage.local_path import LocalPath
 from support.cluster import Cluster
 from support.problems import write_store
 from support.remote import A, assert_fits, b, contents, npy, spec_for
@@ -308,3 +314,19 @@ def test_reading_needs_no_call_that_windows_lacks(tmp_path, monkeypatch, name):
     for call in ("pread", "preadv", "readv"):
         monkeypatch.delattr(os, call, raising=False)
     assert_fits(str(tmp_path / name))
+
+
+def test_another_hosts_copy_may_have_another_time_unless_it_was_written_during_the_fit(
+    tmp_path, monkeypatch
+):
+    (file := tmp_path / "rows").write_bytes(b"rows")
+    location, now = LocalPath(str(file)), time.time_ns()
+    pinned = location.pinned()
+    monkeypatch.setattr("platform.node", lambda: "worker")
+    for started, is_copy in ((now + 60 * 10**9, True), (now, False)):
+        (ledger := Ledger(started)).whole(location)
+        os.utime(file, ns=(started // 2, started // 2))
+        there = replace(pinned, version=replace(pinned.version, seen=started))
+        for read in (there.get, partial(ledger.whole, location)):
+            with nullcontext() if is_copy else changed("rows"):
+                assert read()
