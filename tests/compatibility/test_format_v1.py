@@ -14,7 +14,7 @@ import rowfit
 from support.server import Server
 from support.tables import houses
 
-FIXTURES = Path(__file__).with_name("fixtures") / "v1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 
 
