@@ -12,7 +12,8 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, Security
+from distributed.comm.core import CommClosedError, FatalCommClosedError
 
 from rowfit.core.errors import SourceError, SpecError
 from rowfit.engine.runner import Runner, Wave
@@ -34,6 +35,8 @@ class Cluster(Runner):
 
     def __init__(self, address: str, patience: float | None = None) -> None:
         _check_address(address)
+        if patience and (fault := _tls_fault(address)):
+            raise SpecError(fault)
         self.address, self.patience = address, patience
         self.client: Any = None
         self.trouble = f"not yet connected to the dask scheduler at {address}"
@@ -72,11 +75,21 @@ class Cluster(Runner):
                 self._report(
                     None if workers else f"the dask scheduler at {self.address} has no workers"
                 )
-            except Exception:  # a lost connection surfaces as many types, from tornado and asyncio
-                self._report(f"the dask scheduler at {self.address} cannot be reached; retrying")
+            except Exception as error:  # a lost connection has many types, from tornado and asyncio
+                self._report(_tls_fault(self.address) or self._explain(error))
                 self._disconnect()
             self._closing.wait(_PING_SECONDS)
         self._disconnect()
+
+    def _explain(self, error: Exception) -> str:
+        trouble = f"the dask scheduler at {self.address} cannot be reached"
+        # A peer that dislikes the handshake may just hang up, as does one that is stopping.
+        if self.client is None and isinstance(error, CommClosedError | FatalCommClosedError):
+            trouble += (
+                ": the handshake failed, so check that both ends use tcp://, or both use tls:// "
+                "with certificates from one authority"
+            )
+        return f"{trouble}; retrying"
 
     def _report(self, trouble: str | None) -> None:
         if trouble is not None and trouble != self.trouble:
@@ -94,6 +107,21 @@ def _check_address(address: str) -> None:
     scheme, _, rest = address.rpartition("://")
     if scheme not in ("", "tcp", "tls") or not rest.rpartition(":")[2].isdigit():
         raise SpecError(f"the scheduler's address must be like tcp://host:8786, not {address!r}")
+
+
+def _tls_fault(address: str) -> str | None:
+    """What is wrong with this process's own TLS settings, which dask reads from its config."""
+    prefix = "DASK_DISTRIBUTED__COMM__TLS__"
+    settings = f"{prefix}CA_FILE, {prefix}CLIENT__CERT and {prefix}CLIENT__KEY"
+    try:
+        arguments = Security().get_connection_args("client")
+    except (OSError, ValueError) as error:
+        return f"cannot load dask's TLS settings ({error}): check {settings}"
+    if address.startswith("tls://") and arguments["ssl_context"] is None:
+        return f"the dask scheduler at {address} needs a certificate: set {settings}"
+    if address.startswith("tcp://") and arguments["require_encryption"]:
+        return f"dask is set to require encryption: write {address} with tls://"
+    return None
 
 
 class _ClusterWave(Wave[T]):

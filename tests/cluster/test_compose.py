@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import zarr
 
 import rowfit
 from support.cluster import free_port
-from support.problems import problem, relative_error
+from support.problems import lstsq, problem, relative_error, write_store
 from support.server import NPY, npy, wait_for
 
 pytestmark = pytest.mark.cluster
@@ -78,11 +79,8 @@ class Stack:
             f"ROWFIT_{key}": str(value) for key, value in settings.items()
         }
         self.environment["COMPOSE_PROJECT_NAME"] = self.name
-        self.program = (
-            ["docker", "compose"]
-            if succeeds("docker", "compose", "version")
-            else ["docker-compose"]
-        )
+        found = "docker compose" if succeeds("docker", "compose", "version") else "docker-compose"
+        self.program = os.environ.get("COMPOSE", found).split()
         self.http = httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=30)
 
     def compose(self, *words):
@@ -93,9 +91,41 @@ class Stack:
 
     def up(self):
         assert str(self.http.base_url) in self.make("up")
-        key = (self.folder / ".env").read_text().strip().removeprefix("ROWFIT_API_KEY=")
+        key = (self.folder / ".env").read_text().split()[0].removeprefix("ROWFIT_API_KEY=")
         self.http.headers["Authorization"] = f"Bearer {key}"
+        self.wait()
+
+    def wait(self):
         wait_for(lambda: self.get("/readyz"), 180, 0.2)
+
+    def run(self, *command, options=()):
+        """In a new container of the stack's image, on its dask network."""
+        network = f"--network={self.name}_cluster"
+        return call("docker", "run", "--rm", network, *options, self.name, *command)
+
+    def dask_ports(self):
+        """Each "address:port" of the scheduler and workers that another container could reach."""
+        ports = []
+        for container in self.compose("ps", "-q", "scheduler", "worker").split():
+            (details,) = json.loads(call("docker", "inspect", container))
+            address = details["NetworkSettings"]["Networks"][f"{self.name}_cluster"]["IPAddress"]
+            table = call("docker", "exec", container, "sh", "-c", "cat /proc/net/tcp*")
+            # 0A is LISTEN, and a loopback address ends in 7F.
+            listening = re.findall(r": (\w+):(\w+) \w+:\w+ 0A ", table)
+            ports += {f"{address}:{int(port, 16)}" for ip, port in listening if ip[-2:] != "7F"}
+        return ports
+
+    def fits(self, name):
+        """A new model's job gives the right answer."""
+        A, b = problem(2000)
+        write_store(self.folder / f"data/{name}.zarr", A, b)
+        self.http.put(f"/v1/models/{name}").raise_for_status()
+        started = self.http.post(f"/v1/models/{name}/jobs", json={"source": f"{name}.zarr"})
+        job = started.raise_for_status().headers["location"]
+        wait_for(lambda: self.get(job)["state"] not in ("queued", "running"), 180, 0.2)
+        assert self.get(job)["state"] == "succeeded", self.get(job)
+        found = self.get(f"/v1/models/{name}/estimate")["coefficients"]
+        return relative_error(found, lstsq(A, b)) < 1e-12
 
     def get(self, path):
         """The document, or nothing while the API is away."""
@@ -159,10 +189,43 @@ def test_only_the_api_is_published_and_nothing_runs_as_root(stack):
         False
     }
     assert stack.http.get("/v1/models", headers={"Authorization": ""}).status_code == 401
-    api = stack.compose("ps", "-q", "api")
-    wait_for(
-        lambda: call("docker", "inspect", "-f", "{{.State.Health.Status}}", api) == "healthy", 90, 1
-    )
+    checked = stack.compose("ps", "-q", "api", "scheduler").split()
+    health = ("docker", "inspect", "-f", "{{.State.Health.Status}}", *checked)
+    wait_for(lambda: call(*health).split() == ["healthy", "healthy"], 90, 1)
+
+
+def test_every_dask_port_refuses_a_client_without_the_certificate(stack):
+    wait_for(lambda: len(stack.dask_ports()) >= 3, 120, 1)
+    ports, script = stack.dask_ports(), Path(__file__).with_name("knock.py").read_text()
+    volume = f"--volume={stack.name}_tls:/tls:ro"
+    answered = json.loads(stack.run("python", "-c", script, *ports, options=[volume]))
+    assert answered == {port: ["the stack's certificate"] for port in ports}
+    assert stack.fits("certified")
+
+
+def test_the_key_is_private_and_in_neither_the_image_nor_the_checkout(stack):
+    scheduler = stack.compose("ps", "-q", "scheduler")
+    assert call("docker", "exec", scheduler, "stat", "-c", "%a %U", "/tls/key.pem") == "600 rowfit"
+    assert stack.run("find", "/", "-xdev", "-name", "key.pem", options=["--user=0"]) == ""
+    assert list(stack.folder.rglob("*.pem")) == []
+
+
+def test_a_stack_of_the_first_release_goes_on_under_plain_compose_with_its_env(stack):
+    stack.compose("down", "--volumes", "--timeout", "1")
+    shutil.copy(Path(__file__).with_name("compose-0.1.0.yml"), stack.folder)
+    stack.compose("--file", "compose-0.1.0.yml", "up", "--detach")
+    stack.wait()
+    assert stack.fits("old")
+    before = stack.get("/v1/models/old/estimate")
+    with (stack.folder / ".env").open("a") as settings:
+        settings.write("ROWFIT_MAX_COLUMNS=200\n")
+    stack.compose("up", "--detach")
+    stack.wait()
+    assert stack.get("/v1/models/old/estimate") == before
+    assert stack.fits("new")
+    stack.http.put("/v1/models/wide").raise_for_status()
+    wide = stack.http.post("/v1/models/wide/rows", content=npy(*problem(1, 300)), headers=NPY)
+    assert (wide.status_code, "ROWFIT_MAX_COLUMNS" in wide.text) == (413, True)
 
 
 def test_a_job_larger_than_memory_survives_every_fault_and_a_down_and_up(stack):

@@ -15,9 +15,10 @@ def free_port():
 
 
 class Cluster:
-    def __init__(self, folder):
+    def __init__(self, folder, protocol="tcp", environment=None):
         self.folder, self.port = folder, free_port()
-        self.address, self.processes = f"tcp://127.0.0.1:{self.port}", []
+        self.protocol, self.environment = protocol, environment
+        self.address, self.processes = f"{protocol}://127.0.0.1:{self.port}", []
 
     def __enter__(self):
         return self
@@ -29,7 +30,10 @@ class Cluster:
         log = self.folder / f"dask-{len(self.processes)}.log"
         with log.open("wb") as sink:
             process = subprocess.Popen(
-                [sys.executable, "-m", "dask", *words, *_QUIET], stderr=sink, cwd=self.folder
+                [sys.executable, "-m", "dask", *words, *_QUIET, "--protocol", self.protocol],
+                stderr=sink,
+                cwd=self.folder,
+                env=self.environment,
             )
         self.processes.append(process)
         wait_for(lambda: ready in log.read_text())
