@@ -17,6 +17,9 @@ from rowfit.service.settings import ServerSettings, is_loopback
 PROBES = {"/healthz", "/readyz"}
 _PAGES = {"/", "/docs", "/openapi.json"}
 _HOST = re.compile(r"(?:\[([0-9a-fA-F:]+)\]|([^:]+))(?::\d+)?")
+_PROXY_HEADERS = frozenset(
+    b"forwarded via x-forwarded-for x-forwarded-host x-forwarded-proto x-real-ip".split()
+)
 _PREDICT = re.compile(r"/v1/models/[^/]+/predict")
 
 
@@ -42,10 +45,13 @@ class Guard:
             refusal = check(scope, Headers(scope=scope))
         await (refusal or self._app)(scope, receive, send)
 
-    def _check_local(self, _: Scope, headers: Headers) -> Response | None:
+    def _check_local(self, scope: Scope, headers: Headers) -> Response | None:
+        # A proxy makes anyone a local caller, with a Host that it or the visitor chose.
         # A foreign Host is a rebound DNS name; a foreign Origin is another site's script or form.
         host = headers.get("host", "")
-        if not ((match := _HOST.fullmatch(host)) and is_loopback(match[1] or match[2])):
+        if any(name in _PROXY_HEADERS for name, _ in scope["headers"]):
+            detail = "the server answers no request from a proxy until ROWFIT_API_KEY is set"
+        elif not ((match := _HOST.fullmatch(host)) and is_loopback(match[1] or match[2])):
             detail = "without ROWFIT_API_KEY, the server answers only to a loopback Host"
         elif headers.get("origin", f"http://{host}") != f"http://{host}":
             detail = "without ROWFIT_API_KEY, the server answers no page from another Origin"
