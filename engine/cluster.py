@@ -83,8 +83,10 @@ class Cluster(Runner):
 
     def _explain(self, error: Exception) -> str:
         trouble = f"the dask scheduler at {self.address} cannot be reached"
-        # A peer that dislikes the handshake may just hang up, as does one that is stopping.
-        if self.client is None and isinstance(error, CommClosedError | FatalCommClosedError):
+        # A peer that dislikes the handshake hangs up. Tornado raises a ValueError if a plain
+        # peer speaks before TLS starts.
+        refusals = (CommClosedError, FatalCommClosedError, ValueError)
+        if self.client is None and isinstance(error, refusals):
             trouble += (
                 ": the handshake failed, so check that both ends use tcp://, or both use tls:// "
                 "with certificates from one authority"

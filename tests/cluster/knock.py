@@ -23,7 +23,7 @@ async def answers(port, tls):
     try:
         async with rpc(address, connection_args={"ssl_context": tls}, timeout=20) as peer:
             return "type" in await asyncio.wait_for(peer.identity(), 30)
-    except OSError:
+    except (OSError, ValueError):  # the latter when a plain port speaks before the TLS client
         return False
 
 

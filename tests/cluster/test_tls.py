@@ -75,3 +75,19 @@ def test_a_server_with_the_wrong_certificate_says_so_until_it_is_replaced(
             shutil.copy(cluster.folder / name, tmp_path)
         job = server.start_job(server.create("m"), write_store(server.sources / "s", A, b))
         assert server.finish(job)["state"] == "succeeded"
+
+
+def test_a_plain_address_for_a_tls_scheduler_is_explained(cluster, tmp_path):
+    with Server(tmp_path, "--scheduler", cluster.address.replace("tls:", "tcp:")) as server:
+        wait_for(lambda: "the handshake failed" in server.http.get("/readyz").text)
+        assert "both use tls://" in server.http.get("/readyz").text
+
+
+def test_a_tls_address_for_a_plain_scheduler_is_explained(tmp_path, monkeypatch):
+    with Cluster(tmp_path) as plain:
+        plain.scheduler()
+        for name, value in certify(tmp_path).items():
+            monkeypatch.setenv(name, value)
+        with Server(tmp_path, "--scheduler", plain.address.replace("tcp:", "tls:")) as server:
+            wait_for(lambda: "the handshake failed" in server.http.get("/readyz").text)
+            assert "both ends use tcp://" in server.http.get("/readyz").text
