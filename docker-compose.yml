@@ -47,6 +47,7 @@ services:
       ROWFIT_MAX_STATE_BYTES: ${ROWFIT_MAX_STATE_BYTES:-536870912}
       ROWFIT_MAX_QUEUED_BYTES: ${ROWFIT_MAX_QUEUED_BYTES:-268435456}
       ROWFIT_BODY_TIMEOUT:
+      ROWFIT_DRAIN_SECONDS:
       ROWFIT_KEY_SECONDS:
       ROWFIT_MAX_BODY_BYTES:
       ROWFIT_MAX_CHUNK_BYTES:
@@ -64,7 +65,7 @@ services:
       - ${ROWFIT_DATA:-./data}:/data:ro
     networks: [front, cluster]
     mem_limit: ${ROWFIT_API_MEMORY:-4g}
-    stop_grace_period: 45s
+    stop_grace_period: ${ROWFIT_STOP_GRACE:-45s}
 
   scheduler:
     <<: *common

@@ -112,13 +112,14 @@ def backup(
         Path, typer.Argument(metavar="FILE", help="The copy to write or replace, or - for a pipe.")
     ],
     data_dir: Annotated[
-        Path, typer.Option(metavar="DIR", envvar="ROWFIT_DATA_DIR", help="The server's folder.")
-    ] = Path("rowfit-data"),
+        Path | None,
+        typer.Option(metavar="DIR", envvar="ROWFIT_DATA_DIR", help="[default: rowfit-data]"),
+    ] = None,
 ) -> None:
     """Copy a server's models, keys and jobs to one file. The server may be running."""
     from rowfit.cli.backup import back_up_to
 
-    back_up_to(file, data_dir)
+    back_up_to(file, data_dir or Path("rowfit-data"))
 
 
 @app.command()

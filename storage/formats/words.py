@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -46,7 +47,8 @@ class Words:
     def levels(self) -> list[str | None]:
         """Each word as a level, or None if it is missing."""
         plain = iter(self.plain.to_pylist())
-        texts = pc.utf8_normalize(self.texts, "NFC").to_pylist()
+        # Before version 26, pyarrow's own "NFC" takes accented letters apart.
+        texts = [unicodedata.normalize("NFC", text) for text in self.texts.to_pylist()]
         levels: list[str | None] = []
         for text, sort in zip(texts, self.sorts.tolist(), strict=True):
             if sort == Sort.NUMBER:

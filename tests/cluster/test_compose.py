@@ -210,6 +210,26 @@ def test_the_key_is_private_and_in_neither_the_image_nor_the_checkout(stack):
     assert list(stack.folder.rglob("*.pem")) == []
 
 
+def test_the_manuals_backup_and_restore_work(stack):
+    manual = (ROOT / "docs/durability.md").read_text()
+    backup, *restore = re.findall(r"^docker compose (.*)", manual, re.M)
+
+    def shell(line):
+        call(
+            "sh", "-c", f"{' '.join(stack.program)} {line}", cwd=stack.folder, env=stack.environment
+        )
+
+    shell(backup)
+    assert stack.fits("backed-up")
+    shell(backup)
+    before = stack.get("/v1/models")
+    stack.http.delete("/v1/models/backed-up").raise_for_status()
+    for line in restore:
+        shell(line)
+    stack.wait()
+    assert stack.get("/v1/models") == before
+
+
 def test_a_stack_of_the_first_release_goes_on_under_plain_compose_with_its_env(stack):
     stack.compose("down", "--volumes", "--timeout", "1")
     shutil.copy(Path(__file__).with_name("compose-0.1.0.yml"), stack.folder)

@@ -18,7 +18,7 @@ def test_solving_one_model_does_not_hold_up_another(monkeypatch):
     monkeypatch.setattr(ksgd, "batch_solution", slow_when_wide)
     with ThreadPoolExecutor(1) as pool:
         wide = pool.submit(rowfit.Model().update, *problem(50, 9))
-        solving.wait(10)
+        assert solving.wait(10)
         rowfit.Model().update(*problem(50, 2))
         finished.set()
         assert wide.result().estimate().rows == 50

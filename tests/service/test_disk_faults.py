@@ -45,7 +45,7 @@ def test_a_commit_whose_sync_fails_once_is_undone_for_good(own, syncs):
     syncs.fail_once.touch()
     refused = own.post("/v1/models/m", A[1000:], b[1000:])
     assert (refused.status_code, "nothing was changed" in refused.text) == (500, True)
-    assert errors_logged(own) == [
+    assert wait_for(lambda: errors_logged(own)) == [
         "POST '/v1/models/m/rows' 500 StorageError: cannot write to the data folder: "
         "disk I/O error; nothing was changed"
     ]
