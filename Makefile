@@ -4,6 +4,9 @@ COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
+# The tests start hundreds of processes, and each would otherwise compile rowfit again.
+unexport PYTHONDONTWRITEBYTECODE
+
 SOURCES := $(sort $(shell find cli core engine sdk service solvers storage -type f -not -name '*.pyc'))
 # The strict editable install links each file, so it is redone when the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(SOURCES) | cksum))
@@ -19,7 +22,7 @@ test: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/pytest -n 2
 
 test-slow: $(LINKED) $(VENV)/.extra-test
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 test-cluster: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/pytest -m cluster

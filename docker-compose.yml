@@ -90,7 +90,7 @@ services:
         exec dask scheduler --protocol tls --no-dashboard --dashboard-address 127.0.0.1:0
     environment:
       <<: *tls
-      # A silent worker's blocks go to the others after this long.
+      # A silent worker's tasks go to the others after this long.
       DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL: ${ROWFIT_WORKER_TTL:-60s}
     healthcheck:
       # A connection without a handshake would put a warning in the log each time.

@@ -10,7 +10,7 @@ from distributed import LocalCluster
 
 import rowfit
 from benchmarks.speed.data import save_store
-from rowfit.engine.plan import task_bytes
+from rowfit.engine.fit.partitions import task_bytes
 
 ROWS = 2_000_000
 TASK_BYTES = 32e6  # two chunks, which is what a store of this size gets

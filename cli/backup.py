@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from rowfit.core.errors import SpecError
-from rowfit.storage.backup import back_up
+from rowfit.storage.state.backup import back_up
 
 
 def back_up_to(file: Path, folder: Path) -> None:

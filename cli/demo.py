@@ -24,12 +24,12 @@ import zarr
 from rowfit._client import Client
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import SourceError
-from rowfit.engine.encode import encode
 from rowfit.engine.limits import Limits
-from rowfit.engine.local import open_rows
-from rowfit.engine.sources import Reading
+from rowfit.engine.results.display import TextTable, as_text, number
+from rowfit.engine.rows.encode import encode
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import parse_spec
-from rowfit.engine.table_text import Shown, as_text, number
+from rowfit.engine.tasks.local import open_rows
 
 _FEATURES = ["dep_delay", "distance", "air_time"]
 _TRACE = 0.02
@@ -58,7 +58,7 @@ def run(live: bool) -> None:
     difference = np.abs(np.array(stored["coefficients"]) / exact - 1).max()
     header = ["term", "at the stop", "std. error", "from Zarr", "numpy.linalg.lstsq"]
     facts = [f"Zarr against numpy: a relative difference of at most {difference:.1e}."]
-    print(f"\n{as_text(Shown(header, rows, facts))}")
+    print(f"\n{as_text(TextTable(header, rows, facts))}")
     print(
         f"\nTo watch a fit on the dashboard: {Path(sys.executable).with_name('rowfit')} demo --live"
     )
@@ -101,8 +101,12 @@ def _flights_file() -> str:
 
 def _flights() -> tuple[Floats, Floats]:
     spec, path = parse_spec({"target": "arr_delay", "features": _FEATURES}), _flights_file()
-    blocks = [encode(spec, None, p) for p in open_rows(path, Reading(spec), Limits.load()).pieces()]
-    rows = Batch.join([block.content for block in blocks if isinstance(block.content, Batch)])
+    batches = [
+        encode(spec, None, p) for p in open_rows(path, Reading(spec), Limits.load()).batches()
+    ]
+    rows = Batch.join(
+        [encoded.content for encoded in batches if isinstance(encoded.content, Batch)]
+    )
     return rows.dense(), rows.b[:, 0]
 
 

@@ -15,15 +15,17 @@ import orjson
 
 from rowfit.core.errors import StorageError
 from rowfit.core.text import printable
-from rowfit.engine import local, prediction
-from rowfit.engine.estimate import Estimate, estimate_of, plain
+from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.model import Model
-from rowfit.engine.progress import progress_bar
-from rowfit.engine.sources import Reading
+from rowfit.engine.results import prediction
+from rowfit.engine.results.display import number
+from rowfit.engine.results.estimate import Estimate, estimate_of, table_text
+from rowfit.engine.results.shapes import plain
+from rowfit.engine.results.summary import summary_of
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import parse_spec
-from rowfit.engine.summary import summary_of
-from rowfit.engine.table_text import as_text, number, show
+from rowfit.engine.tasks import local
+from rowfit.engine.tasks.progress_bar import progress_bar
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -58,12 +60,12 @@ def fit(
         model = local.fit(source, parse_spec(spec), a, b, scheduler, report)
     print_estimate(estimate_of(model) if as_json else summary_of(model), as_json)
     if (
-        model.layout
-        and model.layout.classes
+        model.schema
+        and model.schema.classes
         and "loss" not in spec
-        and model.spec.loss == "squared"
+        and not model.spec.family.has_classes
     ):
-        loss = "logistic" if len(model.layout.classes) <= 2 else "multinomial"
+        loss = "logistic" if len(model.schema.classes) <= 2 else "multinomial"
         warn([f"each class was fitted by least squares; --loss {loss} gives probabilities"])
     if out is not None:
         local.save(model, out)
@@ -74,7 +76,7 @@ def print_estimate(estimate: Estimate, as_json: bool) -> None:
     if as_json:
         print_json(estimate.to_dict())
     else:
-        print(as_text(show(estimate)))
+        print(table_text(estimate))
 
 
 def summary(model_file: Path, level: float, ridge: str | None, l1: float, as_json: bool) -> None:
@@ -91,18 +93,18 @@ def summary(model_file: Path, level: float, ridge: str | None, l1: float, as_jso
 def predict(
     model_file: Path, source: str, a: str | None, level: float | None, as_json: bool
 ) -> None:
-    from rowfit.storage.formats.csv_out import write_csv
+    from rowfit.storage.formats.delimited.output import write_csv
 
     model = local.load(model_file)
-    opened = local.open_rows(source, Reading(model.spec, model.layout, False), Limits.load(), a)
+    opened = local.open_rows(source, Reading(model.spec, model.schema, False), Limits.load(), a)
     warn(opened.notes)
     if as_json:
-        results = prediction.predict(model, opened.pieces(), level)
+        results = prediction.predict(model, opened.batches(), level)
         print_json({name: plain(values) for name, values in results.items()})
         return
-    pieces, blank = iter(opened.pieces()), 0
-    # The header waits for the first piece, so that a source which is refused prints nothing.
-    for count, group in enumerate(chain([list(islice(pieces, 1))], ([piece] for piece in pieces))):
+    batches, blank = iter(opened.batches()), 0
+    # The header waits for the first batch, so that a source which is refused prints nothing.
+    for count, group in enumerate(chain([list(islice(batches, 1))], ([raw] for raw in batches))):
         columns = prediction.as_columns(model, prediction.predict(model, group, level))
         names, cells = list(columns), list(columns.values())
         if sys.stdout.isatty():  # a file or a pipe gets the labels exactly
@@ -122,7 +124,7 @@ def _printable_cells(column: Any) -> Any:
 def convert(
     source: str, store: Path, b: str | None, columns: list[str] | None, spec: dict[str, Any]
 ) -> None:
-    from rowfit.engine.convert import convert as write_store
+    from rowfit.engine.tasks.convert import convert as write_store
 
     with progress_bar("converting") as advance:
         rows, warnings = write_store(source, store, b, columns, spec, advance)

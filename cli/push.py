@@ -17,15 +17,15 @@ from rowfit._client import Client
 from rowfit._remote_model import RemoteModel, add_receipt, after_rows
 from rowfit.cli.fitting import print_estimate
 from rowfit.core.errors import NotFoundError, RowfitError, SpecError
-from rowfit.engine.bodies import Body
-from rowfit.engine.encode import encode
 from rowfit.engine.limits import Limits
-from rowfit.engine.local import open_rows
-from rowfit.engine.pipe import is_line_based, line_bodies, read_start
-from rowfit.engine.progress import progress_bar
-from rowfit.engine.sources import Reading
+from rowfit.engine.rows.bodies import Body
+from rowfit.engine.rows.encode import encode
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import ModelSpec, parse_spec
-from rowfit.storage.source import Piece
+from rowfit.engine.tasks.local import open_rows
+from rowfit.engine.tasks.pipe import is_line_based, line_bodies, read_start
+from rowfit.engine.tasks.progress_bar import progress_bar
+from rowfit.storage.source import RawBatch
 
 Sent = tuple[RemoteModel, dict[str, Any]]
 
@@ -55,14 +55,14 @@ class _Sender:
     is_new: bool
     until_converged: bool
 
-    def _model(self, pieces: Iterator[Piece]) -> RemoteModel:
-        """None is created for rows that it would refuse, since it would block the name."""
-        for piece in islice(pieces, int(self.is_new)):
-            encode(self.spec, None, piece)
+    def _model(self, batches: Iterator[RawBatch]) -> RemoteModel:
+        """None is created for rows that it would refuse, since it would batch the name."""
+        for raw in islice(batches, int(self.is_new)):
+            encode(self.spec, None, raw)
         return self.client.create(self.name, **self.spec.model_dump(mode="json"))
 
     def file(self, source: str | Path) -> Sent:
-        model = self._model(open_rows(source, Reading(self.spec), Limits.load()).pieces())
+        model = self._model(open_rows(source, Reading(self.spec), Limits.load()).batches())
         return model, model.update(source, until_converged=self.until_converged)
 
     def pipe(self) -> Sent:
@@ -77,7 +77,7 @@ class _Sender:
 
     def _lines(self, bodies: Iterator[tuple[Body, int]]) -> Sent:
         first, skipped = next(bodies), 0
-        model = self._model(first[0].pieces(Reading(self.spec), Limits.load()))
+        model = self._model(first[0].batches(Reading(self.spec), Limits.load()))
         total: dict[str, Any] = {"accepted": 0, "dropped": 0}
         with progress_bar("sending") as advance:
             try:

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from rowfit.core.stored import Stored
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Matrix: TypeAlias = "Floats | sparse.csr_array[np.float64, tuple[int, int]]"
 
+LARGEST = 1e150
+"""The largest value in a batch. Above it, a sum of squares could overflow."""
+
 
 @dataclass(frozen=True)
-class Batch:
+class Batch(Stored, name="batch"):
     """m finite rows: `A` is m × n, `b` is m × k, and `weights`, if any, are positive.
 
     The arrays may be the caller's own, so nothing writes to them or keeps them.
@@ -25,16 +30,16 @@ class Batch:
     A: Matrix
     b: Floats
     weights: Floats | None = None
-    groups: Ints | None = None
-    """Each row's cluster, for clustered errors."""
+    sides: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    """Further columns that travel with the rows, by role, such as each row's "cluster"."""
 
     def __len__(self) -> int:
         return len(self.b)
 
     def __getitem__(self, rows: slice | NDArray[np.bool_] | Ints) -> Batch:
         weights = None if self.weights is None else self.weights[rows]
-        groups = None if self.groups is None else self.groups[rows]
-        return Batch(self.A[rows], self.b[rows], weights, groups)
+        sides = {role: column[rows] for role, column in self.sides.items()}
+        return Batch(self.A[rows], self.b[rows], weights, sides)
 
     @property
     def weight(self) -> float:
@@ -75,7 +80,7 @@ class Batch:
 
     @staticmethod
     def join(batches: Sequence[Batch]) -> Batch:
-        """The rows of all `batches`, without their groups, in arrays of their own."""
+        """Return the rows of all `batches`, in arrays of their own."""
         batches = [batch for batch in batches if len(batch)] or batches[:1]
         A: Matrix
         if all(isinstance(batch.A, np.ndarray) for batch in batches):
@@ -87,4 +92,14 @@ class Batch:
             weights = np.concatenate(
                 [np.ones(len(part)) if part.weights is None else part.weights for part in batches]
             )
-        return Batch(A, np.concatenate([batch.b for batch in batches]), weights)
+        sides = {
+            role: np.concatenate([batch.sides[role] for batch in batches])
+            for role in batches[0].sides
+            if all(role in batch.sides for batch in batches)
+        }
+        return Batch(A, np.concatenate([batch.b for batch in batches]), weights, sides)
+
+
+def per_target(values: Floats) -> Floats:
+    """Return a copy, without the last axis if there is only one target."""
+    return np.array(values[..., 0] if values.shape[-1] == 1 else values)

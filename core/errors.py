@@ -25,6 +25,10 @@ class LimitError(RowfitError):
     """The work would pass a configured limit."""
 
 
+class BodyTooLargeError(LimitError):
+    """A request's body passes a limit, so the same rows in smaller batches may not."""
+
+
 class BusyError(RowfitError):
     """Too much work is waiting. The same request may succeed later."""
 
@@ -55,3 +59,12 @@ class ServerError(RowfitError):
 
 class OutcomeUnknownError(StorageError, ServerError):
     """A change was applied whole or not at all, and it is not yet known which."""
+
+
+def wire_names(error: RowfitError) -> tuple[str, str]:
+    """Return the `type` of the error's problem document, and the name of the exception itself.
+
+    They differ for a refinement that released clients do not know.
+    """
+    own = next(kind for kind in type(error).__mro__ if kind.__module__ == __name__)
+    return LimitError.__name__ if own is BodyTooLargeError else own.__name__, own.__name__

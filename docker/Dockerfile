@@ -12,7 +12,7 @@ RUN if ls /src/docker/wheels/*.whl >/dev/null 2>&1; then \
 FROM ${BASE_IMAGE}
 RUN useradd --uid 10001 --create-home rowfit && install -d -o rowfit /state
 COPY --from=build /opt/rowfit /opt/rowfit
-# One BLAS thread per task: the parallelism is across blocks.
+# One BLAS thread per task: the parallelism is across tasks.
 ENV PATH=/opt/rowfit/bin:$PATH \
     OMP_NUM_THREADS=1 \
     OPENBLAS_NUM_THREADS=1 \

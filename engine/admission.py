@@ -17,6 +17,10 @@ Admit = Callable[[Method[Any]], None]
 _LINEAR_COLUMNS_PER_COLUMN = 2_000
 
 
+def admit_any(_: Method[Any]) -> None:
+    """For what was accepted once: it loads again even if the limits have been lowered since."""
+
+
 def within(limits: Limits) -> Admit:
     """Admit any one model that keeps to `limits`."""
     return _Within(limits.max_columns, limits.max_state_bytes)
@@ -29,7 +33,7 @@ class _Within:
 
     def __call__(self, method: Method[Any]) -> None:
         problem = method.problem
-        if not method.is_square:
+        if not method.traits.is_square:
             most = _LINEAR_COLUMNS_PER_COLUMN * self.max_columns
             if problem.features * problem.targets > most:
                 raise LimitError(f"there are over {most:,} coefficients; raise ROWFIT_MAX_COLUMNS")

@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal, Self
+from functools import lru_cache
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, StringConstraints, ValidationError, field_validator, model_validator
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.layout import Feature, Layout
-from rowfit.solvers.feature_maps import AnyFeatureMap
-from rowfit.solvers.forgetting import Forgetting
+from rowfit.engine.design.design import Design
+from rowfit.engine.design.feature_maps import AnyFeatureMap
+from rowfit.engine.design.roles import ROLES, WEIGHT, Role
+from rowfit.engine.design.schema import Schema
+from rowfit.solvers.covariance.registry import COVARIANCES
+from rowfit.solvers.families import FAMILIES, Family
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.protocol import Method, NonNegative, Positive, Settings
-from rowfit.solvers.registry import SOLVERS, AnySolver
-from rowfit.solvers.robust import Robust
+from rowfit.solvers.protocol import Method
+from rowfit.solvers.registry import SOLVERS, AnySolver, method_for
+from rowfit.solvers.settings import NonNegative, Positive, Settings
 from rowfit.storage.options import ReadOptions
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
 
-_ONLY_SOLVER = {"hinge": "homotopy", "classes": "scb"}
+if TYPE_CHECKING:
+    FamilyName = str
+    CovarianceName = str
+else:
+    FamilyName, CovarianceName = Literal[*FAMILIES], Literal[*COVARIANCES]
+
+# A design works out its terms once, and nearly every batch has the schema of the one before.
+_design = lru_cache(maxsize=64)(Design)
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
 Count = Annotated[int, Field(ge=1, le=2**62)]
@@ -51,7 +62,7 @@ class ModelSpec(Settings):
     """With `target`, a table model over named columns; without, a matrix model over A and b."""
 
     solver: Annotated[AnySolver, Field(discriminator="name")] = KalmanSGD()
-    loss: Literal["squared", "logistic", "multinomial", "hinge", "classes"] = "squared"
+    loss: FamilyName = "squared"
     stop: Stop = Stop()
     ridge: NonNegative = Field(default=0.0, description="λ in ‖Ax − b‖² + λ‖x‖².")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds every random choice.")
@@ -71,7 +82,7 @@ class ModelSpec(Settings):
     on_missing: Literal["drop", "reject"] = Field(
         default="reject", description="Default: drop for table models, reject for matrix models."
     )
-    covariance: Literal["classical", "hc1", "cluster"] = "classical"
+    covariance: CovarianceName = "classical"
     cluster: Name | None = Field(
         default=None, description="The column that names each row's cluster."
     )
@@ -95,11 +106,10 @@ class ModelSpec(Settings):
         if given.get("target") is not None:
             defaults |= {"intercept": True, "on_missing": "drop"}
         solver = given.get("solver")
-        for loss, name in _ONLY_SOLVER.items():
-            if given.get("loss") == loss or name == (
-                solver.get("name") if isinstance(solver, Mapping) else solver
-            ):
-                defaults |= {"loss": loss, "solver": name}
+        named = solver.get("name") if isinstance(solver, Mapping) else solver
+        for loss, family in FAMILIES.items():
+            if family.only_solver and (given.get("loss") == loss or named == family.only_solver):
+                defaults |= {"loss": loss, "solver": family.only_solver}
         return {**defaults, **given}
 
     @field_validator("feature_map", mode="before")
@@ -122,7 +132,7 @@ class ModelSpec(Settings):
         if self.target is None and (
             self.features is not None
             or self.exclude
-            or self.cluster
+            or set(self.side_columns) - {WEIGHT}
             or set(self.categorical) - {"b"}
         ):
             raise ValueError(
@@ -132,16 +142,17 @@ class ModelSpec(Settings):
             raise ValueError("give features or exclude, not both")
         if (self.covariance == "cluster") != (self.cluster is not None):
             raise ValueError('covariance "cluster" and a cluster column go together')
-        if self.loss != "squared" and len(self.targets) > 1:
+        if not self.family.is_least_squares and len(self.targets) > 1:
             raise ValueError(f"the {self.loss} loss takes one target")
         if self.features == () and not self.intercept:
             raise ValueError("there is nothing to fit: no features and no intercept")
         seen: set[str] = set()
-        for name in (*self.targets, *filter(None, [self.weight]), *(self.features or self.exclude)):
+        exclusive = [name for role, name in self.side_columns.items() if role.exclusive]
+        for name in (*self.targets, *exclusive, *(self.features or self.exclude)):
             if name.casefold() in seen:
                 raise ValueError(f'column "{name}" is used twice among the spec\'s columns')
             seen.add(name.casefold())
-        if not self.method(None).has_covariance and (self.stop.trace or self.stop.relative_error):
+        if not self.method(None).traits.has_trace and (self.stop.trace or self.stop.relative_error):
             raise ValueError(
                 f"{self.solver.name} has no trace to stop on; use stop.tolerance or stop.max_epochs"
             )
@@ -152,58 +163,41 @@ class ModelSpec(Settings):
         return (self.target,) if isinstance(self.target, str) else self.target or ()
 
     @property
+    def family(self) -> Family:
+        return FAMILIES[self.loss]
+
+    @property
+    def side_columns(self) -> dict[Role, str]:
+        """The column that has each role, for the roles in use."""
+        return {role: name for role in ROLES if (name := getattr(self, role.name)) is not None}
+
+    @property
     def reserved(self) -> tuple[str, ...]:
         """The columns that have another use than as features."""
-        return (*self.targets, *filter(None, (self.weight, self.cluster)))
+        return (*self.targets, *self.side_columns.values())
 
-    def layout(
-        self,
-        inputs: int,
-        targets: int,
-        features: tuple[Feature, ...] = (),
-        classes: tuple[str, ...] | None = None,
-        ragged: bool = False,
-    ) -> Layout:
-        seed = 0 if self.feature_map is None else self.seed
-        return Layout(
-            inputs,
-            targets,
-            self.intercept,
-            features,
-            classes,
-            ragged,
-            self.loss,
-            self.feature_map,
-            seed,
-        )
+    def design(self, schema: Schema) -> Design:
+        return _design(schema, self.intercept, self.family, self.feature_map, self.seed)
 
-    def method(self, layout: Layout | None) -> Method[Any]:
-        """The method for these columns. Before there are any, one that shows what kind it is."""
-        columns, outputs = (1, 1) if layout is None else (layout.columns, layout.outputs)
-        classes = (layout.classes if layout else None) or ()
+    def union(self, schema: Schema, other: Schema) -> Schema:
+        """Return `schema`, widened to hold rows of `other` too. Raise DataError if it cannot."""
+        return schema if other == schema else self.design(schema).union(other, self.max_levels)
+
+    def method(self, schema: Schema | None) -> Method[Any]:
+        """Return the method for these columns; before there are any, one that has its traits."""
+        design = None if schema is None else self.design(schema)
         problem = Problem(
-            columns,
-            outputs,
+            1 if design is None else design.columns,
+            1 if design is None else design.outputs,
             self.intercept,
             self.ridge,
-            self.loss,
+            self.family,
             self.seed,
             self.stop.tolerance,
-            classes,
+            (schema.classes if schema else None) or (),
+            self.forgetting,
         )
-        robust, fading = self.covariance != "classical", self.forgetting < 1
-        if not (robust or fading):
-            return self.solver.method(problem)
-        if not self.solver.is_exact or self.loss != "squared" or (robust and fading):
-            raise SpecError(
-                "forgetting and robust covariance each need the squared loss and the default "
-                "settings of ksgd or sqn, and cannot be combined"
-            )
-        return (
-            Robust(problem, self.cluster is not None)
-            if robust
-            else Forgetting(problem, self.forgetting)
-        )
+        return method_for(self.solver, problem, self.covariance)
 
 
 def check_model_name(name: str) -> None:
@@ -233,9 +227,9 @@ def explain(errors: Iterable[Mapping[str, Any]]) -> str:
         elif error["type"] == "tuple_type":
             message = "expected a list"
         elif error["type"] == "model_type":
-            message = "expected an object" + ', such as {"relative_error": 0.01}' * (
-                parts == ["stop"]
-            )
+            message = "expected an object"
+            if parts == ["stop"]:
+                message += ', such as {"relative_error": 0.01}'
         else:
             message = str(error["msg"]).removeprefix("Value error, ")
         path = ".".join(

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rowfit import _pickles  # noqa: F401 (old pickles import modules that it provides)
 from rowfit.core.errors import (
     BusyError,
     ConflictError,
@@ -23,15 +24,15 @@ if TYPE_CHECKING:
     from rowfit._client import Client
     from rowfit._complete import complete
     from rowfit._model import Model, fit, load
-    from rowfit.engine.estimate import Estimate
-    from rowfit.engine.summary import Summary
+    from rowfit.engine.results.estimate import Estimate
+    from rowfit.engine.results.summary import Summary
 
 # Loaded on first use, so that importing rowfit does not import scipy or dask.
 _LAZY = {
     "Client": "rowfit._client",
-    "Estimate": "rowfit.engine.estimate",
+    "Estimate": "rowfit.engine.results.estimate",
     "Model": "rowfit._model",
-    "Summary": "rowfit.engine.summary",
+    "Summary": "rowfit.engine.results.summary",
     "complete": "rowfit._complete",
     "fit": "rowfit._model",
     "load": "rowfit._model",

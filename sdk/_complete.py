@@ -7,8 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rowfit.engine import complete as engine
-from rowfit.engine.progress import progress_bar
+from rowfit._pickles import pickle_by_fields
+from rowfit.engine.tasks import complete as engine
+from rowfit.engine.tasks.progress_bar import progress_bar
+
+pickle_by_fields(engine.Completed)
 
 
 def complete(

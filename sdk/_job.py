@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from rowfit._transport import Transport
 from rowfit.core.errors import ConflictError, SourceError
-from rowfit.engine.progress import progress_bar
+from rowfit.engine.tasks.progress_bar import progress_bar
 
 
 class Job:

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import os
 import threading
-from typing import Any
+from typing import Any, Self
 
 from numpy.typing import NDArray
 
+from rowfit._pickles import model_of_release_one, pickle_by_fields
 from rowfit.core.batch import Floats
 from rowfit.core.errors import ConflictError, SpecError
-from rowfit.engine import history, local
-from rowfit.engine import model as engine
-from rowfit.engine.admission import within
-from rowfit.engine.estimate import Estimate, covariance_of, estimate_of
-from rowfit.engine.ingest import learn_source
+from rowfit.engine.admission import admit_any, within
+from rowfit.engine.learning import history, snapshot
+from rowfit.engine.learning import model as engine
+from rowfit.engine.learning.ingest import learn_source
+from rowfit.engine.learning.merging import merged
 from rowfit.engine.limits import Limits
-from rowfit.engine.prediction import predict
-from rowfit.engine.sources import Reading
+from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
+from rowfit.engine.results.prediction import predict
+from rowfit.engine.results.summary import Summary, summary_of
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import parse_spec
-from rowfit.engine.summary import Summary, summary_of
+from rowfit.engine.tasks import local
+
+pickle_by_fields(Estimate, Summary)
 
 
 class Model:
@@ -36,11 +41,24 @@ class Model:
         wrapper._model = model
         return wrapper
 
-    def __getstate__(self) -> tuple[engine.Model, Limits]:
-        return self._model, self._limits
+    def __getstate__(self) -> dict[str, Any]:
+        return {"file": snapshot.to_file(self._model), "limits": self._limits.model_dump()}
 
-    def __setstate__(self, state: tuple[engine.Model, Limits]) -> None:
-        (self._model, self._limits), self._lock = state, threading.Lock()
+    def __setstate__(self, state: dict[str, Any] | tuple[Any, Limits]) -> None:
+        if isinstance(state, tuple):
+            self._model, limits = model_of_release_one(state[0]), vars(state[1])
+        else:
+            self._model = snapshot.from_file(state["file"], "the pickle", admit_any, None)
+            limits = state["limits"]
+        self._limits, self._lock = Limits.model_construct(**limits), threading.Lock()
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        copied._model, copied._limits, copied._lock = self._model, self._limits, threading.Lock()
+        return copied
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self.__copy__()  # what it holds never changes
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -65,14 +83,14 @@ class Model:
         source = rows_given(source, b, weights)
         with self._lock:
             model = self._model
-            opened = local.open_rows(source, Reading(model.spec, model.layout), self._limits)
+            opened = local.open_rows(source, Reading(model.spec, model.schema), self._limits)
             self._model = learn_source(model, opened, within(self._limits))
         return self
 
     def merge(self, other: Model) -> Model:
         """Add the rows behind `other`, exactly."""
         with self._lock:
-            self._model = self._model.merged(other._model, within(self._limits))
+            self._model = merged(self._model, other._model, within(self._limits))
         return self
 
     def estimate(self, *, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
@@ -113,8 +131,8 @@ class Model:
         self, source: Any, a: str | None, level: float | None = None
     ) -> dict[str, NDArray[Any]]:
         model = self._model
-        reading = Reading(model.spec, model.layout, training=False)
-        return predict(model, local.open_rows(source, reading, self._limits, a).pieces(), level)
+        reading = Reading(model.spec, model.schema, training=False)
+        return predict(model, local.open_rows(source, reading, self._limits, a).batches(), level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, a zipped Zarr group."""

@@ -13,21 +13,32 @@ from rowfit._job import Job
 from rowfit._model import Model, probabilities_of, rows_given, scores_of
 from rowfit._transport import Transport
 from rowfit.core.batch import Floats
-from rowfit.core.errors import LimitError, RowfitError, SpecError
-from rowfit.engine import local, snapshot
-from rowfit.engine.bodies import Body
-from rowfit.engine.estimate import Estimate
+from rowfit.core.errors import BodyTooLargeError, RowfitError, SpecError
+from rowfit.engine.design.roles import ROLES
+from rowfit.engine.learning import snapshot
 from rowfit.engine.limits import Limits
-from rowfit.engine.outgoing import Packer
-from rowfit.engine.progress import progress_bar
-from rowfit.engine.sources import Reading
+from rowfit.engine.results.estimate import Estimate
+from rowfit.engine.results.summary import Summary
+from rowfit.engine.rows.bodies import Body
+from rowfit.engine.rows.outgoing import Packer
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import Stop, parse_spec
-from rowfit.engine.summary import Summary
+from rowfit.engine.tasks import local
+from rowfit.engine.tasks.progress_bar import progress_bar
 
 _BODY_BYTES = 8 << 20
 _FIRST_ROWS = 64
 # A newer server may have spec fields that this client does not know. It needs only these.
-_READING_FIELDS = "target features exclude categorical weight loss read cluster covariance"
+_READING_FIELDS = {
+    "target",
+    "features",
+    "exclude",
+    "categorical",
+    "loss",
+    "read",
+    "covariance",
+    *(role.name for role in ROLES),
+}
 
 
 class RemoteModel:
@@ -38,7 +49,9 @@ class RemoteModel:
         self.spec: dict[str, Any] = info["spec"]
         self._server, self._path = server, f"/v1/models/{self.name}"
         self._body_bytes = _BODY_BYTES
-        self._reading_spec = parse_spec({key: self.spec[key] for key in _READING_FIELDS.split()})
+        self._reading_spec = parse_spec(
+            {key: self.spec[key] for key in _READING_FIELDS & set(self.spec)}
+        )
 
     def __repr__(self) -> str:
         return f"<rowfit model {self.name!r}>"
@@ -54,11 +67,11 @@ class RemoteModel:
         if until_converged and not Stop.model_construct(**self.spec["stop"]).wants_accuracy:
             raise SpecError(f'model "{self.name}" has no accuracy rule, so it can never converge')
         given = rows_given(source, b, weights)
-        batches = given if isinstance(given, Iterator) else [given]
+        sources = given if isinstance(given, Iterator) else [given]
         total: dict[str, Any] = {"accepted": 0, "dropped": 0}
         with progress_bar("sending") as advance:
             try:
-                for batch in batches:
+                for batch in sources:
                     for receipt in self._send(batch, "rows", {}, gently=until_converged):
                         total = add_receipt(total, receipt)
                         advance(total["accepted"], None, "")
@@ -74,24 +87,20 @@ class RemoteModel:
         reading = Reading(self._reading_spec, training=route == "rows")
         opened = local.open_rows(source, reading, Limits.load())
         packer, size, sent = Packer(reading, opened), _FIRST_ROWS, 0
-        for piece in opened.pieces():
-            body_of, start = packer.slicer(piece), 0
+        for raw in opened.batches():
+            body_of, start = packer.slicer(raw), 0
             if not (gently or sent):
-                size = self._rows_that_fit(body_of(slice(0, size)), min(size, len(piece)))
-            while start < len(piece):
-                rows = slice(start, min(len(piece), start + size))
+                size = self._rows_that_fit(body_of(slice(0, size)), min(size, len(raw)))
+            while start < len(raw):
+                rows = slice(start, min(len(raw), start + size))
                 body, count = body_of(rows), rows.stop - start
                 try:
                     answer = self._post(route, body, parameters)
                 except RowfitError as error:
-                    if (
-                        count > 1
-                        and isinstance(error, LimitError)
-                        and "is larger than" in str(error)
-                    ):
+                    if count > 1 and isinstance(error, BodyTooLargeError):
                         size, self._body_bytes = count // 2, len(body.data) // 2
                         continue
-                    place = f", in the batch that starts at {piece.where(start)}" if sent else ""
+                    place = f", in the batch that starts at {raw.where(start)}" if sent else ""
                     raise type(error)(f"{error}{place}") from None
                 yield answer
                 start, sent = rows.stop, sent + count

@@ -84,10 +84,14 @@ def _exception(response: httpx.Response) -> errors.RowfitError:
     try:
         problem = response.json()
         name, detail = problem["type"].removeprefix("urn:rowfit:"), str(problem["detail"])
+        if hasattr(errors, narrower := str(problem.get("exception"))):
+            name = narrower
+        elif name == "LimitError" and "the body is larger than" in detail:  # from release 0.1
+            name = errors.BodyTooLargeError.__name__
     except (ValueError, LookupError, TypeError, AttributeError):
         name, detail = "", f"HTTP {response.status_code} {response.reason_phrase}"
     if not name and response.status_code == 413:  # from a proxy in front of the server
-        return errors.LimitError(f"the body is larger than a proxy allows ({detail})")
+        return errors.BodyTooLargeError(f"the body is larger than a proxy allows ({detail})")
     kind = getattr(errors, name, None)
     known = isinstance(kind, type) and issubclass(kind, errors.RowfitError)
     return kind(detail) if kind and known else errors.ServerError(detail)

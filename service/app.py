@@ -9,7 +9,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
-from rowfit.engine.hub import Hub
+from rowfit.engine.server.hub import Hub
 from rowfit.service import jobs, models, pages, probes, rows, schemas
 from rowfit.service.guard import Guard
 from rowfit.service.intake import Intake

@@ -15,10 +15,10 @@ from fastapi import Header, Path, Request
 from starlette.exceptions import HTTPException
 
 from rowfit.core.errors import BusyError
-from rowfit.engine.bodies import DOCUMENT_LIMIT, Body, SizeLimit
-from rowfit.engine.catalog import Slot
-from rowfit.engine.changes import Answer, Key
-from rowfit.engine.hub import Hub
+from rowfit.engine.rows.bodies import DOCUMENT_LIMIT, Body, SizeLimit
+from rowfit.engine.server.catalog import Slot
+from rowfit.engine.server.changes import Answer, Key
+from rowfit.engine.server.hub import Hub
 from rowfit.engine.spec import NAME_PATTERN
 from rowfit.service.responses import RETRY_SOON
 from rowfit.service.settings import ServerSettings

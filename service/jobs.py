@@ -8,7 +8,8 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import ValidationError
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.bodies import Body
+from rowfit.engine.rows.bodies import Body
+from rowfit.engine.server.job_record import Job
 from rowfit.engine.spec import explain
 from rowfit.service import schemas
 from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
@@ -28,7 +29,7 @@ _SOURCES = schemas.json_body(
 @router.post(
     "/models/{name}/jobs",
     status_code=202,
-    response_model=schemas.Job,
+    response_model=Job,
     openapi_extra=schemas.takes(_SOURCES),
 )
 async def start_job(
@@ -63,19 +64,19 @@ def list_jobs(
     return json_response({"jobs": jobs[:limit], "next": following})
 
 
-@router.get("/jobs/{id}", response_model=schemas.Job)
+@router.get("/jobs/{id}", response_model=Job)
 def read_job(request: Request, id: str) -> Response:
     return json_response(hub_of(request).jobs.document(id))
 
 
-@router.delete("/jobs/{id}", response_model=schemas.Job)
+@router.delete("/jobs/{id}", response_model=Job)
 def cancel_job(request: Request, id: str) -> Response:
     """The model keeps the `rows_read` rows so far. A job that has ended stays as it is."""
     hub_of(request).jobs.cancel(id)
     return read_job(request, id)
 
 
-@router.post("/jobs/{id}/resume", status_code=202, response_model=schemas.Job)
+@router.post("/jobs/{id}/resume", status_code=202, response_model=Job)
 def resume_job(
     request: Request,
     id: str,

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 
-from rowfit.engine import history, snapshot
-from rowfit.engine.catalog import Slot
-from rowfit.engine.estimate import covariance_of, estimate_of
+from rowfit.engine.learning import history, snapshot
+from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
+from rowfit.engine.results.summary import Summary, summary_of
+from rowfit.engine.server.catalog import ModelInfo
 from rowfit.engine.spec import ModelSpec, parse_spec
-from rowfit.engine.summary import summary_of
 from rowfit.service import schemas
 from rowfit.service.intake import ModelName, hub_of, intake_of
 from rowfit.service.responses import json_response
@@ -28,22 +28,10 @@ _SPECS = schemas.json_body(
 )
 
 
-def _info(slot: Slot) -> dict[str, Any]:
-    model, whole = slot.model, slot.damage is None
-    return {
-        "name": slot.name,
-        "spec": model.spec.model_dump(mode="json") if whole else None,
-        "rows": model.rows if whole else None,
-        "covariance_trace": model.solution.trace,
-        "converged": model.converged,
-        "error": slot.damage,
-    }
-
-
 @router.put(
     "/{name}",
-    response_model=schemas.ModelInfo,
-    responses={201: {"model": schemas.ModelInfo, "description": "Created"}},
+    response_model=ModelInfo,
+    responses={201: {"model": ModelInfo, "description": "Created"}},
     openapi_extra=schemas.takes(_SPECS),
 )
 async def create_model(request: Request, name: ModelName) -> Response:
@@ -51,7 +39,7 @@ async def create_model(request: Request, name: ModelName) -> Response:
 
     def work(_: object, given: object) -> Response:
         slot, new = hub_of(request).catalog.create(name, parse_spec(given))
-        return json_response(_info(slot), 201 if new else 200)
+        return json_response(slot.info(), 201 if new else 200)
 
     return await intake_of(request).document(request, work)
 
@@ -62,12 +50,12 @@ def list_models(request: Request, after: str = "", limit: PageSize = 100) -> Res
     (hub := hub_of(request)).store.settle()
     slots = [slot for slot in hub.catalog.slots() if slot.name > after]
     following = slots[limit - 1].name if len(slots) > limit else None
-    return json_response({"models": [_info(slot) for slot in slots[:limit]], "next": following})
+    return json_response({"models": [slot.info() for slot in slots[:limit]], "next": following})
 
 
-@router.get("/{name}", response_model=schemas.ModelInfo)
+@router.get("/{name}", response_model=ModelInfo)
 def read_model(request: Request, name: ModelName) -> Response:
-    return json_response(_info(hub_of(request).catalog.read(name)))
+    return json_response(hub_of(request).catalog.read(name).info())
 
 
 @router.delete("/{name}", status_code=204)
@@ -76,7 +64,7 @@ def delete_model(request: Request, name: ModelName) -> None:
     hub_of(request).delete(name)
 
 
-@router.get("/{name}/estimate", response_model=schemas.Estimate)
+@router.get("/{name}/estimate", response_model=Estimate)
 def read_estimate(
     request: Request,
     name: ModelName,
@@ -91,7 +79,7 @@ def read_estimate(
     return json_response(estimate_of(model, ridge, l1).to_dict())
 
 
-@router.get("/{name}/summary", response_model=schemas.Summary)
+@router.get("/{name}/summary", response_model=Summary)
 def read_summary(
     request: Request, name: ModelName, level: Annotated[float, Query(gt=0, lt=1)] = 0.95
 ) -> Response:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import collections
 import logging
 import os
 import random
@@ -10,7 +11,6 @@ import re
 import sys
 import time
 import traceback
-from collections import Counter as Tally
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import get_args
@@ -23,8 +23,8 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rowfit.core.text import printable
-from rowfit.engine.hub import Hub
-from rowfit.engine.jobs import State
+from rowfit.engine.server.hub import Hub
+from rowfit.engine.server.job_record import State
 from rowfit.service.guard import PROBES
 from rowfit.service.intake import Intake
 from rowfit.service.responses import CAUSE, failure
@@ -96,12 +96,12 @@ class Metrics(Collector):
             if slot.damage is None and not self._hub.store.in_doubt(slot.name):
                 model = slot.model
                 rows.add_metric([slot.name], model.rows)
-                dropped.add_metric([slot.name], model.tally.dropped)
+                dropped.add_metric([slot.name], model.report.dropped)
                 converged.add_metric([slot.name], model.converged)
                 if (value := model.solution.trace) is not None:
                     trace.add_metric([slot.name], value)
         jobs = GaugeMetricFamily("rowfit_jobs", "Jobs on record.", labels=["state"])
-        states = Tally(job["state"] for job in self._hub.jobs.documents())
+        states = collections.Counter(job["state"] for job in self._hub.jobs.documents())
         for state in get_args(State):
             jobs.add_metric([state], states[state])
         yield from (rows, dropped, trace, converged, jobs)

@@ -15,7 +15,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import Scope
 
 from rowfit.core import errors
-from rowfit.engine.changes import Answer
+from rowfit.engine.server.changes import Answer
 from rowfit.engine.spec import explain
 
 PROBLEM = "application/problem+json"
@@ -57,7 +57,11 @@ def answered(answer: Answer, status: int = 200, **headers: str) -> Response:
 
 
 def problem(
-    status: int, detail: str, kind: str | None = None, headers: Mapping[str, str] | None = None
+    status: int,
+    detail: str,
+    kind: str | None = None,
+    headers: Mapping[str, str] | None = None,
+    exception: str | None = None,
 ) -> Response:
     document = {
         "type": "about:blank" if kind is None else f"urn:rowfit:{kind}",
@@ -65,6 +69,8 @@ def problem(
         "status": status,
         "detail": detail.encode(errors="replace").decode(),
     }
+    if exception not in (None, kind):
+        document["exception"] = exception
     return Response(orjson.dumps(document), status, headers, PROBLEM)
 
 
@@ -91,13 +97,13 @@ def failure(scope: Scope, status: int, cause: str, kind: str | None = None) -> R
 def translate_errors(app: FastAPI) -> None:
     @app.exception_handler(errors.RowfitError)
     async def ours(request: Request, error: errors.RowfitError) -> Response:
-        known = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
-        status, kind = _STATUS.get(known, 500), known.__name__
+        kind, exception = errors.wire_names(error)
+        status = _STATUS.get(getattr(errors, kind), 500)
         if status >= 500:
             request.scope[CAUSE] = f"{kind}: {error}"
         if isinstance(error, errors.OutcomeUnknownError):
             return failure(request.scope, status, str(error), kind)
-        return problem(status, str(error), kind, RETRY_SOON if status == 429 else None)
+        return problem(status, str(error), kind, RETRY_SOON if status == 429 else None, exception)
 
     @app.exception_handler(RequestValidationError)
     async def parameters(_: Request, error: RequestValidationError) -> Response:

@@ -7,10 +7,12 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, FastAPI, Query, Request, Response
 
-from rowfit.engine.bodies import FORMATS, Body
-from rowfit.engine.prediction import predict
-from rowfit.engine.sources import Reading
+from rowfit.engine.results.prediction import Predictions, predict
+from rowfit.engine.rows.bodies import FORMATS, Body
+from rowfit.engine.rows.sources import Reading
+from rowfit.engine.server.changes import Receipt
 from rowfit.engine.spec import parse_spec
+from rowfit.engine.tasks.preview import Preview, preview
 from rowfit.service import schemas
 from rowfit.service.intake import (
     MAX_KEY_LENGTH,
@@ -67,7 +69,7 @@ def add_rows_route(app: FastAPI) -> None:
         learn_rows,
         methods=["POST"],
         tags=["rows"],
-        response_model=schemas.Receipt,
+        response_model=Receipt,
         openapi_extra=schemas.takes(_ROWS | _FILES),
         route_class_override=_RowsRoute,
     )
@@ -75,7 +77,7 @@ def add_rows_route(app: FastAPI) -> None:
 
 @router.post(
     "/models/{name}/merge",
-    response_model=schemas.Receipt,
+    response_model=Receipt,
     openapi_extra=schemas.takes(schemas.binary_body("application/octet-stream")),
 )
 async def merge_model(
@@ -93,7 +95,7 @@ async def merge_model(
 
 @router.post(
     "/models/{name}/predict",
-    response_model=schemas.Predictions,
+    response_model=Predictions,
     openapi_extra=schemas.takes(_FEATURES | _FILES),
 )
 async def predict_rows(
@@ -109,15 +111,13 @@ async def predict_rows(
 
     def work(body: Body) -> Response:
         model = hub.catalog.read(name).model
-        pieces = body.pieces(Reading(model.spec, model.layout, training=False), hub.limits)
-        return json_response(predict(model, pieces, interval))
+        batches = body.batches(Reading(model.spec, model.schema, training=False), hub.limits)
+        return json_response(predict(model, batches, interval))
 
     return await intake_of(request).run(request, work)
 
 
-@router.post(
-    "/preview", response_model=schemas.Preview, openapi_extra=schemas.takes(_ROWS | _FILES)
-)
+@router.post("/preview", response_model=Preview, openapi_extra=schemas.takes(_ROWS | _FILES))
 async def preview_table(
     request: Request,
     encoding: str | None = None,
@@ -133,8 +133,6 @@ async def preview_table(
     )
 
     def work(body: Body) -> Response:
-        from rowfit.engine.preview import preview  # loads pyarrow
-
         return json_response(preview(body, spec, hub_of(request).limits))
 
     return await intake_of(request).run(request, work)

@@ -10,7 +10,7 @@ from contextlib import closing
 import uvicorn
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.hub import Hub
+from rowfit.engine.server.hub import Hub
 from rowfit.service.app import create_app
 from rowfit.service.connection import Connection
 from rowfit.service.monitoring import start_logging

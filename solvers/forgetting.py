@@ -12,18 +12,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rowfit.core.batch import Batch
-from rowfit.solvers.factor import Factor
-from rowfit.solvers.least_squares import design_root, solve
+from rowfit.core.stored import Stored
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.least_squares import design_root, solve
+from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import Method
-from rowfit.solvers.reduction import add_rows
 from rowfit.solvers.solution import Covariance, Solution
 
 _FLOOR = 1e-10
 
 
 @dataclass(frozen=True)
-class ForgettingState:
+class ForgettingState(Stored, name="forgetting"):
     plain: Factor
     faded: Factor
     """With weights λ^age."""
@@ -33,7 +34,9 @@ class ForgettingState:
 
 @dataclass(frozen=True)
 class Forgetting(Method[ForgettingState]):
-    rate: float
+    @property
+    def rate(self) -> float:
+        return self.problem.forgetting
 
     def start(self) -> ForgettingState:
         empty = Factor.empty(self.problem.width)

@@ -16,11 +16,15 @@ from pydantic import Field, model_validator
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError, SpecError
-from rowfit.solvers.factor import Factor
-from rowfit.solvers.gauss_newton import GaussNewton
+from rowfit.core.stored import Stored
+from rowfit.solvers.exact import exact_method
+from rowfit.solvers.families import Smooth
+from rowfit.solvers.glm.gauss_newton import GaussNewton
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, OrderFree, Positive, Solver, StartingPoint
-from rowfit.solvers.reduction import add_rows
+from rowfit.solvers.protocol import FactorMethod, Method, Solver
+from rowfit.solvers.settings import Positive, StartingPoint
 from rowfit.solvers.solution import Covariance, Solution, batch_solution, judged, solve_with_prior
 
 _ADAPTIVE_OPTIONS = ("lower", "upper", "threshold", "start_trace")
@@ -67,11 +71,13 @@ class KalmanSGD(Solver):
         return self.gamma2 is None and self.prior_variance is None
 
     def method(self, problem: Problem) -> Method[Any]:
-        problem.require_loss("ksgd", "squared", "logistic", "multinomial")
-        if problem.loss != "squared":
+        problem.require_family("ksgd", Smooth)
+        if not problem.family.is_least_squares:
             if not self.is_exact or self.x0 is not None:
                 raise SpecError("gamma2, prior_variance and x0 apply only to the squared loss")
             return GaussNewton(problem, self.trace_shrink)
+        if self.is_exact:
+            return exact_method(problem, self.x0)
         if not isinstance(self.gamma2, str):
             return Constant(problem, self)
         if problem.ridge:
@@ -82,7 +88,7 @@ class KalmanSGD(Solver):
 
 
 @dataclass(frozen=True)
-class Constant(OrderFree):
+class Constant(FactorMethod):
     """One γ² for all rows: the given number, or the residual variance."""
 
     settings: KalmanSGD
@@ -91,8 +97,6 @@ class Constant(OrderFree):
         exact = batch_solution(state, self.problem)
         given, prior = self.settings.gamma2, self.settings.prior_variance
         x0 = self.problem.starting_point(self.settings.x0)
-        if self.settings.is_exact:
-            return exact
         gamma2 = given if isinstance(given, float) else None
         if gamma2 is None and exact.noise_variance is not None:
             gamma2 = float(exact.noise_variance.mean())
@@ -104,7 +108,7 @@ class Constant(OrderFree):
 
 
 @dataclass(frozen=True)
-class HarmonicState:
+class HarmonicState(Stored, name="harmonic"):
     factor: Factor
     weighted: Factor
 
@@ -138,7 +142,7 @@ class Harmonic(Method[HarmonicState]):
 
 
 @dataclass(frozen=True)
-class AdaptiveState:
+class AdaptiveState(Stored, name="adaptive"):
     factor: Factor
     x: Floats
     root: Floats

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from rowfit.core.batch import Batch, Floats, Matrix
 from rowfit.core.errors import SpecError
+from rowfit.solvers.families import FAMILIES, SQUARED, Family, Smooth
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,13 @@ class Problem:
     targets: int = 1
     intercept: bool = False
     ridge: float = 0.0
-    loss: str = "squared"
+    family: Family = SQUARED
     seed: int = 0
     tolerance: float | None = None
     """`stop.tolerance`, for a method that tests its own optimality condition."""
     classes: tuple[str, ...] = ()
+    forgetting: float = 1.0
+    """Each new row multiplies the weights of the older ones by this."""
 
     @property
     def terms(self) -> int:
@@ -34,9 +37,16 @@ class Problem:
     def width(self) -> int:
         return self.features + self.targets
 
-    def require_loss(self, solver: str, *losses: str) -> None:
-        if self.loss not in losses:
-            raise SpecError(f"{solver} does not fit the {self.loss} loss, only {', '.join(losses)}")
+    def require_family(self, solver: str, kind: type) -> None:
+        if not isinstance(self.family, kind):
+            fitted = ", ".join(name for name, other in FAMILIES.items() if isinstance(other, kind))
+            raise SpecError(f"{solver} does not fit the {self.family.name} loss, only {fitted}")
+
+    @property
+    def smooth(self) -> Smooth:
+        """The family, for a method that has required a smooth one."""
+        assert isinstance(self.family, Smooth)
+        return self.family
 
     def ridge_penalty(self) -> Floats:
         penalty = np.full(self.terms, self.ridge)

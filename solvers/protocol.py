@@ -1,8 +1,10 @@
 """The solver protocol.
 
 A `Solver` is the frozen settings that a user writes. Given a problem it picks a `Method`, which
-turns one state into the next. A state is a frozen dataclass of numbers, arrays, batches and other
-such dataclasses. No method changes a state or a batch, so a failed update leaves no trace.
+turns one state into the next. A state is a `Stored` value. No method changes a state or a batch, so
+a failed update leaves no trace.
+
+The engine sees only `Method` and its `Traits`. The subclasses here are for methods to build on.
 """
 
 from __future__ import annotations
@@ -10,32 +12,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+import numpy as np
 
-from rowfit.core.batch import Batch
-from rowfit.solvers.factor import Factor
+from rowfit.core.batch import LARGEST, Batch, Floats
+from rowfit.core.errors import ConflictError
+from rowfit.solvers.linalg.blas import column_norms
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.reduction import add_rows
+from rowfit.solvers.settings import Settings
 from rowfit.solvers.solution import Solution
 
 State = TypeVar("State")
 Total = TypeVar("Total")
-
-# Bounded so that products and quotients of settings stay finite.
-Positive = Annotated[float, Field(ge=1e-100, le=1e100, strict=True)]
-NonNegative = Annotated[float, Field(ge=0, le=1e100, strict=True)]
-StartingPoint = Annotated[
-    tuple[Annotated[float, Field(ge=-1e100, le=1e100, strict=True)], ...] | None,
-    Field(description="The starting x, one value per coefficient. Default: zeros."),
-]
-
-
-class Settings(BaseModel):
-    """Frozen options in which an unknown field is an error."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class Solver(Settings):
@@ -45,7 +36,7 @@ class Solver(Settings):
 
     @abstractmethod
     def method(self, problem: Problem) -> Method[Any]:
-        """Raises SpecError if the settings do not suit the problem."""
+        """Return the method for a problem. Raise SpecError if the settings do not suit it."""
 
     @property
     def is_exact(self) -> bool:
@@ -63,7 +54,7 @@ class Solver(Settings):
         return 100
 
 
-class Sweep(ABC, Generic[Total]):
+class SummingPass(ABC, Generic[Total]):
     """A sum over all rows at fixed coefficients, such as a gradient. Workers compute its parts."""
 
     @abstractmethod
@@ -80,9 +71,31 @@ class Sweep(ABC, Generic[Total]):
     def fold(self, so_far: Any, part: Total) -> Any:
         """Take in the next part, on the driver and in the source's order. `so_far` starts as None.
 
-        A sweep that must walk through the rows does so here. `Method.swept` gets the last result.
+        A pass that must walk through the rows does so here. `after_pass` gets the last result.
         """
         return part if so_far is None else self.combine(so_far, part)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a method can do, and what it needs of the engine."""
+
+    has_trace: bool = True
+    """Whether its solution has a covariance, and so a trace to stop on."""
+    is_square: bool = True
+    """Whether its state grows as n²."""
+    merges: bool = False
+    """Whether row order does not matter, so that states of separate rows `merge` exactly."""
+    merges_only_like: tuple[str, ...] = ()
+    """The spec's fields that shape its state, so that two models must agree in them to merge."""
+    branches: bool = False
+    """Whether workers may learn rows apart, each from a `branch`, when summing passes follow."""
+    revisits: bool = False
+    """Whether its iterate gains from further epochs."""
+    shuffles: bool = False
+    """Whether a stored source should be read in random order even with no stop rule."""
+    headroom: float = 1.0
+    """The factor by which its summing passes may raise the trace after a fit has stopped."""
 
 
 @dataclass(frozen=True)
@@ -91,45 +104,69 @@ class Method(ABC, Generic[State]):
 
     problem: Problem
 
-    has_covariance: ClassVar[bool] = True
-    """Whether it has a trace to stop on."""
-    shuffles: ClassVar[bool] = False
-    """Whether a stored source should be read in random order even with no stop rule."""
+    own_traits: ClassVar[Traits] = Traits()
+
+    @property
+    def traits(self) -> Traits:
+        """The class's own, unless the method wraps another."""
+        return self.own_traits
 
     @abstractmethod
-    def start(self) -> State: ...
+    def start(self) -> State:
+        """Return the state of no rows."""
 
     @abstractmethod
     def update(self, state: State, batch: Batch) -> State:
-        """Learn new rows. The result must not depend on how rows are cut into batches."""
+        """Return the state with new rows. It must not depend on how rows are cut into batches."""
 
     @abstractmethod
     def solution(self, state: State) -> Solution: ...
 
     @abstractmethod
     def recode(self, state: State, change: Recode) -> State:
-        """Carry over a state from before the columns changed to this method's problem."""
+        """Return a state from before the columns changed, in this method's columns."""
 
     @abstractmethod
     def state_bytes(self) -> int:
-        """An upper bound on a state's arrays, known before any is allocated."""
+        """Return an upper bound on a state's arrays, known before any is allocated."""
+
+    def revisit(self, state: State, batch: Batch) -> State:
+        """Return the state after stepping on rows again. They add no evidence to the error bar."""
+        return self.update(state, batch)
+
+    def merge(self, state: State, part: State) -> State:
+        """Return `state` with the rows that `part` learned, from `start` or from a `branch`."""
+        raise ConflictError("this method depends on row order, so its states cannot be merged")
+
+    def branch(self, state: State) -> State | None:
+        """Return a state with no rows that goes on from `state`, or None if it is too early."""
+        return None
+
+    def factor(self, state: State) -> Factor | None:
+        """Return the least-squares factor of the rows behind a state that `merges`, if any."""
+        return None
+
+    def loss_of(self, part: State, x: Floats) -> tuple[float, float]:
+        """Return the summed loss at x of the rows behind `part`, and their weight; or zeros."""
+        if (factor := self.factor(part)) is None:
+            return 0.0, 0.0
+        return float(factor.squared_error(x, self.problem.intercept).sum()), factor.weight
+
+    def reduce_unscreened(self, batch: Batch) -> State | None:
+        """Return the state of rows that nobody has checked, if it proves all their values good."""
+        return None
 
     def stream_refusal(self, state: State) -> str | None:
-        """Why `state`, reached from rows that cannot be read again, is of no use."""
+        """Return why `state`, reached from rows that cannot be read again, is of no use."""
         return None
 
-    def sweep(self, state: State) -> Sweep[Any] | None:
-        """The next full pass wanted over the rows behind `state`, where they are stored."""
+    def next_pass(self, state: State) -> SummingPass[Any] | None:
+        """Return the next pass wanted over the rows behind `state`, where they are stored."""
         return None
 
-    def swept(self, state: State, total: Any) -> State:
-        """The state after the pass that `sweep` asked for."""
+    def after_pass(self, state: State, total: Any) -> State:
+        """Return the state after the pass that `next_pass` asked for."""
         return state
-
-    @property
-    def is_square(self) -> bool:
-        """Whether the state grows as n²."""
-        return self.has_covariance
 
     @property
     def side(self) -> int:
@@ -141,26 +178,10 @@ class Method(ABC, Generic[State]):
 
 
 @dataclass(frozen=True)
-class Mergeable(Method[State]):
-    """A method for which row order does not matter: blocks reduce apart and merge exactly."""
-
-    @abstractmethod
-    def merge(self, first: State, second: State) -> State: ...
-
-    def factor(self, state: State) -> Factor | None:
-        """The least-squares factor of the rows behind `state`, if it holds one."""
-        return None
-
-
-@dataclass(frozen=True)
-class OrderFree(Mergeable[Factor]):
+class FactorMethod(Method[Factor]):
     """A method whose whole state is the factor."""
 
-    def merge(self, first: Factor, second: Factor) -> Factor:
-        return first.merge(second)
-
-    def factor(self, state: Factor) -> Factor:
-        return state
+    own_traits = Traits(merges=True)
 
     def start(self) -> Factor:
         return Factor.empty(self.problem.width)
@@ -168,40 +189,23 @@ class OrderFree(Mergeable[Factor]):
     def update(self, state: Factor, batch: Batch) -> Factor:
         return add_rows(state, batch)
 
+    def merge(self, state: Factor, part: Factor) -> Factor:
+        return state.merge(part)
+
+    def factor(self, state: Factor) -> Factor:
+        return state
+
+    def reduce_unscreened(self, batch: Batch) -> Factor | None:
+        with np.errstate(all="ignore"):
+            factor = self.update(self.start(), batch)
+            largest = (np.abs(factor.mean) + column_norms(factor.R)).max()
+        return factor if largest <= LARGEST else None
+
     def recode(self, state: Factor, change: Recode) -> Factor:
         return state.recode(change)
 
     def state_bytes(self) -> int:
         return self.factor_bytes()
-
-
-@dataclass(frozen=True)
-class Branching(Method[State]):
-    """A method that depends on row order, but whose full passes make up for a rougher first one.
-
-    Workers may then learn blocks apart, each from a branch of a recent state.
-    """
-
-    @abstractmethod
-    def branch(self, state: State) -> State | None:
-        """A state with no rows that goes on from `state`. None while it is too early for that."""
-
-    @abstractmethod
-    def rejoin(self, state: State, branch: State) -> State:
-        """`state` with the rows that a branch has learned."""
-
-    @abstractmethod
-    def loss(self, branch: State) -> tuple[float, float]:
-        """The summed loss of a branch's rows before they were learned, and their weight."""
-
-
-@dataclass(frozen=True)
-class MultiPass(Method[State]):
-    """A method whose iterate gains from seeing rows again."""
-
-    @abstractmethod
-    def revisit(self, state: State, batch: Batch) -> State:
-        """Iterate on rows that were learned before. They add no evidence to the error bar."""
 
 
 def steps(pending: Batch, batch: Batch, size: int) -> tuple[Iterator[Batch], Batch]:

@@ -1,18 +1,21 @@
 """Every solver. The spec, HTTP, the command line and the conformance suite all read this list."""
 
-from typing import TypeAlias, get_args
+from typing import Any, TypeAlias, get_args
 
-from rowfit.solvers.bfgs import BFGS
-from rowfit.solvers.coordinate import CoordinateDescent
-from rowfit.solvers.homotopy import Homotopy
-from rowfit.solvers.kaczmarz import Kaczmarz
+from rowfit.core.errors import SpecError
+from rowfit.solvers.classifiers.homotopy import Homotopy
+from rowfit.solvers.classifiers.scb import SignClassifier
+from rowfit.solvers.covariance.registry import COVARIANCES
 from rowfit.solvers.ksgd import KalmanSGD
-from rowfit.solvers.newton import StochasticNewton
-from rowfit.solvers.protocol import Solver
-from rowfit.solvers.scb import SignClassifier
-from rowfit.solvers.sgd import GradientDescent
-from rowfit.solvers.slbfgs import StochasticLBFGS
+from rowfit.solvers.multipass.bfgs import BFGS
+from rowfit.solvers.multipass.coordinate import CoordinateDescent
+from rowfit.solvers.multipass.kaczmarz import Kaczmarz
+from rowfit.solvers.problem import Problem
+from rowfit.solvers.protocol import Method, Solver
 from rowfit.solvers.sqn import QuasiNewton
+from rowfit.solvers.stochastic.newton import StochasticNewton
+from rowfit.solvers.stochastic.sgd import GradientDescent
+from rowfit.solvers.stochastic.slbfgs import StochasticLBFGS
 
 AnySolver: TypeAlias = (
     KalmanSGD
@@ -30,3 +33,16 @@ AnySolver: TypeAlias = (
 SOLVERS: dict[str, type[Solver]] = {
     solver.model_fields["name"].default: solver for solver in get_args(AnySolver)
 }
+
+
+def method_for(solver: Solver, problem: Problem, covariance: str) -> Method[Any]:
+    """Return the solver's method, with the named covariance around it."""
+    around, fading = COVARIANCES[covariance].around, problem.forgetting < 1
+    exact = solver.is_exact and problem.family.is_least_squares
+    if (around or fading) and (not exact or (around and fading)):
+        raise SpecError(
+            "forgetting and robust covariance each need the squared loss and the default "
+            "settings of ksgd or sqn, and cannot be combined"
+        )
+    method = solver.method(problem)
+    return method if around is None else around(method)

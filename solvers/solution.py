@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
-from rowfit.solvers.factor import Factor
-from rowfit.solvers.least_squares import LeastSquares, solve
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.least_squares import LeastSquares, solve
 from rowfit.solvers.problem import Problem
 
 

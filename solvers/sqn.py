@@ -16,22 +16,18 @@ from pydantic import Field, model_validator
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError, SpecError
-from rowfit.solvers import blas
-from rowfit.solvers.factor import Factor
+from rowfit.core.stored import Stored
+from rowfit.solvers.exact import exact_method
+from rowfit.solvers.families import Squared
+from rowfit.solvers.linalg import blas
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import (
-    Method,
-    MultiPass,
-    NonNegative,
-    OrderFree,
-    Positive,
-    StartingPoint,
-    steps,
-)
-from rowfit.solvers.reduction import add_rows
-from rowfit.solvers.sketched_sums import SketchedSums
-from rowfit.solvers.sketches import Sketchable
+from rowfit.solvers.protocol import FactorMethod, Method, Traits, steps
+from rowfit.solvers.settings import NonNegative, Positive, StartingPoint
 from rowfit.solvers.solution import Covariance, Solution, batch_solution, judged, solve_with_prior
+from rowfit.solvers.stochastic.sketched_sums import SketchedSums
+from rowfit.solvers.stochastic.sketches import Sketchable
 
 _PAPER_LAMBDA1 = 1e-5
 
@@ -67,11 +63,13 @@ class QuasiNewton(Sketchable):
         return self._closed and self.lambda1 is None and self.sketch is None
 
     def stepper(self, problem: Problem) -> Method[Any]:
-        problem.require_loss("sqn", "squared")
+        problem.require_family("sqn", Squared)
+        if self.is_exact:
+            return exact_method(problem, self.x0)
         if self._closed and self.sketch is not None:
             return SketchedSums(problem, self.lambda1 or 0.0, self.x0)
-        if self._closed:
-            return ClosedForm(problem, self)
+        if self._closed and self.lambda1 is not None:
+            return ClosedForm(problem, self.lambda1, self.x0)
         if problem.ridge:
             raise SpecError(
                 "ridge cannot be used with sqn's lambda2, max_eigenvalue or step options; "
@@ -81,15 +79,13 @@ class QuasiNewton(Sketchable):
 
 
 @dataclass(frozen=True)
-class ClosedForm(OrderFree):
-    settings: QuasiNewton
+class ClosedForm(FactorMethod):
+    lambda1: float
+    x0: tuple[float, ...] | None
 
     def solution(self, state: Factor) -> Solution:
-        exact = batch_solution(state, self.problem)
-        x0 = self.problem.starting_point(self.settings.x0)
-        if self.settings.lambda1 is None:
-            return exact
-        fit = solve_with_prior(state, self.problem, self.settings.lambda1, x0)
+        exact, x0 = batch_solution(state, self.problem), self.problem.starting_point(self.x0)
+        fit = solve_with_prior(state, self.problem, self.lambda1, x0)
         return _judged(fit.x, fit.root, 0.0, exact)
 
 
@@ -101,7 +97,7 @@ def _judged(x: Floats, root: Floats, diagonal: float, exact: Solution) -> Soluti
 
 
 @dataclass(frozen=True)
-class Iterate:
+class Iterate(Stored, name="woodbury_iterate"):
     k: int
     x: Floats
     root: Floats
@@ -112,7 +108,7 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class WoodburyState:
+class WoodburyState(Stored, name="woodbury"):
     factor: Factor
     iterate: Iterate
     pending: Batch
@@ -120,10 +116,12 @@ class WoodburyState:
 
 
 @dataclass(frozen=True)
-class Woodbury(MultiPass[WoodburyState]):
+class Woodbury(Method[WoodburyState]):
     """The recursion (13), (14) with the cap (11), for the settings that depend on row order."""
 
     settings: QuasiNewton
+
+    own_traits = Traits(revisits=True)
 
     @property
     def _prior(self) -> float:

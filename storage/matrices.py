@@ -147,21 +147,21 @@ def unit_rows(array: RowArray, row_bytes: int) -> int:
 
 
 class ChunkedSource(IndexedSource):
-    """Rows on a regular grid, read in pieces of whole units."""
+    """Rows on a regular grid, read in batches of whole units."""
 
     unit: int
 
     def edges(self) -> Ints:
         step = self.unit
-        if step * self.row_bytes < self.piece_bytes:
+        if step * self.row_bytes < self.batch_bytes:
             step *= min(-(-self.rows // (step * _MAX_UNITS)) or 1, self._piece_rows() // step)
         return np.append(np.arange(0, self.rows, step, dtype=np.int64), self.rows)
 
     def _piece_rows(self) -> int:
-        return self.unit * max(1, self.piece_bytes // (self.unit * self.row_bytes))
+        return self.unit * max(1, self.batch_bytes // (self.unit * self.row_bytes))
 
     def pieces_of(self, spans: Sequence[Span]) -> Iterator[list[Span]]:
-        """Regroup `spans` so that each group is at most one piece."""
+        """Regroup `spans` so that each group is at most one batch."""
         size = self._piece_rows()
         group: list[Span] = []
         count = 0
@@ -215,11 +215,11 @@ class MatrixSource(ChunkedSource):
         self.row_bytes = getattr(A, "row_bytes", 8 * self.columns)
         self.row_bytes += 0 if b is None else 8 * math.prod(b.shape[1:])
         self.unit = unit_rows(A, self.row_bytes)
-        # Each piece costs n³ to factor and merge, so wide rows come in larger ones.
-        self.piece_bytes = min(max(self.piece_bytes, 2 * self.row_bytes**2), _MAX_BAND_BYTES)
+        # Each batch costs n³ to factor and merge, so wide rows come in larger ones.
+        self.batch_bytes = min(max(self.batch_bytes, 2 * self.row_bytes**2), _MAX_BAND_BYTES)
         if isinstance(A, GivenArray) and A.gives_views:
             share = -(-self.rows // (os.cpu_count() or 1)) * self.row_bytes
-            self.piece_bytes = max(self.piece_bytes, min(share, _VIEW_BYTES))
+            self.batch_bytes = max(self.batch_bytes, min(share, _VIEW_BYTES))
 
     def read(self, spans: Sequence[Span]) -> Iterator[Arrays]:
         return map(self._piece, self.pieces_of(spans))

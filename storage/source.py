@@ -1,28 +1,29 @@
-"""What every reader hands to the engine: pieces of rows, and the two kinds of source."""
+"""What every reader hands to the engine: raw batches, and sources that are made of partitions."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, BinaryIO, Protocol, TypeAlias
+from functools import partial
+from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeAlias
 
 from rowfit.core.batch import Floats, Ints, Matrix
+from rowfit.core.errors import RowfitError, SourceError
+from rowfit.storage.cells.messages import row_number
 
 if TYPE_CHECKING:
     from rowfit.storage.table import Table
 
 Span: TypeAlias = tuple[int, int]
-Piece: TypeAlias = "Arrays | Table"
-
-
-def row_number(row: int) -> str:
-    """Name a row by its index, counted from 0."""
-    return f"row {row:,}"
+RawBatch: TypeAlias = "Arrays | Table"
+"""Rows as a reader gives them: of bounded size, and not yet checked."""
+Position: TypeAlias = Any
+"""A place in a source, as any JSON value that the source chooses. 0 is the start."""
 
 
 def rows_of(spans: Sequence[Span]) -> Callable[[int], str]:
-    """Name the rows of a piece that was put together from `spans` of its source."""
+    """Return what names the rows of a batch that was put together from `spans` of its source."""
 
     def where(row: int) -> str:
         for start, stop in spans:
@@ -66,30 +67,74 @@ class File(Protocol):
         """A new, seekable reader at the first byte."""
 
 
+@dataclass(frozen=True)
+class Partition:
+    """The rows of one task. It may be sent to a worker."""
+
+    read: Callable[[], Iterable[RawBatch]]
+    rows: int
+    end: Position
+    rows_read: int
+    """From the start of the epoch to `end`."""
+    epoch: int = 0
+    draw: Callable[[int], Ints] | None = None
+    """Given how many rows a batch has, returns those to learn. Default: all, as they come."""
+
+
 class IndexedSource(ABC):
     """Rows that can be read in any order. It is sent to dask workers, so it holds no open file."""
 
+    bounded = True
     rows: int
     row_bytes: int
     """About how much memory one decoded row takes."""
-    piece_bytes: int = 16 << 20
-    """About the largest piece that `read` gives."""
+    batch_bytes: int = 16 << 20
+    """About the largest batch that `read` gives."""
 
     @abstractmethod
     def edges(self) -> Ints:
         """The rows, from 0 to `rows`, at which a read can start without decoding anything twice."""
 
     @abstractmethod
-    def read(self, spans: Sequence[Span]) -> Iterator[Piece]:
-        """The rows of `spans`, in that order, in one or more pieces of bounded size."""
+    def read(self, spans: Sequence[Span]) -> Iterator[RawBatch]:
+        """The rows of `spans`, in that order, in one or more batches of bounded size."""
 
 
 class SequentialSource(ABC):
     """Rows that can only be read from first to last."""
 
+    bounded = True
+    """Whether its rows come to an end, and can then be read again."""
+
     @abstractmethod
-    def pieces(self) -> Iterator[Piece]:
-        """All rows, in pieces of bounded size. Every call gives the same pieces."""
+    def batches(self) -> Iterator[RawBatch]:
+        """Yield all rows. Every call gives the same batches."""
+
+    def partitions(self, after: Position, rows_read: int) -> Iterator[Partition | None]:
+        """Yield what follows the first `rows_read` rows, which end at `after`. An unbounded source
+        yields None whenever it has nothing more just now.
+
+        Here a position counts batches, so those before it are read again and passed over.
+        """
+        position = done = 0
+        try:
+            for position, raw in enumerate(self.batches(), 1):
+                done += len(raw)
+                if position > after:
+                    yield Partition(partial(list, [raw]), len(raw), position, done)
+                elif position == after and done != rows_read:
+                    break
+            if position <= after and done != rows_read:
+                raise SourceError(
+                    f"the source's first {rows_read:,} rows are not where they were, "
+                    "so the job cannot go on from there"
+                )
+        except RowfitError as error:  # it takes its turn, so that the rows before it are learned
+            yield Partition(partial(_fail, error), 0, None, done)
+
+
+def _fail(error: RowfitError) -> Iterable[RawBatch]:
+    raise error
 
 
 Source: TypeAlias = IndexedSource | SequentialSource

@@ -1,4 +1,4 @@
-"""One piece of a table. A column is parsed only when it is asked for."""
+"""One batch of a table. A column is parsed only when it is asked for."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from rowfit.core.errors import DataError
-from rowfit.storage.formats.cells import BadCell, holds_codes, read_cells
-from rowfit.storage.formats.columns import Cells, Column, Kind, Labels, Numbers, from_numpy
-from rowfit.storage.formats.messages import UNDECODED, encoding_advice, listed, quoted
-from rowfit.storage.formats.names import fold
-from rowfit.storage.formats.numerals import Marks
+from rowfit.storage.cells.columns import Cells, Column, Kind, Labels, Numbers, from_numpy
+from rowfit.storage.cells.messages import UNDECODED, encoding_advice, listed, quoted, row_number
+from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.numerals import Marks
+from rowfit.storage.cells.parse import BadCell, holds_codes, read_cells
 from rowfit.storage.options import ReadOptions
-from rowfit.storage.source import row_number
 
 __all__ = ["Kind", "Labels", "Numbers", "Table"]
 
@@ -73,7 +72,7 @@ class Table:
         return {**self.__dict__, "_columns": columns}
 
     def where(self, row: int) -> str:
-        """Where a row of this piece lies in its source, such as "line 1,204"."""
+        """Where a row of this batch lies in its source, such as "line 1,204"."""
         return self._where(int(row))
 
     def find(self, name: str) -> str | None:

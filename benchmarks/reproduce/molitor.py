@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import io, sparse
 
-from rowfit.solvers.kaczmarz import Kaczmarz
-from rowfit.solvers.projection import System
+from rowfit.solvers.multipass.kaczmarz import Kaczmarz
+from rowfit.solvers.multipass.projection import System
 
 from ._shared import Row, fitted, listed, plot, public
 

@@ -22,16 +22,17 @@ def ours(store, **spec):
     import dask.threaded  # noqa: F401 (no contender is timed on its imports)
 
     import rowfit
-    from rowfit.storage.location import LocalPath
+    from rowfit.storage.locations.local_path import LocalPath
 
     rowfit.fit(store, stop={"max_rows": 1})  # loads the modules
-    chunks, read = [], LocalPath.as_array
+    chunks, read = [], LocalPath.whole
 
-    def counting(self):
-        chunks.extend([self.path] * ("/A/c/" in self.path))
-        return read(self)
+    def counting(self, *most):
+        if "/A/c/" in self.path:
+            chunks.append(self.path)
+        return read(self, *most)
 
-    LocalPath.as_array = counting
+    LocalPath.whole = counting
     sample = timed(lambda: rowfit.fit(store, **spec).estimate())
     found = sample.x
     assert len(chunks) * CHUNK_ROWS >= found.rows, "some reads were not counted"

@@ -1,7 +1,7 @@
 """From files to a source of rows. A format's module is imported when it is first needed.
 
 A module has either `open_source(contents, request)`, which gives an indexed source, or
-`read(content, request, first_row)`, which gives the pieces of one file.
+`read(content, request, first_row)`, which gives the batches of one file.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from rowfit.storage.formats.detect import detect_format
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content, unwrap
 from rowfit.storage.options import Format, ReadOptions
-from rowfit.storage.source import File, Piece, SequentialSource, Source
+from rowfit.storage.source import File, RawBatch, SequentialSource, Source
 
 MEDIA_TYPES: Mapping[str, str] = MappingProxyType(
     {
@@ -30,16 +30,16 @@ MEDIA_TYPES: Mapping[str, str] = MappingProxyType(
 )
 
 _MODULES: Mapping[Format, str] = {
-    "csv": "csv",
-    "tsv": "csv",
-    "json": "json",
-    "ndjson": "ndjson",
-    "parquet": "parquet",
-    "arrow": "arrow",
-    "xlsx": "xlsx",
-    "npy": "npy",
-    "libsvm": "libsvm",
-    "mtx": "mtx",
+    "csv": "delimited.csv",
+    "tsv": "delimited.csv",
+    "xlsx": "delimited.xlsx",
+    "json": "json.document",
+    "ndjson": "json.ndjson",
+    "parquet": "columnar.parquet",
+    "arrow": "columnar.arrow",
+    "npy": "matrix.npy",
+    "libsvm": "matrix.libsvm",
+    "mtx": "matrix.mtx",
 }
 
 
@@ -97,9 +97,9 @@ class _Chain(SequentialSource):
     contents: tuple[Content, ...]
     request: Request
 
-    def pieces(self) -> Iterator[Piece]:
+    def batches(self) -> Iterator[RawBatch]:
         rows = 0
         for content in self.contents:
-            for piece in _module(self.request.format).read(content, self.request, rows):
-                rows += len(piece)
-                yield piece
+            for raw in _module(self.request.format).read(content, self.request, rows):
+                rows += len(raw)
+                yield raw

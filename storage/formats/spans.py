@@ -9,13 +9,13 @@ import numpy as np
 from rowfit.core.batch import Ints
 from rowfit.storage.source import Span
 
-PIECE_BYTES = 1 << 23
+BATCH_BYTES = 1 << 23
 _MAX_UNITS = 1 << 18
 
 
-def piece_rows(row_bytes: int) -> int:
-    """How many rows make a piece."""
-    return max(PIECE_BYTES // max(row_bytes, 1), 1)
+def rows_per_batch(row_bytes: int) -> int:
+    """How many rows make a batch."""
+    return max(BATCH_BYTES // max(row_bytes, 1), 1)
 
 
 def grid(rows: int) -> Ints:
@@ -48,7 +48,7 @@ def across(span: Span, edges: Ints) -> Iterator[tuple[int, int, int]]:
 
 
 def bundles(spans: Sequence[Span], size: int) -> Iterator[list[Span]]:
-    """`spans` cut and gathered into lists of `size` rows, so that short ones share a piece."""
+    """`spans` cut and gathered into lists of `size` rows, so that short ones share a batch."""
     bundle: list[Span] = []
     room = size
     for start, stop in spans:

@@ -14,7 +14,7 @@ from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from rowfit.core.errors import FormatError
-from rowfit.storage.formats.messages import check_expansion, decoding, listed
+from rowfit.storage.cells.messages import check_expansion, decoding, listed
 from rowfit.storage.source import File
 
 if TYPE_CHECKING:

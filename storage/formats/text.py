@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
+from rowfit.storage.cells.messages import place
 from rowfit.storage.formats.detect import unicode_encoding
-from rowfit.storage.formats.messages import place
 from rowfit.storage.formats.streams import Content, read_fully
 
 BLOCK_BYTES = 1 << 21

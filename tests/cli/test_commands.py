@@ -127,6 +127,7 @@ def test_a_failed_convert_leaves_nothing_behind(tmp_path):
     assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_the_flights_give_statsmodels_answer_by_every_road(server, create):
     path = public_data("flights/flights.csv.zip")
     spec = {

@@ -79,7 +79,7 @@ def test_while_syncs_fail_the_outcome_is_unknown_and_the_key_settles_it(own, syn
 
 
 def test_a_job_is_not_called_failed_while_a_restart_would_resume_it(own, syncs):
-    model = own.create("slow", solver=SLOW, stop={"max_rows": 10**6})  # so, short waves
+    model = own.create("slow", solver=SLOW, stop={"max_rows": 10**6})  # so, frequent checkpoints
     job = own.start_job(model, write_store(own.sources / "s", *problem(200_000), 1000))
     syncs.fail.touch()
     wait_for(lambda: any("disk I/O error" in line for line in errors_logged(own)))
@@ -111,6 +111,7 @@ def test_requests_that_outlast_the_drain_are_told_the_truth(own, syncs):
     assert (again.json()["rows"], again.headers["idempotent-replayed"]) == (2000, "true")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [False, True], ids=["new folder", "version 1 folder"])
 def test_a_full_disk_shows_in_readiness_and_deleting_a_model_is_the_way_out(tmp_path, released):
     wide = np.random.default_rng(0).normal(size=(700, 600)), np.ones(700)

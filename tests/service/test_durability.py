@@ -13,10 +13,10 @@ from contextlib import closing
 import pytest
 
 from rowfit import StorageError
-from rowfit.storage import statements
-from rowfit.storage.database import Database
-from rowfit.storage.grouping import Grouper
-from rowfit.storage.record import Record
+from rowfit.storage.state import statements
+from rowfit.storage.state.database import Database
+from rowfit.storage.state.grouping import Grouper
+from rowfit.storage.state.record import Record
 from support.command import COMMAND, refused, run
 from support.problems import lstsq, problem, relative_error
 from support.server import NPY, Server, npy, wait_for
@@ -81,6 +81,7 @@ def test_keys_expire_and_leave_the_disk(tmp_path):
         assert server.sql("SELECT key FROM keys") == [("new",)]
 
 
+@pytest.mark.slow
 def test_the_stored_size_does_not_grow_with_the_rows(own):
     model, sizes = own.create("m"), []
     for _ in range(3):

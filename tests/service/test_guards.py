@@ -214,6 +214,7 @@ def half_sent(server, sent, length):
     return connection
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [{"max_queued_requests": 1}, {"max_queued_bytes": 1000}])
 def test_queued_work_is_bounded_and_a_stalled_upload_frees_its_place(tmp_path, limit):
     with Server(tmp_path, body_timeout=4, **limit) as server:

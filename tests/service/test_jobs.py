@@ -10,7 +10,7 @@ from support.server import Server, wait_for
 
 A, b = problem(6000)
 # One row per step makes a job over a small store last for seconds; the stop rule, which never
-# holds, makes its waves small.
+# holds, makes its tasks small.
 SLOW = {"solver": {"name": "sqn", "batch_size": 1, "lambda2": 1e-3}, "stop": {"trace": 1e-30}}
 
 
@@ -122,6 +122,7 @@ def test_a_cancelled_job_stops_at_once_and_can_go_on(own, long):
     assert_unbroken(own.estimate(model), long)
 
 
+@pytest.mark.slow
 def test_a_job_goes_on_by_itself_after_a_kill_and_after_a_drain(own, long):
     under_way(own, job := own.start_job(model := own.create("m", **SLOW), long[0]))
     own.restart()

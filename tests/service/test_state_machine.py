@@ -11,7 +11,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
-from rowfit.engine.hub import Hub
+from rowfit.engine.server.hub import Hub
 from rowfit.service.app import create_app
 from rowfit.service.settings import ServerSettings
 from support.problems import lstsq, problem, with_ones

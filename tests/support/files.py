@@ -63,7 +63,7 @@ def opened(data, *, name="body", hint=None, b=None, limit=None, targets=1, **opt
 def pieces_of(source):
     if isinstance(source, IndexedSource):
         return list(source.read([(0, source.rows)]))
-    return list(source.pieces())
+    return list(source.batches())
 
 
 def cells(table, name, kind=None):
@@ -87,11 +87,11 @@ def read_table(data, *, kind=None, **arguments):
 
 def read_matrix(data, **arguments):
     """Dense A, and b or None."""
-    pieces = pieces_of(opened(data, **arguments))
-    blocks = [p.A.toarray() if sparse.issparse(p.A) else p.A for p in pieces]
+    batches = pieces_of(opened(data, **arguments))
+    blocks = [p.A.toarray() if sparse.issparse(p.A) else p.A for p in batches]
     width = max(block.shape[1] for block in blocks)
     A = np.vstack([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
-    return A, None if pieces[0].b is None else np.vstack([piece.b for piece in pieces])
+    return A, None if batches[0].b is None else np.vstack([raw.b for raw in batches])
 
 
 def written(write):

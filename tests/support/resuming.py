@@ -2,17 +2,17 @@
 
 from contextlib import closing
 
-from rowfit.engine import local, snapshot
 from rowfit.engine.admission import within
-from rowfit.engine.driver import Fit, Progress
-from rowfit.engine.estimate import estimate_of
+from rowfit.engine.fit.driver import Fit, runner_for
+from rowfit.engine.fit.progress import Cursor, Progress
+from rowfit.engine.learning import snapshot
+from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.model import Model
-from rowfit.engine.plan import Cursor
-from rowfit.engine.runner import runner_for
-from rowfit.engine.sources import Reading
+from rowfit.engine.results.estimate import estimate_of
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import parse_spec
-from rowfit.solvers.blas import single_thread
+from rowfit.engine.tasks import local
+from rowfit.solvers.linalg.blas import single_thread
 
 
 def resumed_at_every_checkpoint(source, spec):
@@ -28,10 +28,8 @@ def resumed_at_every_checkpoint(source, spec):
 
 def _to_next_checkpoint(fit, model, cursor, admit):
     now = Progress(model, cursor)
-    with closing(fit.waves(lambda: now, lambda: False)) as waves:
-        for wave in waves:
-            now = fit.advance(now.model, now.cursor, wave, admit)
+    with closing(fit):
+        while now.cursor == cursor:
+            now = fit.advance(now, fit.read(now, lambda: False), admit)
             assert now.error is None
-            if now.cursor != cursor:
-                break
     return now

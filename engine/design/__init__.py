@@ -1,0 +1,1 @@
+"""From columns to terms: schemas, roles, the design matrix and feature maps."""

@@ -1,0 +1,101 @@
+"""A design: what a spec makes of a schema. It names the terms and codes the target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from rowfit.core.errors import DataError
+from rowfit.core.lazy import lazy
+from rowfit.engine.design.feature_maps import AnyFeatureMap
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.design.terms import Levels, Product, Term, coded, term_name
+from rowfit.solvers.families import Family
+
+
+@dataclass(frozen=True)
+class Design:
+    """Coefficients come in this order: the intercept, the feature map's outputs, then `terms`."""
+
+    schema: Schema
+    intercept: bool
+    family: Family
+    feature_map: AnyFeatureMap | None = None
+    seed: int = 0
+    interactions: tuple[tuple[str, ...], ...] = ()
+    """Products of features, which follow the features themselves."""
+
+    @lazy
+    def levels(self) -> Levels:
+        return {feature.name: feature.levels for feature in self.schema.features}
+
+    @lazy
+    def products(self) -> list[Product]:
+        """A feature map takes the place of the numeric features."""
+        lone = [
+            (name,)
+            for name, levels in self.levels.items()
+            if levels is not None or self.feature_map is None
+        ]
+        return coded([*lone, *self.interactions], self.levels, self.intercept)
+
+    @lazy
+    def terms(self) -> list[Term]:
+        """Empty for a matrix model, whose columns are used as they are."""
+        return [term for product in self.products for term in product.terms(self.levels)]
+
+    @lazy
+    def mapped(self) -> int:
+        """How many outputs the feature map has."""
+        if self.feature_map is None:
+            return 0
+        inputs = len(self.schema.numeric_names()) if self.levels else self.schema.inputs
+        return self.feature_map.width(inputs) if inputs else 0
+
+    @property
+    def columns(self) -> int:
+        """The width of the design matrix, less the intercept."""
+        if self.schema.features or self.feature_map:
+            return self.mapped + len(self.terms)
+        return self.schema.inputs
+
+    @property
+    def outputs(self) -> int:
+        """The columns of b that a solver gets. While one class is known, a second is held open."""
+        if self.schema.classes is None:
+            return self.schema.targets
+        return 1 if self.absent is None else max(2, len(self.schema.classes))
+
+    @property
+    def absent(self) -> float | None:
+        """What b holds for the classes that a row is not in; None if b is one 0/1 column."""
+        return None if self.family.target == "two classes" else self.family.absent
+
+    def names(self) -> list[str]:
+        """Return the name of each coefficient."""
+        names = ["intercept"] if self.intercept else []
+        if self.feature_map is not None and self.mapped:
+            names += self.feature_map.names(self.schema.numeric_names())
+        elif not self.schema.features:
+            names += self.schema.numeric_names()
+        return names + [term_name(term) for term in self.terms]
+
+    def union(self, other: Schema, max_levels: int) -> Schema:
+        """Return this design's schema, widened to hold rows of `other` too."""
+        joined = self.schema.with_classes_of(other, max_levels)
+        check_classes(joined, self.family)
+        joined = joined.with_features_of(other, max_levels, may_widen=self.feature_map is None)
+        if self.feature_map and joined.features and joined.numeric_names() != other.numeric_names():
+            raise DataError("the feature map got its columns in another order; name the features")
+        return joined
+
+
+def check_classes(schema: Schema, family: Family) -> None:
+    if family.target == "two classes" and len(classes := schema.classes or ()) > 2:
+        shown = [f'"{label[:40]}"' for label in classes[:4]]
+        if len(classes) > 4:
+            shown.append("…")
+        raise DataError(
+            f"the {family.name} loss takes two classes, but the target has {', '.join(shown)}; "
+            'fix the labels, or use the loss "multinomial" for more classes or "squared" for a '
+            "number"
+        )

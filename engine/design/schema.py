@@ -1,0 +1,107 @@
+"""A schema: the columns that rows have, with the levels and classes seen in them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from rowfit.core.errors import DataError
+
+
+def sorted_levels(levels: Iterable[str]) -> tuple[str, ...]:
+    """Return numbers by value, so that month 2 precedes month 10; then text by code point."""
+
+    def key(level: str) -> tuple[float, str]:
+        try:
+            number = float(level)
+        except ValueError:
+            number = math.inf
+        return number if math.isfinite(number) else math.inf, level
+
+    return tuple(sorted(levels, key=key))
+
+
+@dataclass(frozen=True)
+class Feature:
+    name: str
+    levels: tuple[str, ...] | None = None
+    """Sorted. None for a numeric feature."""
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Encoded rows have one column per feature and per target; a level or class is its index.
+
+    A matrix model has no named features, only a width.
+    """
+
+    inputs: int
+    targets: int
+    features: tuple[Feature, ...] = ()
+    classes: tuple[str, ...] | None = None
+    ragged: bool = False
+    """Whether columns past `inputs` are zeros rather than an error, as in LIBSVM text."""
+
+    @property
+    def categorical(self) -> bool:
+        return any(feature.levels is not None for feature in self.features)
+
+    def numeric_names(self) -> list[str]:
+        if not self.features:
+            return [f"x{j}" for j in range(self.inputs)]
+        return [feature.name for feature in self.features if feature.levels is None]
+
+    def with_classes_of(self, other: Schema, max_levels: int) -> Schema:
+        """Return this schema with the classes of both."""
+        if other.targets != self.targets:
+            raise DataError(f"b has {other.targets:,} columns but the model has {self.targets:,}")
+        target = _joined(Feature("b", self.classes), Feature("b", other.classes), max_levels)
+        return replace(self, classes=target.levels)
+
+    def with_features_of(self, other: Schema, max_levels: int, may_widen: bool) -> Schema:
+        """Return this schema with the levels of both; for ragged matrices, with the width."""
+        if not (self.features or other.features):
+            wider, narrower = sorted((self, other), key=lambda schema: -schema.inputs)
+            can_widen = narrower.ragged and (wider is self or may_widen)
+            if wider.inputs > narrower.inputs and not can_widen:
+                raise DataError(
+                    f"A, row 0: {other.inputs:,} columns, but the model has {self.inputs:,}; "
+                    f"column {narrower.inputs:,} is {'missing' if wider is self else 'extra'}"
+                )
+            return replace(self, inputs=wider.inputs, ragged=self.ragged and other.ragged)
+        theirs = {feature.name: feature for feature in other.features}
+        if odd := set(theirs).symmetric_difference(feature.name for feature in self.features):
+            raise DataError(f'column "{min(odd)}" is a feature of only one of the two')
+        features = tuple(_joined(mine, theirs[mine.name], max_levels) for mine in self.features)
+        return replace(self, features=features)
+
+
+def _joined(mine: Feature, theirs: Feature, max_levels: int) -> Feature:
+    if mine.levels is None and theirs.levels is None:
+        return mine
+    if mine.levels is None or theirs.levels is None:
+        example = (mine.levels or theirs.levels or ("",))[0]
+        raise DataError(
+            f'column "{mine.name}" holds numbers in some rows and text, such as "{example}", in '
+            f'others; fix it, or list "{mine.name}" under categorical'
+        )
+    levels = {*mine.levels, *theirs.levels}
+    check_level_count(mine.name, len(levels), max_levels)
+    return mine if len(levels) == len(mine.levels) else Feature(mine.name, sorted_levels(levels))
+
+
+def check_level_count(name: str, count: int, max_levels: int) -> None:
+    if count > max_levels:
+        raise DataError(
+            f'column "{name}" has more than {max_levels:,} levels, like an id or a timestamp; '
+            "list it under exclude or leave it out of features, or raise max_levels"
+        )
+
+
+def check_class_count(name: str, count: int, max_levels: int) -> None:
+    if count > max_levels:
+        raise DataError(
+            f'the target "{name}" has more than {max_levels:,} different values, too many for '
+            'classes; fit a number with the loss "squared", or raise max_levels'
+        )

@@ -1,0 +1,62 @@
+"""Terms: the columns of the design matrix. Each is a product of factors.
+
+A factor is a numeric column, or the indicator of one level of a category. The product of no factors
+is the constant.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+Levels = Mapping[str, tuple[str, ...] | None]
+"""Each column's levels, the reference first; None for a numeric column."""
+
+
+class TermFactor(NamedTuple):
+    column: str
+    level: str | None = None
+
+
+Term = tuple[TermFactor, ...]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(column if level is None else f"{column}[{level}]" for column, level in term)
+
+
+@dataclass(frozen=True)
+class Product:
+    """Columns multiplied together. It has a term for each combination of their levels."""
+
+    columns: tuple[str, ...]
+    contrasted: frozenset[str]
+    """Its categories that leave out their reference level, because other terms span it."""
+
+    def terms(self, levels: Levels) -> Iterator[Term]:
+        def factors(column: str) -> list[TermFactor]:
+            if (own := levels[column]) is None:
+                return [TermFactor(column)]
+            kept = own[1:] if column in self.contrasted else own
+            return [TermFactor(column, level) for level in kept]
+
+        return itertools.product(*map(factors, self.columns))
+
+
+def coded(products: Sequence[tuple[str, ...]], levels: Levels, intercept: bool) -> list[Product]:
+    """Return the products, coded so that no term repeats others. Lower orders must come first.
+
+    A category leaves out its reference level if the product without it is in the model. Without an
+    intercept, the first lone category keeps all its levels, and they stand in for the constant.
+    """
+    present: set[frozenset[str]] = {frozenset()} if intercept else set()
+    found = []
+    for columns in products:
+        whole, categories = frozenset(columns), [c for c in columns if levels[c] is not None]
+        found.append(Product(columns, frozenset(c for c in categories if whole - {c} in present)))
+        present.add(whole)
+        if len(columns) == len(categories) == 1:
+            present.add(frozenset())
+    return found

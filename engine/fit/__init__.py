@@ -1,0 +1,1 @@
+"""Fits from stored sources: the plan, the passes, and where their tasks run."""

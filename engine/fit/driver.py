@@ -1,0 +1,114 @@
+"""The fit driver: it runs a learning pass, then summing passes for as long as the method asks."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import closing
+
+from rowfit.engine.admission import Admit
+from rowfit.engine.fit.learning import Learning
+from rowfit.engine.fit.plan import plan_for
+from rowfit.engine.fit.progress import Progress
+from rowfit.engine.fit.runner import Runner, TaskGroup
+from rowfit.engine.fit.summing import Summing
+from rowfit.engine.fit.tasks import Task, TaskResult, Witnessed
+from rowfit.engine.fit.threads import Threads
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.sources import Opened
+
+_IDLE_SECONDS = 0.05
+
+
+class Fit:
+    """One run over a source. The caller holds the progress, and calls `read` and `advance` in turn.
+
+    They are apart so that a job can advance inside a transaction, from whatever the model has
+    become by then.
+    """
+
+    def __init__(self, opened: Opened, model: Model, runner: Runner, admit: Admit) -> None:
+        self._plan, self._runner, self._admit = plan_for(model, opened), runner, admit
+        self._pass: Learning | Summing | None = None
+        self._running: deque[TaskGroup[TaskResult]] = deque()
+
+    def read(self, now: Progress, interrupted: Callable[[], bool]) -> list[TaskResult] | None:
+        """Return the results of the next group of tasks, while the group after it runs.
+
+        An empty list says that a pass has ended, and None that the wait was interrupted.
+        """
+        while not interrupted():
+            if self._pass is None:
+                self.close()
+                plan, learning = self._plan, now.cursor.summing_passes is None
+                self._pass = Learning(plan, now, self._admit) if learning else Summing(plan, now)
+            tasks = None
+            while len(self._running) < (2 if now.knows_columns else 1) and (
+                tasks := self._pass.next_tasks(now, self._runner.threads)
+            ):
+                self._running.append(self._submit(tasks))
+            if self._running:
+                if (results := self._running[0].results(interrupted)) is None:
+                    return None
+                self._running.popleft()
+                return self._of_one_version(results)
+            if tasks is None:
+                self._plan.opened.check_arrays()
+                return []
+            time.sleep(_IDLE_SECONDS)
+        return None
+
+    def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
+        """Return the progress after what `read` last gave."""
+        assert self._pass is not None
+        after = self._pass.advance(now, results, admit)
+        if not results or after.cursor.summing_passes != now.cursor.summing_passes:
+            self._pass = None
+        return after
+
+    def close(self) -> None:
+        """Cancel the tasks that were started ahead."""
+        while self._running:
+            self._running.popleft().cancel()
+
+    def _submit(self, tasks: list[Task]) -> TaskGroup[TaskResult]:
+        if (ledger := self._plan.opened.ledger) is not None:
+            tasks = [Witnessed(task, ledger) for task in tasks]
+        return self._runner.submit(tasks)
+
+    def _of_one_version(self, results: list[TaskResult]) -> list[TaskResult]:
+        """Return `results`, unless a Zarr store changed under them."""
+        opened = self._plan.opened
+        # Each check is a request, and a table may have thousands of arrays.
+        opened.check_arrays(most=2)
+        if opened.ledger is not None:
+            opened.ledger.check(sighting for result in results for sighting in result.sightings)
+        return results
+
+
+def runner_for(scheduler: str | None, patience: float | None = None) -> Runner:
+    """Return a dask cluster if a scheduler's address is given, and else local threads."""
+    if scheduler is None:
+        return Threads()
+    from rowfit.engine.fit.cluster import Cluster  # dask.distributed is slow to load
+
+    return Cluster(scheduler, patience)
+
+
+def fit_source(
+    model: Model,
+    opened: Opened,
+    runner: Runner,
+    admit: Admit,
+    report: Callable[[Progress], None] = lambda _: None,
+) -> Model:
+    """Return the model after a whole fit, with no checkpoints."""
+    now = Progress(model)
+    with closing(Fit(opened, model, runner, admit)) as fit:
+        while not now.cursor.finished:
+            now = fit.advance(now, fit.read(now, lambda: False) or [], admit)
+            if now.error is not None:
+                raise now.error
+            report(now)
+    return now.model

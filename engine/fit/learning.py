@@ -1,0 +1,113 @@
+"""The learning pass: every epoch in which rows go into the model, until a stop rule ends it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from rowfit.core.errors import RowfitError
+from rowfit.engine.admission import Admit
+from rowfit.engine.fit.agreement import Agreement
+from rowfit.engine.fit.partitions import all_epochs, next_group
+from rowfit.engine.fit.plan import Plan
+from rowfit.engine.fit.progress import Progress
+from rowfit.engine.fit.tasks import LearningTask, Task, TaskResult
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.report import ReadReport
+
+
+class Learning:
+    def __init__(self, plan: Plan, start: Progress, admit: Admit) -> None:
+        self._plan, self._admit, self._stop = plan, admit, plan.spec.stop
+        self._partitions = all_epochs(plan, start.cursor)
+        self._agreement = Agreement(plan.spec) if plan.early_stop == "if the parts agree" else None
+        limit = self._stop.max_rows
+        self._room = math.inf if limit is None else limit - start.model.rows_read
+
+    def next_tasks(self, now: Progress, threads: int) -> list[Task] | None:
+        """Return the next tasks to run together, or None once there are no more."""
+        plan, branch, width = self._plan, self._branch(now), 2 * threads
+        if plan.opened.rows is None or not now.knows_columns:
+            width = 1
+        elif branch is None and plan.returns != "sums":
+            width = 2
+        if (group := next_group(self._partitions, width, self._stop.may_end_early)) is None:
+            return None
+        tasks: list[Task] = []
+        for partition in group:
+            # Rows that may pass max_rows come back whole, to be cut at the very row.
+            self._room -= partition.rows
+            reduce = plan.returns == "sums" and self._room >= 0
+            schema = now.model.schema
+            tasks.append(LearningTask(plan.spec, schema, self._admit, partition, reduce, branch))
+        return tasks
+
+    def _branch(self, now: Progress) -> Any:
+        """Return the state from which workers may learn rows apart, or None.
+
+        That is rougher than learning in order, so summing passes over all rows must follow.
+        """
+        if self._plan.returns != "branches" or not now.holds_only_this_source:
+            return None
+        return now.model.method.branch(now.model.state)
+
+    def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
+        """Return the progress after `results`. An empty list ends the pass."""
+        plan, cursor, rereadable = self._plan, now.cursor, self._plan.opened.source.bounded
+        model = now.model.changed(report=now.model.report + ReadReport(notes=plan.notes))
+        if not results:
+            ended = "max_epochs" if plan.epochs == self._stop.max_epochs else "exhausted"
+            return Progress(model.changed(ended=ended, doubted=False), cursor).between_passes(0)
+        for result in results:
+            try:
+                after, stopped = self._learned(model, result, admit)
+            except RowfitError as error:
+                return Progress(model, cursor, error)
+            added, model = after.rows - model.rows, after
+            cursor = replace(result.cursor, learned=cursor.learned + added, last_learned=added)
+            if stopped:  # later passes may move the trace back over the line, so note the rule
+                model = model.changed(ended=model.stop_reason)
+                return Progress(model, cursor).between_passes(0, rereadable)
+        return Progress(model, cursor)
+
+    def _learned(self, model: Model, result: TaskResult, admit: Admit) -> tuple[Model, bool]:
+        """Return the model after one task, and whether a rule ends the fit there."""
+        if result.error is not None:
+            raise result.error
+        again, limit = result.cursor.epoch > 0, self._stop.max_rows
+        for number, encoded in enumerate(result.batches, 1):
+            start = 0
+            while True:
+                if limit is not None and model.rows_read >= limit:
+                    return model, True
+                stop = start + self._rows_to_next_check(model, len(encoded) - start)
+                model = model.learn(encoded.take(slice(start, stop)), admit, again)
+                if start == 0 and self._agreement is not None and not again:
+                    self._agreement.add(encoded)
+                whole = again or (
+                    result.cursor.rows_read == self._plan.opened.rows
+                    and (number, stop) == (len(result.batches), len(encoded))
+                )
+                model = self._judged(model, whole)
+                if model.converged:
+                    return model, True
+                if (start := stop) >= len(encoded):
+                    break
+        return model, limit is not None and model.rows_read >= limit
+
+    def _rows_to_next_check(self, model: Model, rows: int) -> int:
+        if self._stop.tolerance is not None:
+            pending = 0 if model.watch is None else len(model.watch.pending)
+            rows = min(rows, self._plan.spec.solver.step_rows - pending)
+        limit = self._stop.max_rows
+        return rows if limit is None else min(rows, limit - model.rows_read)
+
+    def _judged(self, model: Model, whole: bool) -> Model:
+        """Mark a rule as doubted unless the `whole` source, or a sample that agrees, backs it."""
+        trusted = whole or self._plan.early_stop == "on trust"
+        if trusted or model.schema is None or model.rule_met() is None:
+            return model.changed(doubted=False) if model.doubted else model
+        inflation = math.inf if self._agreement is None else self._agreement.inflation(model.schema)
+        inflation *= model.method.traits.headroom
+        return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)

@@ -1,0 +1,65 @@
+"""The plan of a fit: every choice that follows from the spec and the source, made once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.sources import Opened
+from rowfit.engine.spec import ModelSpec, Stop
+
+Returns = Literal["sums", "branches", "rows"]
+"""What tasks send back, which decides their size."""
+EarlyStop = Literal["never", "if the parts agree", "on trust"]
+"""When an accuracy rule that holds on part of the source may end the fit."""
+
+_UNSAMPLED = (
+    "The file can only be read in order and may be sorted, so an accuracy rule cannot end the "
+    "fit early. `rowfit convert` makes a store that can be sampled."
+)
+_UNDRAWN = (
+    "The file can only be read in order, so the sketch took its rows as they came and drew none "
+    "at random. `rowfit convert` makes a store that can be sampled."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    spec: ModelSpec
+    opened: Opened
+    epochs: int
+    returns: Returns
+    shuffles: bool
+    early_stop: EarlyStop
+    notes: tuple[str, ...]
+
+
+def plan_for(model: Model, opened: Opened) -> Plan:
+    spec, traits, sampled = model.spec, model.method.traits, opened.rows is not None
+    stop, fading = spec.stop, spec.forgetting < 1
+    returns: Returns = "rows"
+    if model.order_free:
+        returns = "sums"
+    elif traits.branches and stop == Stop() and opened.source.bounded:
+        returns = "branches"
+    early_stop: EarlyStop = "never"
+    if sampled and not traits.has_trace:
+        early_stop = "on trust"
+    elif sampled and stop.wants_accuracy and not fading:
+        early_stop = "if the parts agree"
+    notes = opened.notes
+    if stop.wants_accuracy and not sampled:
+        notes += (_UNSAMPLED,)
+    if spec.solver.drawn_together and not sampled:
+        notes += (_UNDRAWN,)
+    return Plan(
+        spec,
+        opened,
+        epochs=(stop.max_epochs or 1) if traits.revisits else 1,
+        returns=returns,
+        # Under forgetting the order of the rows is their meaning, and the last ones matter most.
+        shuffles=not fading and (stop != Stop() or traits.shuffles),
+        early_stop=early_stop,
+        notes=notes,
+    )

@@ -1,0 +1,62 @@
+"""How far a fit has got."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from rowfit.core.errors import RowfitError
+from rowfit.engine.learning.model import Model
+from rowfit.storage.source import Position
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """Stored with the model that it describes, it lets a fit go on."""
+
+    epoch: int = 0
+    position: Position = 0
+    """The end of the last partition that was learned, in the source's own terms."""
+    rows_read: int = 0
+    """In this epoch, dropped rows included."""
+    learned: int = 0
+    """The rows that this fit has added to the model."""
+    last_learned: int = 0
+    """How many of them came from the partition that ends at `position`."""
+    summing_passes: int | None = None
+    """How many have been made. None until every row is learned."""
+    finished: bool = False
+
+    @property
+    def passes(self) -> int:
+        """The passes over the source so far, the one under way included."""
+        if self.summing_passes is None:
+            return self.epoch + 1
+        return self.epoch + 1 + self.summing_passes + (0 if self.finished else 1)
+
+
+@dataclass(frozen=True)
+class Progress:
+    model: Model
+    cursor: Cursor = field(default_factory=Cursor)
+    error: RowfitError | None = None
+    """What stopped the fit at `cursor`. The model holds exactly the rows before it."""
+
+    @property
+    def holds_only_this_source(self) -> bool:
+        """Whether a pass over the source would see every row of the model."""
+        return 0 < self.model.rows == self.cursor.learned
+
+    @property
+    def knows_columns(self) -> bool:
+        """A table's first rows decide which columns are categories, so they are read alone."""
+        return self.model.spec.target is None or self.model.schema is not None
+
+    def between_passes(self, summing_passes: int, rereadable: bool = True) -> Progress:
+        """Return the fit as finished, unless the method wants a further pass and can have one."""
+        model = self.model
+        more = rereadable and self.holds_only_this_source
+        more = more and model.method.next_pass(model.state) is not None
+        if more and summing_passes + 1 == model.spec.stop.max_epochs:
+            model, more = model.changed(ended="max_epochs"), False
+        cursor = replace(self.cursor, summing_passes=summing_passes, finished=not more)
+        return Progress(model, cursor)

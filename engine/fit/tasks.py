@@ -1,0 +1,117 @@
+"""The work on one partition. A task is a pure function of the source, so it can run anywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rowfit.core.errors import RowfitError, SourceError
+from rowfit.engine.admission import Admit
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.fit.progress import Cursor
+from rowfit.engine.rows.encode import encode, encode_reduced
+from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.linalg.blas import single_thread
+from rowfit.solvers.protocol import SummingPass
+from rowfit.storage.locations.ledger import Ledger, Sighting
+from rowfit.storage.source import Partition
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """An error travels as a value, so that the partitions before it still count."""
+
+    cursor: Cursor
+    """The partition's end."""
+    batches: tuple[EncodedBatch, ...] = ()
+    error: RowfitError | None = None
+    total: Any = None
+    rows: int = 0
+    """Of a summing pass: its sum over the partition, and how many rows that had."""
+    sightings: tuple[Sighting, ...] = ()
+    """The versions of the Zarr chunks that a worker read."""
+
+
+Task = Callable[[], TaskResult]
+
+
+@dataclass(frozen=True)
+class LearningTask:
+    """Read, check and, if order does not matter, reduce: only an n × n factor comes back."""
+
+    spec: ModelSpec
+    schema: Schema | None
+    admit: Admit
+    partition: Partition
+    reduce: bool
+    branch: Any = None
+    """A state in `schema` to learn the rows from, for a method that allows it."""
+
+    def __call__(self) -> TaskResult:
+        batches: list[EncodedBatch] = []
+        schema, draw = self.schema, self.partition.draw
+        try:
+            with single_thread():
+                for raw in self.partition.read():
+                    if self.reduce:
+                        encoded = encode_reduced(self.spec, schema, raw, self.admit)
+                        batches = [batches[0].merge(encoded, self.spec) if batches else encoded]
+                    else:
+                        encoded = encode(self.spec, schema, raw)
+                        if draw and len(encoded):
+                            encoded = encoded.take(draw(len(encoded)))
+                        if self.branch is not None and schema is not None:
+                            encoded = encoded.branched(self.spec, schema, self.branch)
+                        batches.append(encoded)
+                    schema = schema or encoded.schema
+                    del raw  # so that the next one can take its memory
+        except RowfitError as error:
+            return TaskResult(_end_of(self.partition), error=error)
+        return TaskResult(_end_of(self.partition), tuple(batches))
+
+
+@dataclass(frozen=True)
+class SummingTask:
+    """Sum over the first `most` learnable rows of a partition."""
+
+    spec: ModelSpec
+    schema: Schema
+    summing: SummingPass[Any]
+    partition: Partition
+    most: int
+
+    def __call__(self) -> TaskResult:
+        spec, schema, total, rows = self.spec, self.schema, None, 0
+        try:
+            with single_thread():
+                for raw in self.partition.read():
+                    encoded = encode(spec, schema, raw).take(slice(0, self.most - rows))
+                    if spec.union(schema, encoded.schema or schema) != schema:
+                        raise changed_between_passes()
+                    for part in map(self.summing.over, encoded.designed(spec, schema)):
+                        total = part if total is None else self.summing.combine(total, part)
+                    rows += len(encoded)
+        except RowfitError as error:
+            return TaskResult(_end_of(self.partition), error=error)
+        return TaskResult(_end_of(self.partition), total=total, rows=rows)
+
+
+@dataclass(frozen=True)
+class Witnessed:
+    """A task and its source's ledger. Pickled together, they still share it on the worker."""
+
+    task: Task
+    ledger: Ledger
+
+    def __call__(self) -> TaskResult:
+        return replace(self.task(), sightings=self.ledger.sightings())
+
+
+def changed_between_passes() -> SourceError:
+    return SourceError("the source's rows changed between two passes over it")
+
+
+def _end_of(partition: Partition) -> Cursor:
+    return Cursor(partition.epoch, partition.end, partition.rows_read)

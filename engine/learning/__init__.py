@@ -1,0 +1,1 @@
+"""The model, how it learns, and how it is stored."""

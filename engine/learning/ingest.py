@@ -1,0 +1,49 @@
+"""Learn a batch that arrives whole, all or nothing, whatever the stop rules say."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from rowfit.engine.admission import Admit
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.encode import encode, encode_reduced
+from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.rows.sources import Opened
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.linalg.blas import single_thread
+from rowfit.storage.source import RawBatch
+
+
+def prepare(model: Model, batches: Iterable[RawBatch], admit: Admit) -> Iterator[EncodedBatch]:
+    """Check each batch, and reduce it where that makes it smaller. This needs no lock."""
+    spec, schema = model.spec, model.schema
+    for raw in batches:
+        if model.order_free and _is_large(raw, spec, schema):
+            encoded = encode_reduced(spec, schema, raw, admit)
+        else:
+            encoded = encode(spec, schema, raw)
+        if encoded.schema is not None and encoded.schema != schema:
+            schema = spec.union((schema or encoded.schema), encoded.schema)
+            admit(spec.method(schema))
+        yield encoded
+
+
+def _is_large(raw: RawBatch, spec: ModelSpec, schema: Schema | None) -> bool:
+    """Whether the rows take more room than the state that they would reduce to."""
+    if len(raw) < 4 or schema is None:
+        return len(raw) > 1000
+    return 8 * len(raw) * (schema.inputs + schema.targets) > spec.method(schema).state_bytes()
+
+
+def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Model:
+    for encoded in batches:
+        model = model.learn(encoded, admit)
+    return model.checked_as_stream()
+
+
+def learn_source(model: Model, opened: Opened, admit: Admit) -> Model:
+    with single_thread():
+        model = model.changed(report=model.report + ReadReport(notes=opened.notes))
+        return learn_all(model, prepare(model, opened.batches(), admit), admit)

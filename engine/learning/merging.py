@@ -1,0 +1,51 @@
+"""Add the rows behind one model to another, exactly."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from rowfit.core.errors import ConflictError, DataError
+from rowfit.engine.admission import Admit
+from rowfit.engine.design.roles import ROLES
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.encoded import EncodedBatch, Reduced
+from rowfit.engine.spec import ModelSpec
+
+# What must agree for two models' rows to mean the same. Priors and penalties need not.
+_MEANING = ("targets", "intercept", "loss", "covariance", *(r.name for r in ROLES), "feature_map")
+
+
+def merged(model: Model, other: Model, admit: Admit) -> Model:
+    """Return `model` with the rows behind `other`. Raise ConflictError if they do not fit."""
+    for each, which in ((model, "this model"), (other, "the other model")):
+        if not each.method.traits.merges:
+            raise ConflictError(
+                f"cannot merge: the solver, loss or forgetting of {which} depend on row order"
+            )
+    seeded = () if model.spec.feature_map is None else ("seed",)
+    for name in (*_MEANING, *seeded, *model.method.traits.merges_only_like):
+        mine, theirs = getattr(model.spec, name), getattr(other.spec, name)
+        if mine != theirs:
+            raise ConflictError(f"cannot merge: {name} is {mine!r} here and {theirs!r} there")
+    try:
+        rows = Reduced(other.rows, other.state) if other.rows else None
+        encoded = EncodedBatch(other.schema, rows, other.report)
+        if other.schema is not None and model.schema is None:
+            encoded = _as_specified(model.spec, encoded, other.schema)
+        return model.learn(encoded, admit).checked_as_stream()
+    except DataError as error:
+        raise ConflictError(f"cannot merge: {error}") from None
+
+
+def _as_specified(spec: ModelSpec, encoded: EncodedBatch, schema: Schema) -> EncodedBatch:
+    """Return the first rows of a model, in the features that its spec asks for."""
+    found = {feature.name: feature for feature in schema.features}
+    if odd := set(found).symmetric_difference(found if spec.features is None else spec.features):
+        raise DataError(f'column "{min(odd)}" is a feature of only one of the two')
+    for name in spec.categorical:
+        if name in found and found[name].levels is None:
+            raise DataError(f'column "{name}" is categorical here and numeric there')
+    wanted = replace(schema, features=tuple(found[name] for name in spec.features or found))
+    spec.union(wanted, schema)
+    return EncodedBatch(wanted, Reduced(len(encoded), encoded.state(spec, wanted)), encoded.report)

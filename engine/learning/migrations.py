@@ -1,0 +1,52 @@
+"""Every change to a stored model, journal entry or job, in one place.
+
+A step takes the fields of one stored type, by its stored name, from one format version to the next.
+Arrays stand in the tree as fields. `fresh` is today's value of that type with no rows in it, and a
+new field may be given as `fresh.field`. To make a new version, raise `record.VERSION` and add its
+steps. The steps of a released version never change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from rowfit.storage.state.record import VERSION
+
+Tree = dict[str, Any]
+Step = Callable[[Tree, Any], Tree]
+
+
+def upgraded(name: str, tree: Tree, version: int, fresh: Any = None) -> Tree:
+    """Return the fields of the type `name`, as stored under `version`, as they are today."""
+    for later in range(version + 1, VERSION + 1):
+        if (step := STEPS.get(later, {}).get(name)) is not None:
+            tree = step(tree, fresh)
+    return tree
+
+
+def _renamed(tree: Tree, **names: str) -> Tree:
+    return {names.get(name, name): value for name, value in tree.items()}
+
+
+def _with_schema(tree: Tree, _: Any) -> Tree:
+    """The layout also repeated parts of the spec."""
+    tree, kept = _renamed(tree, layout="schema", tally="report"), _SCHEMA_FIELDS
+    return tree | {"schema": tree["schema"] and {name: tree["schema"][name] for name in kept}}
+
+
+def _with_sides(tree: Tree, _: Any) -> Tree:
+    return tree | {"sides": {} if tree["groups"] is None else {"cluster": tree["groups"]}}
+
+
+_SCHEMA_FIELDS = ("inputs", "targets", "features", "classes", "ragged")
+
+STEPS: dict[int, dict[str, Step]] = {
+    2: {
+        "model": _with_schema,
+        "journal_entry": _with_schema,
+        "job": lambda job, _: job | {"cursor": _renamed(job["cursor"], sweeps="summing_passes")},
+        "batch": _with_sides,
+        "sandwich": lambda tree, _: _renamed(tree, factor="inner"),
+    },
+}

@@ -1,0 +1,199 @@
+"""A model: an immutable value. Learning gives a new one, so a failed batch changes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.core.errors import ConflictError
+from rowfit.core.lazy import lazy
+from rowfit.engine.admission import Admit
+from rowfit.engine.design.basis import change_of_basis
+from rowfit.engine.design.design import Design
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning import history
+from rowfit.engine.learning.stopping import StepWatch, rows_needed, rule_met
+from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.protocol import Method
+from rowfit.solvers.solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    spec: ModelSpec
+    schema: Schema | None = None
+    """None, like `state`, until the first row."""
+    state: Any = None
+    watch: StepWatch | None = None
+    rows: int = 0
+    rows_read: int = 0
+    """`rows`, plus the rows that later epochs went over again."""
+    report: ReadReport = field(default_factory=ReadReport)
+    history: Floats = field(default_factory=lambda: history.EMPTY)
+    ended: str | None = None
+    """Why the latest fit from a source ended. New rows clear it."""
+    doubted: bool = False
+    """An accuracy rule holds, but on a part of a source that may not be like the rest."""
+
+    @lazy
+    def design(self) -> Design | None:
+        return None if self.schema is None else self.spec.design(self.schema)
+
+    @lazy
+    def method(self) -> Method[Any]:
+        return self.spec.method(self.schema)
+
+    @lazy
+    def solution(self) -> Solution:
+        return (
+            Solution(np.empty((0, 1))) if self.schema is None else self.method.solution(self.state)
+        )
+
+    @property
+    def order_free(self) -> bool:
+        """Whether batches may be reduced apart. The step and loss tests need the rows in order."""
+        return self.method.traits.merges and self.spec.stop.tolerance is None
+
+    def names(self) -> list[str]:
+        return [] if self.design is None or self.solution.scorer else self.design.names()
+
+    def target_names(self) -> list[str]:
+        """Return a name for each column of the coefficients."""
+        count = self.method.problem.targets
+        if self.schema is not None and self.schema.classes is not None and count > 1:
+            return [*self.schema.classes, "other"][:count]
+        return list(self.spec.targets) or [f"b{j}" if count > 1 else "b" for j in range(count)]
+
+    def rule_met(self, inflation: float = 1.0) -> str | None:
+        return rule_met(self.spec.stop, self.solution, self.watch, inflation)
+
+    @property
+    def converged(self) -> bool:
+        return not self.doubted and self.rule_met() is not None
+
+    @property
+    def stop_reason(self) -> str | None:
+        if self.converged:
+            return self.rule_met()
+        limit = self.spec.stop.max_rows
+        return self.ended or ("max_rows" if limit and self.rows_read >= limit else None)
+
+    @property
+    def rows_to_stop(self) -> int | None:
+        """About how many more rows like these it takes to meet a stop rule."""
+        if self.converged:
+            return 0
+        stop = self.spec.stop
+        needed = [] if stop.max_rows is None else [max(0, stop.max_rows - self.rows_read)]
+        if self.spec.forgetting == 1 and not self.doubted:
+            needed += rows_needed(stop, self.solution, self.rows)
+        return min(needed, default=None)
+
+    def changed(self, **changes: Any) -> Model:
+        """Return a copy with other bookkeeping, which keeps the solution already worked out."""
+        model = replace(self, **changes)
+        if "solution" in self.__dict__:
+            model.__dict__["solution"] = self.solution
+        return model
+
+    def learn(self, encoded: EncodedBatch, admit: Admit, again: bool = False) -> Model:
+        """Return the model with a batch added. With `again`, its rows only move the iterate."""
+        model = self if again else self.changed(report=self.report + encoded.report)
+        if not len(encoded):
+            return model
+        loss = weight = 0.0
+        for part in [encoded] if self.order_free else encoded.split_at_new_levels(self.schema):
+            model, part_loss, part_weight = model._widened(part, admit)._updated(part, again)
+            loss, weight = loss + part_loss, weight + part_weight
+
+        points = self._history_to(model, loss / weight if self.rows and weight else None)
+        return model.changed(history=points, ended=None, doubted=False)
+
+    def _history_to(self, model: Model, loss: float | None) -> Floats:
+        solution, step = model.solution, None
+        if model.schema == self.schema:
+            with np.errstate(over="ignore", invalid="ignore"):
+                step = float(np.linalg.norm(solution.x - self.solution.x))
+        return history.extended(
+            self.history,
+            rows=model.rows,
+            rows_read=model.rows_read,
+            covariance_trace=solution.trace,
+            expected_squared_error=solution.expected_squared_error,
+            loss=loss,
+            step_norm=step,
+        )
+
+    def _widened(self, encoded: EncodedBatch, admit: Admit) -> Model:
+        assert encoded.schema is not None
+        old = self.schema
+        schema = encoded.schema if old is None else self.spec.union(old, encoded.schema)
+        if schema == old:
+            return self
+        method = self.spec.method(schema)
+        admit(method)
+        if old is None:
+            watch = None if self.spec.stop.tolerance is None else StepWatch.start(method.problem)
+            return replace(self, schema=schema, state=method.start(), watch=watch)
+        change = change_of_basis(self.spec.design(old), self.spec.design(schema))
+        watch = self.watch and replace(
+            self.watch,
+            x=change.coefficients(self.watch.x),
+            pending=change.batch(self.watch.pending),
+        )
+        return replace(self, schema=schema, state=method.recode(self.state, change), watch=watch)
+
+    def _updated(self, encoded: EncodedBatch, again: bool) -> tuple[Model, float, float]:
+        """Return the next model, and the batch's summed loss and weight before it was learned."""
+        assert self.schema is not None
+        method, state, watch = self.method, self.state, self.watch
+        family, before, loss, weight = self.spec.family, self.solution, 0.0, 0.0
+        if isinstance(encoded.content, Batch):
+            update = method.revisit if again else method.update
+            for batch in encoded.designed(self.spec, self.schema):
+                loss += family.reported_loss(before.scores(batch, self.spec.intercept), batch)
+                weight += batch.weight
+                state, watch = self._stepped(update, state, watch, batch)
+        else:
+            part = encoded.state(self.spec, self.schema)
+            state, (loss, weight) = method.merge(state, part), method.loss_of(part, before.x)
+        rows, read = self.rows + (0 if again else len(encoded)), self.rows_read + len(encoded)
+        return replace(self, state=state, watch=watch, rows=rows, rows_read=read), loss, weight
+
+    def _stepped(
+        self, update: Callable[[Any, Batch], Any], state: Any, watch: StepWatch | None, batch: Batch
+    ) -> tuple[Any, StepWatch | None]:
+        tolerance, size = self.spec.stop.tolerance, self.spec.solver.step_rows
+        if watch is None or tolerance is None:
+            return update(state, batch), None
+        while len(batch):
+            room = size - len(watch.pending)
+            part, batch = batch[:room], batch[room:]
+            state = update(state, part)
+            watch = replace(watch, pending=Batch.join([watch.pending, part]))
+            if len(watch.pending) == size:
+                now = self.method.solution(state)
+                scores = now.scores(watch.pending, self.spec.intercept)
+                watch = watch.stepped(
+                    now.x, self.spec.family.total(scores, watch.pending), tolerance
+                )
+        return state, watch
+
+    def after_pass(self, total: Any) -> Model:
+        """Return the model after the summing pass that its method asked for."""
+        state = self.method.after_pass(self.state, total)
+        model = replace(self, state=state, rows_read=self.rows_read + self.rows)
+        loss = model.solution.loss
+        return model.changed(history=self._history_to(model, loss and loss / self.rows))
+
+    def checked_as_stream(self) -> Model:
+        """Return this model, unless its method cannot do without reading the rows again."""
+        if self.schema is not None and (refusal := self.method.stream_refusal(self.state)):
+            raise ConflictError(refusal)
+        return self

@@ -1,0 +1,146 @@
+"""Models and encoded batches as records, for the data folder and the model file."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+
+from rowfit.core.batch import Batch, per_target
+from rowfit.core.errors import DataError, SpecError
+from rowfit.engine.admission import Admit, admit_any
+from rowfit.engine.design.design import check_classes
+from rowfit.engine.design.schema import Schema, sorted_levels
+from rowfit.engine.learning import history
+from rowfit.engine.learning.codec import Arrays, pack, require, unpack
+from rowfit.engine.learning.migrations import upgraded
+from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.stopping import StepWatch
+from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.spec import ModelSpec, explain, parse_spec
+from rowfit.storage.state import model_file
+from rowfit.storage.state.record import Record
+
+_Count = Annotated[int, Field(ge=0, lt=2**62)]
+_SCHEMA: TypeAdapter[Schema | None] = TypeAdapter(Schema | None)
+_REPORT = TypeAdapter(ReadReport)
+
+
+class _StoredModel(BaseModel):
+    spec: dict[str, Any]
+    columns: Schema | None = Field(alias="schema")
+    report: ReadReport
+    rows: _Count
+    rows_read: _Count
+    ended: str | None
+    doubted: bool
+    state: Any
+    watch: Any
+
+
+def to_record(model: Model) -> Record:
+    arrays: Arrays = {"history": model.history}
+    document = {
+        "spec": model.spec.model_dump(mode="json"),
+        "schema": _SCHEMA.dump_python(model.schema, mode="json"),
+        "report": asdict(model.report),
+        "rows": model.rows,
+        "rows_read": model.rows_read,
+        "ended": model.ended,
+        "doubted": model.doubted,
+        "state": pack(model.state, "state", arrays),
+        "watch": pack(model.watch, "watch", arrays),
+    }
+    return Record(document, arrays)
+
+
+def from_record(record: Record, admit: Admit, name: str) -> Model:
+    """Return the model in a record of any released version. Raise DataError if it is not one."""
+    try:
+        stored = _StoredModel.model_validate(upgraded("model", record.document, record.version))
+        return _model(stored, record, admit)
+    except ValidationError as error:
+        reason = explain(error.errors())
+    except (SpecError, ValueError, LookupError, TypeError) as error:
+        reason = str(error)
+    raise DataError(f"{name} is not a valid model: {reason}")
+
+
+def from_fields(fields: dict[str, Any], version: int, name: str) -> Model:
+    """Return the model whose fields, arrays included, are those of that format version."""
+    arrays: Arrays = {"history": fields["history"]}
+    packed = {part: pack(fields[part], part, arrays) for part in ("state", "watch")}
+    return from_record(Record(fields | packed, arrays, version), admit_any, name)
+
+
+def to_file(model: Model) -> bytes:
+    """Return the model file. It also has the names and coefficients, for readers with only zarr."""
+    record = to_record(model)
+    arrays = {"coefficients": per_target(model.solution.x), **record.arrays}
+    return model_file.pack(Record({"names": model.names(), **record.document}, arrays))
+
+
+def from_file(data: bytes, name: str, admit: Admit, max_bytes: int | None) -> Model:
+    return from_record(model_file.unpack(data, name, max_bytes), admit, name)
+
+
+def to_journal_entry(encoded: EncodedBatch) -> Record:
+    """Return the record of rows that were not reduced."""
+    arrays: Arrays = {}
+    rows = pack(encoded.content, "rows", arrays)
+    schema = _SCHEMA.dump_python(encoded.schema, mode="json")
+    return Record({"schema": schema, "rows": rows, "report": asdict(encoded.report)}, arrays)
+
+
+def from_journal_entry(record: Record) -> EncodedBatch:
+    document = upgraded("journal_entry", record.document, record.version)
+    schema = _SCHEMA.validate_python(document["schema"])
+    fresh = schema and Batch.empty(schema.inputs, schema.targets)
+    rows = unpack(fresh, document["rows"], "rows", record.arrays, record.version)
+    return EncodedBatch(schema, rows, _REPORT.validate_python(document["report"]))
+
+
+def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
+    points, report, schema = record.arrays["history"], stored.report, stored.columns
+    require(points.ndim == 2 and points.shape[1] == len(history.FIELDS), "history")
+    require(len(points) <= history.MAX_POINTS and bool((points[:, :2] >= 1).all()), "history")
+    counts = (report.dropped, report.absent_chunks, *report.dropped_by_column.values())
+    require(all(0 <= count < 2**62 for count in counts), "report")
+    require((schema is None) == (stored.rows == 0) and stored.rows <= stored.rows_read, "rows")
+    model = Model(
+        parse_spec(stored.spec),
+        schema,
+        rows=stored.rows,
+        rows_read=stored.rows_read,
+        report=report,
+        history=points,
+        ended=stored.ended,
+        doubted=stored.doubted,
+    )
+    if schema is None:
+        return model
+    _check_schema(schema, model.spec)
+    admit(method := model.method)
+    state = unpack(method.start(), stored.state, "state", record.arrays, record.version)
+    factor = method.factor(state)
+    require(factor is None or factor.rows == stored.rows, "state.rows")
+    watch = None if model.spec.stop.tolerance is None else StepWatch.start(method.problem)
+    watch = unpack(watch, stored.watch, "watch", record.arrays, record.version)
+    model = replace(model, state=state, watch=watch)
+    require(model.solution.x.shape == (len(model.names()), method.problem.targets), "state")
+    return model
+
+
+def _check_schema(schema: Schema, spec: ModelSpec) -> None:
+    require(schema.targets >= 1, "schema")
+    require(schema.classes is not None or not spec.family.has_classes, "schema")
+    check_classes(schema, spec.family)
+    if spec.target is None:
+        require(schema.inputs >= 1 and not schema.features, "schema")
+    else:
+        names = {feature.name for feature in schema.features}
+        require(schema.inputs == len(schema.features) == len(names), "schema")
+    for levels in (schema.classes, *(feature.levels for feature in schema.features)):
+        require(levels is None or () != levels == sorted_levels(set(levels)), "schema")

@@ -1,0 +1,1 @@
+"""What a model answers: estimates, summaries, predictions and warnings."""

@@ -1,0 +1,213 @@
+"""The estimate: the one document that HTTP, the command line and Python all give."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, Self, cast
+
+import numpy as np
+from pydantic import Field, with_config
+
+from rowfit.core.batch import Floats, per_target
+from rowfit.core.errors import ConflictError, SpecError
+from rowfit.core.text import printable
+from rowfit.engine.learning.model import Model
+from rowfit.engine.results.display import TextTable, as_frame, as_html, as_text, number
+from rowfit.engine.results.shapes import RESULT, Label, Measure, Number, PerTarget, plain
+from rowfit.engine.results.warnings import warnings_for
+from rowfit.solvers.solution import Solution, batch_solution
+
+
+@with_config(RESULT)
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """With k targets, `coefficients` and `standard_errors` are n × k and `noise_variance` has k.
+
+    What is undefined is None; inside an array it is NaN, which `to_dict` turns into None.
+    """
+
+    rows: Annotated[int, Field(examples=[327346])]
+    rows_dropped: int
+    dropped_by_column: dict[str, int]
+    names: Annotated[list[str], Field(examples=[["intercept", "area"]])]
+    targets: Annotated[list[str], Field(description="A name for each column of the coefficients.")]
+    classes: list[Label] | None
+    coefficients: Annotated[PerTarget, Field(examples=[[1.2, 0.3]])]
+    standard_errors: Annotated[PerTarget, Field(examples=[[0.01, 0.002]])]
+    covariance_trace: Annotated[Number, Field(description="tr(M), which the stop rules read.")]
+    expected_squared_error: Annotated[Number, Field(description="The expected ‖x − x_true‖².")]
+    noise_variance: Measure
+    ridge: float
+    margin: Annotated[
+        Number, Field(description="For the hinge loss; below 0 if a row is misplaced.")
+    ]
+    rank: int | None
+    aliased: list[str]
+    converged: bool
+    stop_reason: str | None
+    rows_to_stop: Annotated[int | None, Field(description="About how many more rows a rule needs.")]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        notes = (f"warning: {printable(warning)}" for warning in self.warnings)
+        return "\n".join([as_text(self._table()), *notes])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._table(), self.warnings)
+
+    def to_frame(self) -> Any:
+        """Return a pandas frame with a row per term, or per target and term."""
+        return as_frame(self.names, self.targets, self._frame_columns())
+
+    def _frame_columns(self) -> dict[str, Floats]:
+        return {"coefficient": self.coefficients, "standard_error": self.standard_errors}
+
+    def _table(self) -> TextTable:
+        """Return the regression table as text."""
+        several = len(self.targets) > 1
+        x = self.coefficients.reshape(len(self.names), max(1, len(self.targets)))
+        errors = self.standard_errors.reshape(x.shape)
+        rows = [
+            [
+                *([printable(target)] if several else []),
+                printable(name),
+                number(x[i, j], 8),
+                "aliased" if name in self.aliased else number(errors[i, j], 5),
+            ]
+            for j, target in enumerate(self.targets)
+            for i, name in enumerate(self.names)
+        ]
+        header = [*(["target"] if several else []), "term", "coefficient", "std. error"]
+        return TextTable(header, rows, [*self._facts(), *self._progress()])
+
+    def _facts(self) -> Iterator[str]:
+        yield f"rows: {self.rows:,}"
+        if self.rows_dropped:
+            gaps = sorted(self.dropped_by_column.items(), key=lambda item: -item[1])[:6]
+            reasons = ", ".join(f"{printable(name)} {count:,}" for name, count in gaps)
+            yield f"dropped: {self.rows_dropped:,} (gaps in {reasons})"
+        if isinstance(self.noise_variance, float):
+            yield f"noise variance: {number(self.noise_variance)}"
+        if self.margin is not None:
+            yield f"margin: {number(self.margin)}"
+        if self.classes is not None and len(self.targets) <= 1:
+            yield f"positive class: {printable(str([*self.classes, 'another class'][1]))}"
+        if self.ridge:
+            yield f"ridge: {number(self.ridge)}"
+
+    def _progress(self) -> Iterator[str]:
+        yield f"tr(M): {number(self.covariance_trace, 4)}"
+        if self.stop_reason == "exhausted":
+            yield "every row was read"
+        elif self.stop_reason is not None:
+            yield f"{'converged' if self.converged else 'stopped'}: {self.stop_reason}"
+        if self.rows_to_stop:
+            yield f"rows still needed: about {self.rows_to_stop:,}"
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any]) -> Self:
+        """The reverse of `to_dict`."""
+        values = {}
+        for field in fields(cls):
+            value = document.get(field.name)
+            numeric = isinstance(value, list) and re.search("PerTarget|Measure", str(field.type))
+            values[field.name] = np.array(value, np.float64) if numeric else value
+        return cls(**cast(dict[str, Any], values))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document."""
+        return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
+
+
+def class_labels(model: Model) -> list[Label] | None:
+    """The sorted classes: numbers if all of them are, else text."""
+    if model.schema is None or (classes := model.schema.classes) is None:
+        return None
+    with suppress(ValueError):
+        numbers = [json.loads(label) for label in classes]
+        if all(type(n) in (int, float) and abs(n) < 2**53 for n in numbers):
+            return numbers
+    return list(classes)
+
+
+def _penalised(model: Model, ridge: float | str | None, l1: float) -> tuple[Solution, float]:
+    """The solution of the model's rows under another penalty, and the ridge used."""
+    for name, value in (("ridge", 0 if ridge in (None, "gcv") else ridge), ("l1", l1)):
+        if isinstance(value, str) or not 0 <= (value or 0) <= 1e100:
+            other = ', or "gcv"' if name == "ridge" else ""
+            raise SpecError(f"{name} must be a number from 0 to 1e100{other}")
+    if (factor := model.solution.factor) is None:
+        raise ConflictError(
+            "a new penalty needs rows learned under the squared loss by ksgd or sqn"
+        )
+    from rowfit.solvers.linalg.penalised import (
+        elastic_net,
+        gcv_ridge,
+    )  # scipy.optimize is slow to load
+
+    problem = model.method.problem
+    if ridge is not None:
+        chosen = gcv_ridge(factor, problem) if isinstance(ridge, str) else float(ridge)
+        problem = replace(problem, ridge=chosen)
+    solution = batch_solution(factor, problem)
+    if l1:
+        solution = Solution(elastic_net(factor, problem, l1), rank=solution.rank)
+    elif model.spec.covariance != "classical" or model.spec.forgetting < 1:
+        solution = Solution(solution.x, rank=solution.rank, aliased=solution.aliased)
+    return solution, problem.ridge
+
+
+def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+    """With `ridge` or `l1`, the estimate under that penalty. The model does not change."""
+    solution, used = model.solution, model.spec.ridge
+    if ridge is not None or l1:
+        solution, used = _penalised(model, ridge, l1)
+    names = model.names()
+    errors = np.full(solution.x.shape, np.nan)
+    if solution.squared_errors is not None:
+        errors = np.sqrt(solution.squared_errors)
+        errors[list(solution.aliased)] = np.nan
+    noise: float | Floats | None = solution.noise_variance
+    if solution.noise_variance is not None:
+        noise = per_target(solution.noise_variance)
+        noise = noise if noise.ndim else plain(float(noise))
+    return Estimate(
+        rows=model.rows,
+        rows_dropped=model.report.dropped,
+        dropped_by_column=dict(model.report.dropped_by_column),
+        names=names,
+        targets=model.target_names(),
+        classes=class_labels(model),
+        coefficients=per_target(solution.x),
+        standard_errors=per_target(errors),
+        covariance_trace=solution.trace,
+        expected_squared_error=solution.expected_squared_error,
+        noise_variance=noise,
+        ridge=used,
+        margin=solution.margin,
+        rank=solution.rank if model.rows else 0,
+        aliased=[names[j] for j in solution.aliased],
+        converged=model.converged,
+        stop_reason=model.stop_reason,
+        rows_to_stop=model.rows_to_stop,
+        warnings=warnings_for(model, solution, names),
+    )
+
+
+def covariance_of(model: Model) -> Floats | None:
+    """M, with NaN in the rows and columns of aliased terms. With k targets, k of them."""
+    solution = model.solution
+    if solution.covariance is None:
+        return None
+    matrices, aliased = solution.covariance.matrices(), list(solution.aliased)
+    matrices[:, aliased, :] = matrices[:, :, aliased] = np.nan
+    return matrices[0] if len(matrices) == 1 else matrices
+
+
+def table_text(estimate: Estimate) -> str:
+    """Return the regression table without its warnings."""
+    return as_text(estimate._table())

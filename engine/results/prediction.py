@@ -1,0 +1,125 @@
+"""Predict from new rows: values with their intervals, or classes with their probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Annotated, Any, NotRequired
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, with_config
+from typing_extensions import TypedDict
+
+from rowfit.core.batch import Batch, Floats, per_target
+from rowfit.core.errors import ConflictError
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning.model import Model
+from rowfit.engine.results.estimate import class_labels
+from rowfit.engine.results.shapes import RESULT, JsonPerTarget, Label, Labels, PerClass, in_json
+from rowfit.engine.results.summary import quantile
+from rowfit.engine.rows.encode import encode_features
+from rowfit.storage.source import RawBatch
+
+_SLICE_ROWS = 4096
+_End = Annotated[Floats, in_json(JsonPerTarget | None)]
+
+
+@with_config(RESULT)
+class Predictions(TypedDict):
+    """`lower` and `upper` are for a new row of weight 1; `mean_…` for the mean of such rows."""
+
+    predictions: Annotated[
+        NDArray[Any], in_json(JsonPerTarget | list[Label | None]), Field(examples=[[4.1, 5.3]])
+    ]
+    classes: NotRequired[Labels]
+    probabilities: NotRequired[Annotated[PerClass, Field(description="rows × classes.")]]
+    scores: NotRequired[Annotated[PerClass, Field(description="In place of those.")]]
+    lower: NotRequired[_End]
+    upper: NotRequired[_End]
+    mean_lower: NotRequired[_End]
+    mean_upper: NotRequired[_End]
+
+
+def predict(
+    model: Model, batches: Iterable[RawBatch], level: float | None = None
+) -> dict[str, NDArray[Any]]:
+    """Return the fields of `Predictions`. A row with a gap that may pass gets NaN or None."""
+    if (schema := model.schema) is None:
+        raise ConflictError("the model has no rows yet, so it cannot predict")
+    solution, labels = model.solution, class_labels(model)
+    exact = solution.exact or solution
+    if level is not None and (labels or exact.covariance is None or solution.undetermined):
+        raise ConflictError("intervals need a numeric target and a model with standard errors")
+    scores, variances = np.hsplit(_scores(model, schema, batches, level is not None), 2)
+    if labels is not None:
+        return _classes(model, scores, labels)
+    results = {"predictions": model.spec.family.mean(scores)}
+    if level is not None and exact.noise_variance is not None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            for prefix, noise in (("", exact.noise_variance), ("mean_", 0.0)):
+                half = quantile(exact, level) * np.sqrt(variances + noise)
+                results |= {f"{prefix}lower": scores - half, f"{prefix}upper": scores + half}
+    return {name: per_target(values) for name, values in results.items()}
+
+
+def _scores(
+    model: Model, schema: Schema, batches: Iterable[RawBatch], with_variance: bool
+) -> Floats:
+    """Ax and, beside it, the expected squared error of each entry."""
+    solution, intercept = model.solution, model.spec.intercept
+    exact = solution.exact or solution
+
+    def scored(rows: Batch) -> Floats:
+        scores = solution.scores(rows, intercept)
+        variances = np.zeros_like(scores)
+        if with_variance and exact.covariance is not None:
+            for start in range(0, len(rows), _SLICE_ROWS):
+                A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
+                variances[start : start + len(A)] = exact.covariance.of_products(A)
+            with np.errstate(over="ignore", invalid="ignore"):
+                variances += rows.times(solution.x - exact.x, intercept) ** 2
+        return np.hstack([scores, variances])
+
+    parts = [np.empty((0, 2 * model.method.problem.targets))]
+    for raw in batches:
+        encoded, complete = encode_features(model.spec, schema, raw)
+        parts.append(values := np.full((len(raw), 2 * model.method.problem.targets), np.nan))
+        if encoded.schema is not None:
+            model.spec.union(replace(schema, ragged=False), encoded.schema)
+            values[complete] = np.vstack(
+                [scored(rows) for rows in encoded.designed(model.spec, schema)]
+            )
+    return np.vstack(parts)
+
+
+def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:
+    known = np.asarray(np.isfinite(scores).all(axis=1))
+    scores = np.where(known[:, None], scores, 0.0)
+    ranking = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
+    classes = np.array(labels, object if isinstance(labels[0], str) else None)
+    chosen = classes[ranking[:, : len(labels)].argmax(axis=1)]
+    if not known.all():
+        chosen = chosen.astype(object)
+        chosen[~known] = None
+    results = {"predictions": chosen, "classes": classes}
+    if (probabilities := model.spec.family.probabilities(scores)) is not None:
+        results["probabilities"] = np.where(known[:, None], probabilities[:, : len(labels)], np.nan)
+    else:
+        results["scores"] = np.where(known[:, None], ranking[:, : len(labels)], np.nan)
+    return results
+
+
+def as_columns(model: Model, results: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """`predict`'s results as the columns of a table."""
+    columns: dict[str, NDArray[Any]] = {}
+    for key, values in results.items():
+        name = {"predictions": "prediction", "probabilities": "probability", "scores": "score"}.get(
+            key, key
+        )
+        if values.ndim == 2:
+            labels = (f"{name}[{label}]" for label in results.get("classes", model.target_names()))
+            columns.update(zip(labels, values.T, strict=True))
+        elif key != "classes":
+            columns[name] = values
+    return columns

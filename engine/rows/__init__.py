@@ -1,0 +1,1 @@
+"""From sources and bodies to checked, encoded batches."""

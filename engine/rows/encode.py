@@ -1,0 +1,135 @@
+"""From a raw batch to an encoded one: pick the columns, check every value, drop and count gaps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats, Matrix
+from rowfit.core.errors import DataError
+from rowfit.engine.admission import Admit
+from rowfit.engine.design.design import check_classes
+from rowfit.engine.design.roles import WEIGHT
+from rowfit.engine.design.schema import Schema, check_class_count
+from rowfit.engine.rows.encoded import EncodedBatch, Reduced
+from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.rows.screening import ColumnGroup, Columns, Mask, check_domain, ranked, screen
+from rowfit.engine.spec import ModelSpec
+from rowfit.storage.source import Arrays, RawBatch
+
+
+def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch:
+    """Return the rows of `raw` that can be learned. `known` is the model's schema, if any."""
+    absent = ReadReport(absent_chunks=raw.absent_chunks)
+    if not len(raw):
+        if not isinstance(raw, Arrays):
+            from rowfit.engine.rows import encode_table
+
+            encode_table.check_header(spec, raw)
+        return EncodedBatch(report=absent)
+    found = _columns(spec, known, raw, training=True)
+    if found.b is None:
+        raise DataError("the rows have no b; give the targets beside A")
+    keep, report = screen([found.A, found.b, *found.sides.values()], spec.on_missing)
+    check_domain(found, spec.design(found.schema))
+    sides: dict[str, Any] = {
+        role.name: np.asarray(group.values)[:, 0] if group.hashes is None else group.hashes
+        for role, group in found.sides.items()
+    }
+    if (w := sides.pop(WEIGHT.name, None)) is not None:
+        if len(negative := np.flatnonzero(w < 0)):
+            place = found.sides[WEIGHT].place(row := int(negative[0]), 0)
+            raise DataError(f"{place}: the weight {w[row]:g} is negative")
+        keep = w > 0 if keep is None else keep & (w > 0)
+    rows = Batch(found.A.values, np.asarray(found.b.values), w, sides)
+    encoded = EncodedBatch(found.schema, rows, report + absent)
+    encoded = encoded if keep is None or keep.all() else encoded.take(keep)
+    if encoded.schema is not None:
+        check_classes(encoded.schema, spec.family)
+    return encoded
+
+
+def encode_reduced(
+    spec: ModelSpec, known: Schema | None, raw: RawBatch, admit: Admit
+) -> EncodedBatch:
+    """`encode`, then reduce. A plain matrix is not scanned: its factor shows any bad value."""
+    plain = spec.on_missing == "reject" and spec.feature_map is None and not spec.categorical
+    if plain and isinstance(raw, Arrays) and len(raw) and raw.weights is None and not raw.classes:
+        found = _columns(spec, known, raw, training=True)
+        admit(method := spec.method(found.schema))
+        if found.b is not None:
+            state = method.reduce_unscreened(Batch(found.A.values, np.asarray(found.b.values)))
+            if state is not None:
+                report = ReadReport(absent_chunks=raw.absent_chunks)
+                return EncodedBatch(found.schema, Reduced(len(raw), state), report)
+    encoded = encode(spec, known, raw)
+    admit(spec.method(encoded.schema))
+    return encoded.reduced(spec)
+
+
+def encode_features(spec: ModelSpec, known: Schema, raw: RawBatch) -> tuple[EncodedBatch, Mask]:
+    """Return the complete rows of `raw`, for prediction, and which rows those are."""
+    keep = np.ones(len(raw), np.bool_)
+    if not len(raw):
+        return EncodedBatch(), keep
+    found = _columns(spec, known, raw, training=False)
+    complete, _ = screen([found.A], spec.on_missing)
+    check_domain(found, spec.design(found.schema))
+    A, schema = found.A.values, replace(found.schema, targets=known.targets, classes=known.classes)
+    if known.ragged and schema.ragged and schema.inputs > known.inputs:
+        # These columns were zero in every row learned, so their coefficients are zero too.
+        A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
+    encoded = EncodedBatch(schema, Batch(A, np.empty((len(keep), 0))))
+    return (encoded, keep) if complete is None else (encoded.take(complete), complete)
+
+
+def _columns(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
+    if not isinstance(raw, Arrays):
+        from rowfit.engine.rows import encode_table  # keeps pyarrow out of matrix fits
+
+        if spec.target is not None:
+            return encode_table.columns(spec, known, raw, training)
+        raw = encode_table.as_arrays(spec, known, raw, training)
+    elif spec.target is not None:
+        raise DataError(
+            "this is a table model, but the rows are a matrix with no column names; "
+            "give records or a table, or use a spec without target"
+        )
+    where = raw.where
+
+    def group(name: str, values: Matrix) -> ColumnGroup:
+        return ColumnGroup(
+            values,
+            lambda row, column: f"{name}, {where(row)}, column {column:,}",
+            lambda column: f"x{column}" if name == "A" else name,
+        )
+
+    b, classes = raw.b if training else None, None
+    if b is not None and (raw.classes or spec.family.has_classes or spec.categorical):
+        classes, b = _classes(b, raw.classes, spec)
+    targets = 1 if b is None else b.shape[1]
+    return Columns(
+        Schema(raw.A.shape[1], targets, (), classes, raw.ragged_width),
+        group("A", raw.A),
+        None if b is None else group("b", b),
+        {} if raw.weights is None else {WEIGHT: group("weights", raw.weights[:, None])},
+    )
+
+
+def _classes(
+    b: Floats, labels: tuple[str, ...] | None, spec: ModelSpec
+) -> tuple[tuple[str, ...], Floats]:
+    """b as indices into its sorted classes. What is not finite stays, to be screened."""
+    if b.shape[1] != 1:
+        raise DataError(f"b has {b.shape[1]:,} columns, but classes need one column of labels")
+    finite = np.isfinite(b[:, 0])
+    values, codes = np.unique(b[finite, 0], return_inverse=True)
+    check_class_count("b", len(values), spec.max_levels)
+    spelled = (str(int(v)) if v.is_integer() else repr(v) for v in values.tolist())
+    b = b.copy()
+    classes, b[finite, 0] = ranked(
+        tuple(spelled if labels is None else (labels[int(v)] for v in values)), codes
+    )
+    return classes, b

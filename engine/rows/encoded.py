@@ -1,0 +1,140 @@
+"""An encoded batch: checked rows with their schema, or the state that they reduce to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowfit.core.batch import Batch, Floats, Ints
+from rowfit.engine.design.basis import change_of_basis
+from rowfit.engine.design.matrix import design_rows
+from rowfit.engine.design.schema import Feature, Schema
+from rowfit.engine.rows.report import NOTHING, ReadReport
+from rowfit.engine.spec import ModelSpec
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The state that a method reaches from some rows alone."""
+
+    rows: int
+    state: Any
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+@dataclass(frozen=True)
+class EncodedBatch:
+    """`content` is rows encoded in `schema`, or what they reduce to.
+
+    A batch with no rows has neither, only a report.
+    """
+
+    schema: Schema | None = None
+    content: Batch | Reduced | None = None
+    report: ReadReport = NOTHING
+
+    def __len__(self) -> int:
+        return 0 if self.content is None else len(self.content)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of rows that have not been reduced."""
+        if not isinstance(self.content, Batch):
+            return 0
+        A = self.content.A
+        return self.content.b.nbytes + (A.nbytes if isinstance(A, np.ndarray) else 16 * A.nnz)
+
+    def designed(self, spec: ModelSpec, schema: Schema) -> Iterator[Batch]:
+        """Yield the rows in the terms of `schema`, which must include the batch's own."""
+        if self.schema is not None and isinstance(self.content, Batch):
+            yield from design_rows(spec.design(schema), self.content, self.schema)
+
+    def state(self, spec: ModelSpec, schema: Schema) -> Any:
+        """Return what the spec's method makes of these rows alone, in `schema`."""
+        method = spec.method(schema)
+        if self.schema is None or not isinstance(self.content, Reduced):
+            return reduce(method.update, self.designed(spec, schema), method.start())
+        if replace(schema, ragged=self.schema.ragged) == self.schema:
+            return self.content.state
+        change = change_of_basis(spec.design(self.schema), spec.design(schema))
+        return method.recode(self.content.state, change)
+
+    def reduced(self, spec: ModelSpec) -> EncodedBatch:
+        if self.schema is None:
+            return self
+        return replace(self, content=Reduced(len(self), self.state(spec, self.schema)))
+
+    def branched(self, spec: ModelSpec, schema: Schema, branch: Any) -> EncodedBatch:
+        """Return the rows as `branch` learns them, or as they are if they bring a new level."""
+        if self.schema is None or spec.union(schema, self.schema) != schema:
+            return self
+        state = reduce(spec.method(schema).update, self.designed(spec, schema), branch)
+        return EncodedBatch(schema, Reduced(len(self), state), self.report)
+
+    def merge(self, other: EncodedBatch, spec: ModelSpec) -> EncodedBatch:
+        """Return one reduced batch for the rows of both."""
+        report = self.report + other.report
+        if self.schema is None or other.schema is None:
+            return replace((other if self.schema is None else self).reduced(spec), report=report)
+        schema = spec.union(self.schema, other.schema)
+        method = spec.method(schema)
+        state = method.merge(self.state(spec, schema), other.state(spec, schema))
+        return EncodedBatch(schema, Reduced(len(self) + len(other), state), report)
+
+    def take(self, chosen: slice | NDArray[np.bool_] | Ints) -> EncodedBatch:
+        """Return some rows, with only the levels and classes that they have. The report goes with
+        a mask, or with the slice that has row 0."""
+        if self.schema is None or not isinstance(self.content, Batch):
+            return self
+        if isinstance(chosen, slice) and not chosen.start and chosen.stop >= len(self):
+            return self
+        rows, schema = self.content[chosen], self.schema
+        report = NOTHING if isinstance(chosen, slice) and chosen.start else self.report
+        if not len(rows):
+            return EncodedBatch(report=report)
+        if schema.categorical:
+            A, features = rows.dense().copy(order="F"), list(schema.features)
+            for j, feature in enumerate(features):
+                if feature.levels is not None:
+                    levels, A[:, j] = _used(feature.levels, A[:, j])
+                    features[j] = Feature(feature.name, levels)
+            rows, schema = replace(rows, A=A), replace(schema, features=tuple(features))
+        if schema.classes is not None and rows.b.shape[1]:
+            classes, b = _used(schema.classes, rows.b)
+            rows, schema = replace(rows, b=b), replace(schema, classes=classes)
+        return EncodedBatch(schema, rows, report)
+
+    def split_at_new_levels(self, known: Schema | None) -> Iterator[EncodedBatch]:
+        """Cut before each row that brings a level or class which `known` lacks.
+
+        A solver that depends on row order then gains each column at the same row, however the
+        rows were cut into batches.
+        """
+        cuts = {0}
+        if self.schema is not None and isinstance(self.content, Batch):
+            seen = {feature.name: feature.levels for feature in known.features} if known else {}
+            coded = [(self.schema.classes, known.classes if known else None, self.content.b[:, 0])]
+            for j, feature in enumerate(self.schema.features):
+                coded.append((feature.levels, seen.get(feature.name), self.content.dense()[:, j]))
+            for levels, old, codes in coded:
+                if new := set(levels or ()).difference(old or ()):
+                    firsts = zip(levels or (), np.unique(codes, return_index=True)[1], strict=True)
+                    cuts.update(int(row) for level, row in firsts if level in new)
+        starts = sorted(cuts)
+        for start, stop in zip(starts, [*starts[1:], len(self)], strict=True):
+            yield self.take(slice(start, stop))
+
+
+def _used(levels: tuple[str, ...], codes: Floats) -> tuple[tuple[str, ...], Floats]:
+    """The levels that occur, and `codes` counted among those."""
+    whole = codes.astype(np.int64)
+    occurs = np.bincount(whole.ravel(), minlength=len(levels)) > 0
+    return tuple(compress(levels, occurs)), (np.cumsum(occurs) - 1).astype(np.float64)[whole]

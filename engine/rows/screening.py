@@ -1,0 +1,112 @@
+"""Check the values of raw rows: refuse what cannot be learned, and find the rows with gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from rowfit.core.batch import LARGEST, Batch, Floats, Ints, Matrix
+from rowfit.core.errors import DataError
+from rowfit.engine.design.design import Design
+from rowfit.engine.design.roles import Role
+from rowfit.engine.design.schema import Schema, sorted_levels
+from rowfit.engine.rows.report import ReadReport
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class ColumnGroup:
+    """Some columns of a raw batch, as floats in which NaN marks a gap."""
+
+    values: Matrix
+    place: Callable[[int, int], str]
+    """Names a cell, for an error."""
+    name: Callable[[int], str]
+    """Names a column, for the count of gaps."""
+    hashes: Ints | None = None
+    """For a column of labels, whose `values` only mark its gaps."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A raw batch's columns, by their use."""
+
+    schema: Schema
+    A: ColumnGroup
+    b: ColumnGroup | None = None
+    sides: Mapping[Role, ColumnGroup] = field(default_factory=dict)
+
+
+def ranked(levels: tuple[str, ...], codes: Ints) -> tuple[tuple[str, ...], Floats]:
+    """The levels that occur, sorted, and each row's index among them; NaN for the code −1."""
+    occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
+    order = sorted_levels(tuple(compress(levels, occurs)))
+    rank = {level: float(i) for i, level in enumerate(order)}
+    return order, np.array([*(rank.get(level, np.nan) for level in levels), np.nan])[codes]
+
+
+def check_domain(found: Columns, design: Design) -> None:
+    """Refuse a value that is outside the feature map's range."""
+    schema, A = found.schema, found.A.values
+    if design.feature_map is None or not design.mapped:
+        return
+    numeric = [j for j, feature in enumerate(schema.features) if feature.levels is None]
+    if (domain := design.feature_map.domain(len(numeric) or schema.inputs)) is None:
+        return
+    step = max(1, (1 << 20) // schema.inputs)
+    for start in range(0, A.shape[0], step):
+        values = Batch(A[start : start + step], np.empty((0, 0))).dense()[:, numeric or slice(None)]
+        for row, j in np.argwhere((values < domain[0]) | (values > domain[1]))[:1].tolist():
+            raise DataError(
+                f"{found.A.place(start + row, numeric[j] if numeric else j)}: {values[row, j]:g} "
+                f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}"
+            )
+
+
+def screen(groups: Iterable[ColumnGroup], on_missing: str) -> tuple[Mask | None, ReadReport]:
+    """Refuse what cannot be learned. Return which rows are complete, or None if all are."""
+    keep: Mask | None = None
+    by_column: dict[str, int] = {}
+    for group in groups:
+        rows, columns, values = _suspects(group.values)
+        if not len(rows):
+            continue
+        fatal = np.flatnonzero(~np.isnan(values)) if on_missing == "drop" else np.arange(1)
+        if len(fatal):
+            first = fatal[0]
+            place = group.place(int(rows[first]), int(columns[first]))
+            raise DataError(f"{place}: {_fault(float(values[first]))}")
+        if keep is None:
+            keep = np.ones(group.values.shape[0], np.bool_)
+        keep[rows] = False
+        for column, count in zip(*np.unique(columns, return_counts=True), strict=True):
+            name = group.name(int(column))
+            by_column[name] = by_column.get(name, 0) + int(count)
+    return keep, ReadReport(0 if keep is None else int((~keep).sum()), by_column)
+
+
+def _suspects(values: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
+    """The row, column and value of each cell that is NaN or too large, in row order."""
+    flat = values.ravel("K") if isinstance(values, np.ndarray) else values.data
+    if np.vdot(flat, flat) <= LARGEST**2:  # one fast pass clears nearly every batch
+        return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+    if isinstance(values, np.ndarray):
+        rows, columns = np.nonzero(~(np.abs(values) <= LARGEST))
+        return rows, columns, values[rows, columns]
+    cells = sparse.coo_array(values)
+    bad = ~(np.abs(cells.data) <= LARGEST)
+    return cells.row[bad].astype(np.intp), cells.col[bad].astype(np.intp), cells.data[bad]
+
+
+def _fault(value: float) -> str:
+    if np.isnan(value):
+        return 'the value is missing (null or NaN); fill it in, or set on_missing to "drop"'
+    if np.isinf(value):
+        return "the value is infinite, or too large for a 64-bit float"
+    return f"{value:g} is beyond ±{LARGEST:g}, where squares overflow; rescale the column"

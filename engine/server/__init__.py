@@ -1,0 +1,1 @@
+"""A server's state: its models and jobs, committed before they are shown."""

@@ -1,0 +1,74 @@
+"""A job as it is stored, and as it is shown."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field, with_config
+from typing_extensions import TypedDict
+
+from rowfit.engine.fit.progress import Cursor
+from rowfit.engine.learning.migrations import upgraded
+from rowfit.engine.results.shapes import RESULT
+from rowfit.storage.locations.access import without_secrets
+from rowfit.storage.state.record import Record
+from rowfit.storage.state.statements import Statement, put_job
+
+State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+
+@with_config(RESULT)
+class Job(TypedDict):
+    id: str
+    model: str
+    source: str
+    state: State
+    rows_read: Annotated[int, Field(description="In this epoch: in the model, or dropped.")]
+    rows_total: Annotated[int | None, Field(description="Null while a text file is being read.")]
+    epoch: int
+    error: str | None
+    waiting: Annotated[str | None, Field(description="Why the job cannot go on just now.")]
+    created: Annotated[float, Field(description="Seconds since 1970.")]
+
+
+@dataclass(frozen=True)
+class JobRecord:
+    id: str
+    model: str = ""
+    model_identity: str = ""
+    source: str = ""
+    a: str | None = None
+    b: str | None = None
+    fingerprint: str = ""
+    rows_total: int | None = None
+    created: float = 0.0
+    state: State = "queued"
+    cursor: Cursor = field(default_factory=Cursor)
+    error: str | None = None
+
+    @staticmethod
+    def of(stored: Record) -> JobRecord:
+        fields = upgraded("job", stored.document, stored.version)
+        return JobRecord(**fields | {"cursor": Cursor(**fields["cursor"])})
+
+    @property
+    def active(self) -> bool:
+        return self.state in ("queued", "running")
+
+    def statement(self) -> Statement:
+        return put_job(self.id, asdict(self))
+
+    def document(self, waiting: str | None = None) -> Job:
+        return {
+            "id": self.id,
+            "model": self.model,
+            "source": without_secrets(self.source),
+            "state": self.state,
+            "rows_read": self.cursor.rows_read,
+            "rows_total": self.rows_total,
+            "epoch": self.cursor.passes,
+            "error": self.error,
+            "waiting": waiting if self.active else None,
+            "created": self.created,
+        }

@@ -1,0 +1,1 @@
+"""Whole operations, as the command line and Python offer them."""

@@ -1,0 +1,1 @@
+"""Error bars that rest on fewer assumptions than the classical one."""

@@ -1,0 +1,339 @@
+"""Generalised linear models by Kalman SGD on Gauss-Newton subproblems (Patel, §7.3).
+
+Each row is linearised at the current point and added to a factor. Once tr(M) falls below a
+threshold, that subproblem is solved well enough: the point moves to its solution and the threshold
+shrinks. A row linearised far from its true score would mislead for ever, so the latest rows are
+also kept, and are linearised again if they move their own scores much, as a rare class or an
+outlier does.
+
+On a stream that is all, and the answer is approximate. On a stored source, damped Newton steps on
+full passes then finish at the maximum-likelihood estimate, so there workers may share the first
+pass too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.core.lazy import lazy
+from rowfit.core.stored import Stored
+from rowfit.solvers.glm.linearised import Linearised
+from rowfit.solvers.glm.mixing import Mixing, class_sums, share_loss
+from rowfit.solvers.glm.newton_passes import NewtonPass, Search, Totals
+from rowfit.solvers.glm.scales import Scales
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.least_squares import LeastSquares
+from rowfit.solvers.problem import Recode
+from rowfit.solvers.protocol import Method, Traits
+from rowfit.solvers.solution import Covariance, Notice, Solution
+
+# Until a full pass takes over, a column's whole range may move the log-odds by about this much.
+_PRIOR_SPREAD = 15.0
+_STREAM_REACH = 50.0
+_CLOSE = 0.2  # how far a kept row's score may be from where it was linearised
+_MOST_STEPS = 50
+_KEPT_BYTES = 16 << 20
+_NEVER = 2**61
+
+_APPROXIMATE = Notice(
+    "Approximate: each row was used once, at the estimate of its time. A fit from one stored "
+    "source into an empty model ends at the exact maximum-likelihood estimate."
+)
+_UNMIXED = Notice(
+    "Do not trust this estimate: the share of the classes changed sharply as the rows came, as "
+    "when they are sorted, and one pass cannot make up for that. Start a new model, and either "
+    "send the rows in random order or fit all of them from one stored source."
+)
+
+
+@dataclass(frozen=True)
+class GaussNewtonState(Stored, name="gauss_newton"):
+    rows: int
+    counts: Floats
+    """The summed weight of each class. A numeric target has one."""
+    scales: Scales
+    mixing: Mixing
+    point: Floats
+    factor: Factor
+    kept: Batch
+    """The latest rows."""
+    before: Factor
+    """`factor` without those."""
+    search: Search
+    next_check: int
+    threshold: float = 0.0
+    moved_at: int = 0
+    recent_loss: float = 0.0
+    recent_weight: float = 0.0
+    """These two are of rows that are not kept."""
+
+    @property
+    def lacks_a_second_class(self) -> bool:
+        return bool((self.counts > 0).sum() < min(2, len(self.counts)))
+
+
+@dataclass(frozen=True)
+class GaussNewton(Method[GaussNewtonState]):
+    shrink: float
+
+    # The passes after a stop move the trace by a few percent, and the rule should still hold.
+    own_traits = Traits(branches=True, shuffles=True, headroom=1.15)
+
+    @lazy
+    def _linear(self) -> Linearised:
+        return Linearised(self.problem)
+
+    @property
+    def side(self) -> int:
+        return self._linear.inner.width
+
+    @property
+    def _most_kept(self) -> int:
+        return max(256, min(max(20_000, 20 * self.side), _KEPT_BYTES // (8 * self.problem.width)))
+
+    @property
+    def _rows_kept(self) -> int:
+        return min(max(2000, 20 * self.side), self._most_kept)
+
+    def start(self) -> GaussNewtonState:
+        problem = self.problem
+        classes = max(2, problem.targets) if problem.family.has_classes else 1
+        return GaussNewtonState(
+            rows=0,
+            counts=np.zeros(classes),
+            scales=Scales.start(problem.features),
+            mixing=Mixing.start(classes),
+            point=problem.starting_point(None),
+            factor=self._linear.empty(),
+            kept=Batch.empty(problem.features, problem.targets),
+            before=self._linear.empty(),
+            search=Search.start(problem),
+            next_check=max(64, self._rows_kept // 4),
+        )
+
+    def update(self, state: GaussNewtonState, batch: Batch) -> GaussNewtonState:
+        state = replace(state, search=Search.start(self.problem))
+        while len(batch):
+            room = max(1, state.next_check - state.rows)
+            part, batch = batch[:room], batch[room:]
+            scales = Scales.of(part)
+            state = replace(
+                state,
+                rows=state.rows + len(part),
+                counts=state.counts + class_sums(part, part.weights, len(state.counts)),
+                scales=state.scales.widened(scales) if state.rows else scales,
+                mixing=state.mixing.added(class_sums(part, None, len(state.counts))),
+                factor=self._added(state.factor, part, state.point),
+            )
+            if state.next_check == _NEVER:
+                state = self._scored(state, part)
+            else:
+                state = replace(state, kept=Batch.join([state.kept, part]))
+                state = self._checked(state) if len(part) == room else state
+        return state
+
+    def branch(self, state: GaussNewtonState) -> GaussNewtonState | None:
+        if state.rows < 4 * self._rows_kept or state.counts.min() <= 0:
+            return None
+        return replace(self.start(), point=state.point, next_check=_NEVER)
+
+    def merge(self, state: GaussNewtonState, part: GaussNewtonState) -> GaussNewtonState:
+        state = replace(
+            state,
+            rows=state.rows + part.rows,
+            counts=state.counts + part.counts,
+            scales=state.scales.widened(part.scales),
+            mixing=state.mixing.added(part.mixing.rows[0]),
+            factor=state.factor.merge(part.factor),
+            before=state.before.merge(part.factor),
+            search=Search.start(self.problem),
+            recent_loss=state.recent_loss + part.recent_loss,
+            recent_weight=state.recent_weight + part.recent_weight,
+        )
+        return self._checked(state) if state.rows >= state.next_check else state
+
+    def loss_of(self, part: GaussNewtonState, x: Floats) -> tuple[float, float]:
+        return part.recent_loss, part.recent_weight
+
+    def _added(self, factor: Factor, rows: Batch, x: Floats) -> Factor:
+        return self._linear.add(factor, rows, rows.times(x, self.problem.intercept), _STREAM_REACH)
+
+    def _loss_at(self, rows: Batch, x: Floats) -> float:
+        return self.problem.smooth.total(rows.times(x, self.problem.intercept), rows)
+
+    def _scored(self, state: GaussNewtonState, rows: Batch) -> GaussNewtonState:
+        loss = state.recent_loss + self._loss_at(rows, state.point)
+        return replace(state, recent_loss=loss, recent_weight=state.recent_weight + rows.weight)
+
+    def _prior(self, state: GaussNewtonState) -> Floats:
+        """A weak penalty that keeps early estimates finite, whatever the units of the columns."""
+        first, scales = self.problem.intercept, state.scales
+        prior: Floats = (
+            (scales.ranges(first) / _PRIOR_SPREAD) ** 2 * state.counts.sum() / state.rows
+        )
+        if (state.counts > 0).all():
+            prior[:first] = 0.0
+            prior[first:][scales.high == scales.low] = 0.0
+        return prior
+
+    def _refitted(self, state: GaussNewtonState) -> tuple[GaussNewtonState, LeastSquares]:
+        """Damped Newton steps on the kept rows' own loss, until linearising them is fair."""
+        kept, first = state.kept, not state.before.rows
+        state = replace(state, scales=state.scales.measured(kept)) if first else state
+        penalty = self._prior(state) + self.problem.ridge_penalty()
+
+        def objective(x: Floats) -> float:
+            quadratic = self._linear.value(state.before, x) + float(penalty @ (x**2).sum(axis=1))
+            return self._loss_at(kept, x) + quadratic / 2
+
+        for _ in range(_MOST_STEPS):
+            fit = self._linear.solve(state.factor, penalty)
+            step = fit.x - state.point
+            move = np.abs(kept.times(step, self.problem.intercept)).max(initial=0.0)
+            if not _CLOSE < move < np.inf:
+                break
+            here, trials = objective(state.point), (state.point + step / 2**k for k in range(40))
+            if (x := next((x for x in trials if objective(x) < here), None)) is None:
+                break
+            state = replace(state, point=x, factor=self._added(state.before, kept, x))
+        return state, fit
+
+    def _checked(self, state: GaussNewtonState) -> GaussNewtonState:
+        state, fit = self._refitted(state)
+        trace = min(1e300, float(np.nan_to_num(_covariance(fit).variances()).sum()))
+        # A rare level can hold the trace up for ever, so enough rows end a subproblem too.
+        solved = trace <= state.threshold or state.rows >= self.shrink**2 * state.moved_at
+        # Until a second class has some rows, the point is too rough to commit any to.
+        room = self._rows_kept if np.sort(state.mixing.rows[0])[-2:][0] >= 50 else self._most_kept
+        if len(state.kept) >= room:
+            state = replace(
+                self._scored(state, state.kept), kept=state.kept[:0], before=state.factor
+            )
+        following = state.rows + min(state.rows, room - len(state.kept))
+        state = replace(state, next_check=following, mixing=state.mixing.checked())
+        if not (solved and state.before.rows):
+            return state
+        return replace(
+            state,
+            point=fit.x if np.isfinite(fit.x).all() else state.point,
+            threshold=trace / self.shrink,
+            moved_at=state.rows,
+            recent_loss=state.recent_loss / 2,
+            recent_weight=state.recent_weight / 2,
+        )
+
+    def next_pass(self, state: GaussNewtonState) -> NewtonPass | None:
+        if state.search.ended or state.lacks_a_second_class:
+            return None
+        if state.search.passes:
+            return NewtonPass(self._linear, state.search.trial, state.search.best)
+        x = self.solution(state).x
+        return NewtonPass(self._linear, x, x)
+
+    def after_pass(self, state: GaussNewtonState, total: Totals) -> GaussNewtonState:
+        search = state.search if state.search.passes else Search.start(self.problem, total.x)
+        search = search.after(total, self._linear, self.problem.ridge_penalty())
+        if not search.improved:
+            return replace(state, search=search)
+        # Rows that come later go on from here.
+        return replace(
+            state,
+            mixing=state.mixing.forgiven(),
+            point=search.best,
+            factor=total.factor,
+            kept=state.kept[:0],
+            before=total.factor,
+            search=search,
+            next_check=state.rows + 64,
+            moved_at=state.rows,
+            recent_loss=search.loss,
+            recent_weight=float(state.counts.sum()),
+        )
+
+    def solution(self, state: GaussNewtonState) -> Solution:
+        if not state.rows:
+            return Solution(state.point)
+        search, null_loss = state.search, share_loss(state.counts)
+        if search.found:
+            fit = self._linear.solve(state.factor, self.problem.ridge_penalty())
+            x, ranges = search.best, state.scales.ranges(self.problem.intercept)
+            notices = search.notices(fit.x, ranges)
+        else:
+            state, fit = self._refitted(state)
+            if state.before.rows and state.mixing.failed:
+                return Solution(
+                    fit.x, degrees_of_freedom=state.rows, unsettled=True, warnings=(_UNMIXED,)
+                )
+            x, notices = fit.x, self._doubts(self._scored(state, state.kept), fit, null_loss)
+        freedom, dispersion = state.rows - fit.root.shape[-1], self.problem.smooth.dispersion
+        if dispersion is None:  # Pearson's, which is the working problem's residual variance
+            dispersion = float(fit.rss[0]) / freedom if freedom > 0 else np.inf
+        covariance = _covariance(fit, dispersion)
+        exact = search.found and not notices
+        return Solution(
+            x,
+            covariance,
+            covariance.variances(),
+            degrees_of_freedom=freedom,
+            rank=fit.data_rank,
+            aliased=fit.aliased,
+            unsettled=bool(notices),
+            warnings=notices if search.found else (_APPROXIMATE, *notices),
+            inference="normal" if exact and not self.problem.ridge else None,
+            loss=search.loss if search.found else None,
+            null_loss=null_loss or None,
+        )
+
+    def _doubts(
+        self, state: GaussNewtonState, fit: LeastSquares, null_loss: float
+    ) -> tuple[Notice, ...]:
+        """Signs of separation that can be had without a second look at the rows."""
+        if state.lacks_a_second_class:
+            return (Notice("Only one class has been seen, which is complete separation."),)
+        if self.problem.ridge:
+            return ()
+        with np.errstate(invalid="ignore"):
+            leaning = self._prior(state) * _covariance(fit).variances().max(axis=1)
+        # Along a separated indicator, stale curvature makes the variance fall as 1/√rows.
+        indicators = state.scales.ranges(self.problem.intercept) == 1
+        runaway = indicators & (np.abs(fit.x).max(axis=1) > 4)
+        leaning[runaway] *= np.sqrt(max(1.0, state.rows / self._rows_kept))
+        if len(weak := np.flatnonzero(leaning > 0.01)):
+            text = (
+                "Possible separation, or nearly collinear columns: the rows so far barely bound "
+                "the coefficients of {terms}."
+            )
+            return (Notice(text, tuple(weak.tolist())),)
+        if state.recent_loss * state.counts.sum() < 0.1 * null_loss * state.recent_weight:
+            return (
+                Notice("Possible separation: the classes are told apart almost without error."),
+            )
+        return ()
+
+    def recode(self, state: GaussNewtonState, change: Recode) -> GaussNewtonState:
+        by_class = np.vstack([state.counts, state.mixing.rows])
+        if change.relabel is not None:
+            old, by_class = by_class, np.zeros((3, change.relabel.count))
+            by_class[:, list(change.relabel.places)] = old
+        return replace(
+            state,
+            counts=by_class[0],
+            scales=state.scales.recode(change),
+            mixing=replace(state.mixing, rows=by_class[1:]),
+            point=change.coefficients(state.point),
+            factor=self._linear.recode(state.factor, change),
+            kept=change.batch(state.kept),
+            before=self._linear.recode(state.before, change),
+            search=Search.start(self.problem),
+        )
+
+    def state_bytes(self) -> int:
+        vectors = 8 * (self.problem.terms + 1) * (4 + 6 * self.problem.targets)
+        return 2 * self.factor_bytes() + vectors + 16 * self._most_kept * (self.problem.width + 1)
+
+
+def _covariance(fit: LeastSquares, dispersion: float = 1.0) -> Covariance:
+    return Covariance(fit.root, np.full(len(fit.root), dispersion))

@@ -1,0 +1,123 @@
+"""The Gauss-Newton subproblem of a family: weighted least squares at a point x.
+
+With one score per row, a row becomes its working response and weight: for two classes, the target
+η + (b − p)/w with the weight w = p(1 − p).
+
+For K classes, x = θCᵀ, where C's orthonormal columns span the vectors that sum to zero. So the
+coefficients are unique, no class is special, and ‖x‖ = ‖θ‖ for the ridge. A row becomes K rows over
+the entries of θ: class c gives the features Cᵀ(e_c − p) ⊗ a, with the weight p_c.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import helmert
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.core.lazy import lazy
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.least_squares import LeastSquares, solve
+from rowfit.solvers.linalg.reduction import add_rows
+from rowfit.solvers.problem import Problem, Recode
+
+_SLICE_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Linearised:
+    problem: Problem
+
+    @property
+    def _one_score(self) -> bool:
+        return self.problem.family.target != "classes"
+
+    @lazy
+    def _contrasts(self) -> Floats:
+        return _contrasts(self.problem.targets)
+
+    @property
+    def inner(self) -> Problem:
+        """The least-squares problem that the factor belongs to."""
+        if self._one_score:
+            return Problem(self.problem.features, 1, self.problem.intercept)
+        return Problem(self.problem.terms * (self.problem.targets - 1))
+
+    def empty(self) -> Factor:
+        return Factor.empty(self.inner.width)
+
+    def add(self, factor: Factor, batch: Batch, scores: Floats, reach: float) -> Factor:
+        """Return `factor` with rows linearised at their `scores`, pulling by at most `reach`."""
+        family = self.problem.smooth
+        targets, w = family.working(scores, batch.b, reach)
+        if batch.weights is not None:
+            w = w * batch.weights[:, None]
+        if self._one_score:
+            return add_rows(factor, Batch(batch.A, targets, w[:, 0]))
+        classes, C, p = self.problem.targets, self._contrasts, family.mean(scores)
+        step = max(1, _SLICE_BYTES // (8 * classes * self.inner.width))
+        for start in range(0, len(batch), step):
+            rows = slice(start, start + step)
+            A, _ = replace(batch[rows], weights=None).design(self.problem.intercept)
+            directions = C[None] - (p[rows] @ C)[:, None]
+            features = (directions[..., None] * A[:, None, None]).reshape(len(A) * classes, -1)
+            factor = add_rows(
+                factor, Batch(features, targets[rows].reshape(-1, 1), w[rows].ravel())
+            )
+        return factor
+
+    def solve(self, factor: Factor, penalty: Floats) -> LeastSquares:
+        """The subproblem's minimiser as terms × targets, with a root per target.
+
+        `penalty` is per term. Only a ridge lifts aliasing; a weak prior does not.
+        """
+        inner, n = self.inner, self.problem.terms
+        copies = inner.terms // n
+        fit = solve(factor, inner)
+        rank = fit.rank
+        if penalty.any():
+            without = () if self.problem.ridge else fit.aliased
+            fit = solve(factor, inner, np.tile(penalty, copies), without=without)
+        if self._one_score:
+            return replace(fit, root=fit.root[None], data_rank=rank)
+        C = self._contrasts
+        root = np.einsum("kc,cnr->knr", C, fit.root.reshape(copies, n, -1))
+        aliased = tuple(sorted({j % n for j in fit.aliased}))
+        x = np.ascontiguousarray(fit.x.reshape(copies, n).T @ C.T)
+        return LeastSquares(x, root, fit.rss, aliased, rank // copies)
+
+    def _flat(self, x: Floats) -> Floats:
+        return x if self._one_score else (x @ self._contrasts).T.reshape(-1, 1)
+
+    def value(self, factor: Factor, x: Floats) -> float:
+        """Twice the loss at x as the subproblem has it, but for a constant."""
+        return float(factor.squared_error(self._flat(x), self.inner.intercept)[0])
+
+    def bend(self, factor: Factor, step: Floats) -> float:
+        """stepᵀ·H·step, for the loss's Hessian H."""
+        flat = self._flat(step)
+        z = np.append(flat[int(self.inner.intercept) :, 0], 0.0)
+        mean = factor.mean @ z + (flat[0, 0] if self.inner.intercept else 0.0)
+        return float(((factor.R @ z) ** 2).sum() + factor.weight * mean**2)
+
+    def recode(self, factor: Factor, change: Recode) -> Factor:
+        """The same subproblem over the new terms and classes."""
+        if self._one_score:
+            factor = factor.recode(replace(change, relabel=None))
+            if change.relabel is None or change.relabel.sign > 0:
+                return factor
+            return factor.mapped(lambda X, _: np.column_stack([X[:, :-1], -X[:, -1]]))
+        # The old rows see only the scores of the old classes.
+        places = range(self.problem.targets) if change.relabel is None else change.relabel.places
+        mixing = _contrasts(len(places)).T @ self._contrasts[list(places)]
+        old_terms = change.basis.shape[0] - change.added
+        moves = sparse.csr_array(sparse.kron(mixing, change.basis[:old_terms]))
+        return factor.mapped(
+            lambda X, _: np.column_stack([np.asarray(X[:, :-1] @ moves), X[:, -1]])
+        )
+
+
+def _contrasts(classes: int) -> Floats:
+    return np.asarray(helmert(classes), np.float64).T

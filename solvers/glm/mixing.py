@@ -1,0 +1,63 @@
+"""Notice rows that do not arrive in random order, which ruins a fit that uses each row once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.core.stored import Stored
+
+_EVIDENCE = 30.0  # a log-likelihood ratio far beyond chance
+
+
+@dataclass(frozen=True)
+class Mixing(Stored, name="class_mixing"):
+    """How much the time at which a row came tells of its class."""
+
+    rows: Floats
+    """Per class, the rows in all, and under them those of the open window."""
+    loss: float = 0.0
+    """Of guessing each closed window's classes by its own shares, plus one for each share."""
+
+    @staticmethod
+    def start(classes: int) -> Mixing:
+        return Mixing(np.zeros((2, classes)))
+
+    def added(self, rows: Floats) -> Mixing:
+        return Mixing(self.rows + rows, self.loss)
+
+    def checked(self) -> Mixing:
+        """Close the window if it has a fair share of the rows, so that there are few windows."""
+        if 13 * self.rows[1].sum() < self.rows[0].sum():
+            return self
+        return Mixing(self.rows * [[1], [0]], self._loss_so_far)
+
+    def forgiven(self) -> Mixing:
+        """As if the rows so far had been one window."""
+        return Mixing(self.rows * [[1], [0]], share_loss(self.rows[0]))
+
+    @property
+    def _loss_so_far(self) -> float:
+        return self.loss + share_loss(self.rows[1]) + max(0, int((self.rows[1] > 0).sum()) - 1)
+
+    @property
+    def failed(self) -> bool:
+        blind = share_loss(self.rows[0])
+        return blind - self._loss_so_far > max(_EVIDENCE, blind / 10)
+
+
+def share_loss(sums: Floats) -> float:
+    """The log loss of guessing every row by the shares of the classes."""
+    sums = sums[sums > 0]
+    return float(-sums @ np.log(sums / sums.sum()))
+
+
+def class_sums(batch: Batch, weights: Floats | None, classes: int) -> Floats:
+    """Return the summed weight of each class."""
+    if classes == 1:
+        return np.array([len(batch) if weights is None else weights.sum()], np.float64)
+    b = np.hstack([1 - batch.b, batch.b]) if batch.b.shape[1] == 1 else batch.b
+    sums: Floats = b.sum(axis=0) if weights is None else weights @ b
+    return sums

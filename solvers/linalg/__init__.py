@@ -1,0 +1,1 @@
+"""Factors of rows: making, merging and solving them."""

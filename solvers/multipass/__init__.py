@@ -1,0 +1,1 @@
+"""Methods that iterate on whole passes over stored rows."""

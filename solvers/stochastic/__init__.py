@@ -1,0 +1,1 @@
+"""Methods that step on mini-batches or on sketches of them."""

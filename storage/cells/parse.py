@@ -1,0 +1,195 @@
+"""From the cells of one column to numbers or labels, by the same rules for every format."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from rowfit.core.batch import Floats, Ints
+from rowfit.storage.cells.columns import Cells, Kind, Labels, Numbers, to_arrow, to_numpy
+from rowfit.storage.cells.messages import encoding_advice, quoted
+from rowfit.storage.cells.numerals import Marks, without_markers
+from rowfit.storage.cells.words import Sort, Words, matches, sort_words
+
+_ARROW_SPELLING = Marks(".", "", "")
+_CODE = r"^\s*[-+]?(?:0[0-9]+|[0-9]{17,}|9[0-9]{15})\s*$"
+
+
+class BadCell(Exception):
+    """A cell that cannot be read. The table adds the column and the place."""
+
+    def __init__(self, row: int | None, problem: str, *, or_category: bool = False) -> None:
+        self.row, self.problem, self.or_category = row, problem, or_category
+
+    def explain(self, name: str) -> str:
+        """The problem and its cures."""
+        cure = f", or list {quoted(name)} under categorical" if self.or_category else ""
+        return self.problem + cure
+
+
+def read_cells(
+    cells: Cells, kind: Kind | None, marks: Marks, missing: Sequence[str | float]
+) -> Numbers | Labels | None:
+    """See `Table.column`."""
+    if cells.refusal:
+        raise BadCell(cells.refused_row, f"{cells.refusal} are neither numbers nor labels")
+    inferred = kind is None
+    if cells.categorical and kind != "number":
+        kind = "category"
+    try:
+        column = _read(cells.array, kind, marks, missing)
+    except pa.ArrowException as error:
+        raise BadCell(None, f"the values cannot be read: {quoted(str(error))}") from error
+    empty = not column.levels if isinstance(column, Labels) else np.isnan(column.values).all()
+    return None if inferred and empty else column
+
+
+def holds_codes(cells: Cells) -> bool:
+    """See `Table.holds_codes`. The cells have been read as numbers."""
+    array = _simplified(cells.array).drop_null()
+    if pa.types.is_integer(array.type):
+        return bool((np.abs(to_numpy(array).astype(np.float64)) >= 2**53).any())
+    return _is_text(array.type) and bool(matches(array, _CODE).any())
+
+
+def _read(
+    array: Any, kind: Kind | None, marks: Marks, missing: Sequence[str | float]
+) -> Numbers | Labels:
+    array = _simplified(array)
+    if kind in (None, "number"):
+        values = _quick_numbers(array, marks)
+        if values is not None:
+            return Numbers(without_markers(values, missing, single=array.type == pa.float32()))
+
+    codes, distinct = _distinct(array)
+    if not _is_text(distinct.type):
+        distinct, marks = _as_text(distinct), _ARROW_SPELLING
+    _check_utf8(distinct, codes)
+    words = sort_words(distinct, marks, missing)
+    sorts = np.append(words.sorts, np.int8(Sort.MISSING))[codes]
+
+    def refuse(bad: NDArray[np.bool_], among_text: bool = False) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            text = words.texts[int(codes[row])].as_py()
+            raise _complaint(row, text, Sort(sorts[row]), marks, among_text)
+
+    numeric, textual = sorts >= Sort.NUMBER, sorts == Sort.TEXT
+    if kind is None:
+        kind = "number" if numeric.any() and numeric.sum() >= textual.sum() else "text"
+    if kind == "number":
+        refuse(textual | (sorts >= Sort.DOUBTFUL))
+        return Numbers(np.append(words.values, np.nan)[codes])
+    if kind == "text":
+        refuse(numeric, among_text=True)
+    refuse(sorts == Sort.DOUBTFUL)
+    return _labels(words, codes)
+
+
+def _complaint(row: int, text: str, sort: Sort, marks: Marks, among_text: bool) -> BadCell:
+    if among_text:
+        problem = "is a number in a column of text; fix whichever is wrong"
+    elif sort == Sort.DOUBTFUL:
+        return BadCell(
+            row,
+            f"{quoted(text)} could be {text.replace(',', '.')} or "
+            f'{text.replace(",", "").replace(".", "")}; set read.decimal to "." or ","',
+        )
+    elif sort == Sort.OTHER_STYLE and not set(text) & set("$€£¥₹%()"):
+        problem = (
+            f'is not a number with the decimal mark "{marks.decimal}"; '
+            "fix it, set read.decimal and read.thousands"
+        )
+    else:
+        problem = "is not a number; fix it, add it to read.missing"
+    return BadCell(row, f"{quoted(text)} {problem}", or_category=True)
+
+
+def _is_text(kind: Any) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def _is_number(kind: Any) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_())
+
+
+def _simplified(array: Any) -> Any:
+    """One array, of a type that the compute functions take."""
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    if pa.types.is_run_end_encoded(array.type):
+        array = pc.run_end_decode(array)
+    if pa.types.is_string_view(array.type) or pa.types.is_null(array.type):
+        return array.cast(pa.large_string())
+    if pa.types.is_decimal(array.type):
+        # Arrow's own cast to float is not correctly rounded; going through text is.
+        whole = array.type.scale == 0 and array.type.precision <= 18
+        return array.cast(pa.string()).cast(pa.int64() if whole else pa.float64())
+    if pa.types.is_float16(array.type):
+        return array.cast(pa.float32())
+    kind = array.type
+    if _is_text(kind) or _is_number(kind) or pa.types.is_dictionary(kind):
+        return array
+    if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
+        return array
+    raise BadCell(None, f"values of type {kind} are neither numbers nor labels")
+
+
+def _quick_numbers(array: Any, marks: Marks) -> Floats | None:
+    if not (_is_number(array.type) or (_is_text(array.type) and marks.plain)):
+        return None
+    try:
+        # A cast does not stop at its first failure, so text is found out on a few cells.
+        array[:32].cast(pa.float64(), safe=False)
+        values: Floats = to_numpy(array.cast(pa.float64(), safe=False))
+    except ValueError:
+        return None
+    return np.where(to_numpy(array.is_null()), np.nan, values) if array.null_count else values
+
+
+def _distinct(array: Any) -> tuple[Ints, Any]:
+    """Codes, with -1 for a null, and the values that occur."""
+    given = pa.types.is_dictionary(array.type)
+    encoded = array if given else array.dictionary_encode()
+    codes = to_numpy(encoded.indices).astype(np.int64)
+    codes[to_numpy(encoded.indices.is_null())] = -1
+    if not given:
+        return codes, encoded.dictionary
+    distinct = _simplified(encoded.dictionary)
+    used = np.zeros(len(distinct) + 1, np.bool_)
+    used[codes] = True
+    used &= np.append(to_numpy(distinct.is_valid()), False)
+    return np.where(used, used.cumsum() - 1, -1)[codes], distinct.filter(to_arrow(used[:-1]))
+
+
+def _as_text(distinct: Any) -> Any:
+    texts = distinct.cast(pa.string())
+    if pa.types.is_duration(distinct.type):
+        return pc.replace_substring_regex(texts, "([0-9]+)", rf"\1 {distinct.type.unit}")
+    if pa.types.is_timestamp(distinct.type) or pa.types.is_time(distinct.type):
+        # The same instant must be one level whatever unit it was stored in.
+        texts = pc.replace_substring_regex(texts, r"\.0+($|[-+Z])", r"\1")
+        return pc.replace_substring(pc.replace_substring_regex(texts, " 00:00:00$", ""), " ", "T")
+    return texts
+
+
+def _check_utf8(distinct: Any, codes: Ints) -> None:
+    try:
+        distinct.validate(full=True)
+    except ValueError:
+        for code, raw in enumerate(distinct.cast(pa.large_binary()).to_pylist()):
+            text = raw.decode(errors="replace")
+            if text.encode() != raw:
+                raise BadCell(int((codes == code).argmax()), encoding_advice(text)) from None
+        raise
+
+
+def _labels(words: Words, codes: Ints) -> Labels:
+    levels: dict[str, int] = {}
+    merged = [-1 if t is None else levels.setdefault(t, len(levels)) for t in words.levels()]
+    return Labels(np.array([*merged, -1], np.int64)[codes], tuple(levels))

@@ -1,0 +1,1 @@
+"""Typed tables: Parquet, Arrow and data frames."""

@@ -1,0 +1,201 @@
+"""Parquet files, with one unit of work for each row group."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import IO, Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rowfit.core.batch import Ints
+from rowfit.core.errors import DataError, SourceError
+from rowfit.storage.cells.columns import Cells, strings, to_arrow
+from rowfit.storage.cells.messages import Places, check_expansion, decoding
+from rowfit.storage.cells.names import is_row_label, wanted
+from rowfit.storage.formats.columnar.parquet_sizes import measure
+from rowfit.storage.formats.request import Request
+from rowfit.storage.formats.spans import across, joined, rows_per_batch
+from rowfit.storage.formats.streams import Content
+from rowfit.storage.source import IndexedSource, Source, Span
+from rowfit.storage.table import Table
+
+_CELL_BYTES = 8
+_MAX_BATCH_ROWS = 1 << 17
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One file, as its footer describes it.
+
+    `stored` names the columns to decode, by position in `names`; `coded` are those among them to
+    keep dictionary-encoded, so that a long text repeated a million times is held once.
+    """
+
+    content: Content
+    names: tuple[str, ...]
+    stored: dict[int, str]
+    coded: tuple[str, ...]
+    categorical: frozenset[int]
+    refused: dict[int, Cells]
+    partitions: dict[int, str]
+    group_rows: tuple[int, ...]
+    batch_rows: int
+
+
+class ParquetSource(IndexedSource):
+    """The row groups of one or more files."""
+
+    def __init__(self, contents: Sequence[Content], request: Request) -> None:
+        self._options = request.options
+        self._parts = [_describe(content, request.columns) for content in contents]
+        groups = [(p, g) for p, part in enumerate(self._parts) for g in range(len(part.group_rows))]
+        self._groups = [(p, g) for p, g in groups if self._parts[p].group_rows[g]]
+        sizes = [self._parts[p].group_rows[g] for p, g in self._groups]
+        self._edges = np.cumsum([0, *sizes], dtype=np.int64)
+        self.rows = int(self._edges[-1])
+        self.row_bytes = _CELL_BYTES * max(1, *(len(part.stored) for part in self._parts))
+
+    def edges(self) -> Ints:
+        return self._edges
+
+    def read(self, spans: Sequence[Span]) -> Iterator[Table]:
+        reads = [read for span in joined(spans, self.rows) for read in across(span, self._edges)]
+        for index, run in groupby(reads, key=lambda read: self._groups[read[0]][0]):
+            part = self._parts[index]
+            with part.content.open(seekable=True) as stream, decoding(part.content.name, "Parquet"):
+                file = pq.ParquetFile(
+                    stream,
+                    read_dictionary=list(part.coded),
+                    buffer_size=1 << 16,
+                    pre_buffer=False,
+                    page_checksum_verification=True,
+                )
+                if _group_rows(file.metadata) != part.group_rows:
+                    raise SourceError(f"{part.content.name} changed while it was being read")
+                for unit, start, stop in run:
+                    yield from self._tables(file, part, unit, start, stop)
+
+    def _tables(self, file: Any, part: _Part, unit: int, start: int, stop: int) -> Iterator[Table]:
+        row, size = int(self._edges[unit]), 0
+        batches = file.iter_batches(
+            part.batch_rows, [self._groups[unit][1]], list(part.stored.values()), use_threads=False
+        )
+        for batch in batches:
+            size += sum(c.nbytes for c in batch.columns if not pa.types.is_dictionary(c.type))
+            check_expansion(part.content.name, size, part.content.limit)
+            first, row = max(start, row), row + len(batch)
+            if first < row:
+                kept = batch.slice(first - row + len(batch), min(stop, row) - first)
+                yield self._table(part, kept, first, min(stop, row) - first)
+            if row >= stop:
+                return
+        raise DataError(f"{part.content.name} is damaged: it has fewer rows than its footer says")
+
+    def _table(self, part: _Part, batch: Any, first: int, rows: int) -> Table:
+        columns = dict(part.refused)
+        for i, name in part.stored.items():
+            array = batch.column(name)
+            if pa.types.is_dictionary(array.type):
+                array.validate(full=True)
+            columns[i] = Cells(array, i in part.categorical)
+        for i, value in part.partitions.items():
+            codes = to_arrow(np.zeros(rows, np.int8))
+            columns[i] = Cells(pa.DictionaryArray.from_arrays(codes, strings([value])))
+        where = Places("row", first, part.content.label)
+        return Table(part.names, columns, rows, self._options, where)
+
+
+def open_source(contents: Sequence[Content], request: Request) -> Source:
+    """Read the footers."""
+    return ParquetSource(contents, request)
+
+
+def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
+    with content.open(seekable=True) as stream, decoding(content.name, "Parquet"):
+        file = pq.ParquetFile(stream)
+        fields = [field for field in file.schema_arrow if not is_row_label(field.name)]
+        names = [field.name for field in fields]
+        folders = {k: v for k, v in _partitions(content.name).items() if k not in names}
+        partitions = dict(enumerate(folders.values(), len(names)))
+        stored, refused = {}, {}
+        for i in wanted(names, hint):
+            if _is_readable(fields[i].type):
+                stored[i] = names[i]
+            else:
+                refused[i] = Cells.refused(fields[i].type)
+        coded, batch_rows = _plan(content, stream, file.metadata, set(stored.values()))
+        declared = _declared_categorical(file)
+        return _Part(
+            content,
+            (*names, *folders),
+            stored,
+            coded,
+            frozenset(i for i, name in stored.items() if name in declared),
+            refused,
+            partitions,
+            _group_rows(file.metadata),
+            batch_rows,
+        )
+
+
+def _group_rows(metadata: Any) -> tuple[int, ...]:
+    rows = tuple(metadata.row_group(g).num_rows for g in range(metadata.num_row_groups))
+    if min(rows, default=0) < 0 or sum(rows) != metadata.num_rows:
+        raise ValueError("the row counts in the footer disagree")
+    return rows
+
+
+def _is_readable(kind: Any) -> bool:
+    return not (kind.num_fields or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType))
+
+
+def _plan(
+    content: Content, stream: IO[bytes], metadata: Any, names: set[str]
+) -> tuple[tuple[str, ...], int]:
+    """Choose the coded columns and the rows of a batch, and hold the file to its limit."""
+    schema = metadata.schema
+    leaves = [i for i in range(metadata.num_columns) if schema.column(i).path in names]
+    groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
+    stored = max((g.total_byte_size // g.num_rows for g in groups if g.num_rows), default=0)
+    rows = min(rows_per_batch(max(_CELL_BYTES * len(leaves), stored)), _MAX_BATCH_ROWS)
+    if content.limit is None:
+        return (), rows
+
+    coded = {i for i in leaves if schema.column(i).physical_type == "BYTE_ARRAY"}
+    total = 0
+    for group, chunks in zip(groups, measure(stream, leaves), strict=True):
+        decoded = _CELL_BYTES * group.num_rows
+        total += sum(max(chunk.size, decoded) for chunk in chunks) or decoded
+        check_expansion(content.name, total, content.limit)
+        # Arrow cannot read the delta encodings into a dictionary.
+        coded -= {i for i, chunk in zip(leaves, chunks, strict=True) if chunk.delta}
+        if longest_row := sum(chunk.size for chunk in chunks if chunk.prefixed):
+            rows = max(min(rows, content.limit // longest_row), 1)
+    return tuple(schema.column(i).path for i in coded), rows
+
+
+def _declared_categorical(file: Any) -> set[str]:
+    """Parquet gives a category of numbers back as plain numbers; the writer's schema knows."""
+    written = (file.metadata.metadata or {}).get(b"ARROW:schema")
+    schema = file.schema_arrow
+    if written:
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+    return {field.name for field in schema if pa.types.is_dictionary(field.type)}
+
+
+def _partitions(name: str) -> dict[str, str]:
+    """The `key=value` folders just above a file."""
+    found: list[tuple[str, str]] = []
+    for folder in reversed(re.split(r"[/\\]", name.partition("?")[0])[:-1]):
+        key, equals, value = map(unquote, folder.partition("="))
+        if not (key and equals):
+            break
+        found.append((key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value))
+    return dict(reversed(found))

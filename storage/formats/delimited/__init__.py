@@ -1,0 +1,1 @@
+"""Tables laid out for people: CSV, TSV and spreadsheets."""

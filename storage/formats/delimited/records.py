@@ -1,0 +1,159 @@
+"""Cutting delimited text into whole records that know their line numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rowfit.core.batch import Ints
+from rowfit.core.errors import DataError
+from rowfit.storage.cells.columns import to_arrow, to_numpy
+from rowfit.storage.cells.messages import place
+from rowfit.storage.cells.words import matches
+from rowfit.storage.formats import text
+
+_QUOTE, _NEWLINE, _SPACE = b'"\n '
+
+
+@dataclass(frozen=True)
+class Records:
+    """Records that are not blank, strictly quoted as in RFC 4180, and the line each starts on."""
+
+    array: Any
+    lines: Ints
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def text(self) -> Any:
+        """All of them as one Arrow buffer."""
+        _, offsets, data = self.array.buffers()
+        bounds = np.frombuffer(offsets, np.int32)[self.array.offset :]
+        return data[int(bounds[0]) : int(bounds[len(self)])]
+
+    def since(self, line: int) -> Records:
+        """Those that start on `line` or later."""
+        first = int(np.searchsorted(self.lines, line))
+        return Records(self.array[first:], self.lines[first:])
+
+    def widths(self, delimiter: str) -> Ints:
+        """The number of cells in each."""
+        bare = pc.replace_substring_regex(self.array, '"[^"]*"', "")
+        return to_numpy(pc.count_substring(bare, delimiter)).astype(np.int64) + 1
+
+
+def split_cells(record: bytes, delimiter: str) -> list[str]:
+    """The trimmed cells of one record. This is for samples; pyarrow reads the bulk."""
+    line = record.decode(errors="replace").removesuffix("\n")
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    mark = re.escape(delimiter)
+    cells = re.findall(f'(?:"((?:[^"]++|"")*+)"|([^{mark}]*+)){mark}', line + delimiter)
+    return [(inner.replace('""', '"') or bare).strip() for inner, bare in cells]
+
+
+def records(
+    blocks: Iterable[tuple[int, bytes]], delimiter: str, label: str | None, keep_empty: bool
+) -> Iterator[Records]:
+    """Regroup blocks of lines so that no quoted line break falls between two of them.
+
+    With `keep_empty`, a record of empty cells is kept, unless all before it are empty too.
+    """
+    rest, line, begun = b"", 1, False
+    for first, block in blocks:
+        line = line if rest else first
+        whole, start = rest + block, line
+        found, rest, line = cut(whole, start, delimiter, keep_empty=begun)
+        if keep_empty and not begun and len(found):
+            all_records = cut(whole, start, delimiter, keep_empty=True)[0]
+            found, begun = all_records.since(int(found.lines[0])), True
+        if len(found):
+            yield found
+        if len(rest) > text.MAX_RECORD_BYTES:
+            break
+    if rest:
+        raise DataError(f"{place('line', line, label)}: a quote is opened and never closed")
+
+
+def cut(
+    block: bytes, line: int, delimiter: str, keep_empty: bool = False
+) -> tuple[Records, bytes, int]:
+    """The whole records of `block`; then the record that is still open, if any, and its line."""
+    if delimiter == " ":
+        block = block.replace(b"\t", b" ")
+    quoting = b'"' in block
+    if quoting and not _strictly_quoted(block, delimiter):
+        block = _requoted(block, delimiter)
+    if delimiter == " ":
+        block = _single_spaced(block)
+    ends = text.line_ends(block)
+    closing = np.arange(len(ends))
+    if quoting:
+        quotes = np.flatnonzero(np.frombuffer(block, np.uint8) == _QUOTE)
+        closing = np.flatnonzero(np.searchsorted(quotes, ends) % 2 == 0)
+        ends = ends[closing]
+    lines = line + np.append(0, closing + 1)
+    array = text.split_at(block, ends)
+    # A lone "" is how a writer keeps the missing value of a one-column table from being blank.
+    mark = f"\\x{ord(delimiter):02x}"
+    blank = f'^(?:[ \t]*|(?:[ \t]|"")*(?:{mark}(?:[ \t]|"")*)+)\n$'
+    filled = ~matches(array, "^ *\n$" if keep_empty else blank)
+    if not filled.all():
+        array = array.filter(to_arrow(filled))
+    rest = block[int(ends[-1]) + 1 :] if len(ends) else block
+    return Records(array, lines[:-1][filled]), rest, int(lines[-1])
+
+
+def with_width(
+    found: Records, delimiter: str, width: int, needed: int, label: str | None
+) -> Records:
+    """Add or remove empty cells at the ends of records. Any other misfit is an error."""
+    widths = found.widths(delimiter)
+    texts = found.array.to_pylist()
+    mark = delimiter.encode()
+    for i in np.flatnonzero(widths != width):
+        count = int(widths[i])
+        cells = split_cells(texts[i], delimiter)
+        if any(cells if count < needed else cells[width:]):
+            raise DataError(
+                f"{place('line', int(found.lines[i]), label)} has {count:,} "
+                f"{'cell' if count == 1 else 'cells'} where the table has {needed:,}; fix it, or "
+                "set read.delimiter or read.skip_rows"
+            )
+        kept = texts[i][:-1].rsplit(mark, max(count - width, 0))[0]
+        texts[i] = kept + mark * (width - count) + b"\n"
+    return Records(pa.array(texts, pa.binary()), found.lines)
+
+
+def _strictly_quoted(block: bytes, delimiter: str) -> bool:
+    data = np.frombuffer(block, np.uint8)
+    quotes = np.flatnonzero(data == _QUOTE)
+    borders = np.zeros(256, np.bool_)
+    borders[[_QUOTE, _NEWLINE, ord(delimiter)]] = True
+    # The block ends in a line end, which is also what index -1 finds before its first byte.
+    return bool(borders[data[quotes[0::2] - 1]].all() and borders[data[quotes[1::2] + 1]].all())
+
+
+def _requoted(block: bytes, delimiter: str) -> bytes:
+    """Drop the padding around quoted cells, and make any other quote (5" pipe) plain text."""
+    border = re.escape(delimiter.encode()) + b"\n"
+    padding = b"" if delimiter == " " else b" *+"
+    cell = re.compile(
+        b'(?<![^%b])(?:%b("(?:[^"]++|"")*+(?:"|\\Z))%b(?![^%b])|[^%b"]*+"[^%b]*+)'
+        % (border, padding, padding, border, border, border)
+    )
+    return cell.sub(lambda found: found[1] or b'"%b"' % found[0].replace(b'"', b'""'), block)
+
+
+def _single_spaced(block: bytes) -> bytes:
+    data = np.frombuffer(block, np.uint8)
+    gap = (data == _SPACE) & ~np.logical_xor.accumulate(data == _QUOTE)
+    keep = ~(gap & np.roll(gap | (data == _NEWLINE), 1))
+    data, gap = data[keep], gap[keep]
+    return bytes(data[~(gap & np.roll(data == _NEWLINE, -1))])

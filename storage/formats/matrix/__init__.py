@@ -1,0 +1,1 @@
+"""Matrices without column names: npy, Matrix Market and LIBSVM."""

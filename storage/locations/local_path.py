@@ -1,0 +1,163 @@
+"""Files on disk, and whether they may be read."""
+
+from __future__ import annotations
+
+import glob
+import io
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from rowfit.core.errors import ForbiddenError, SourceError
+from rowfit.storage.locations.globs import is_glob
+from rowfit.storage.locations.location import Location, Whole
+from rowfit.storage.locations.version import Version, changed
+
+_CLOCK_SLACK_NANOSECONDS = 2 * 10**9
+
+
+@dataclass(frozen=True)
+class _DiskVersion(Version):
+    """It also tells a file from another of the same size and time, on the host that pinned it."""
+
+    host: str = ""
+    inode: int = 0
+    inode_changed: int = 0
+    seen: int = field(default_factory=time.time_ns, compare=False)
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> _DiskVersion:
+        return cls(
+            f"{status.st_size}:{status.st_mtime_ns}",
+            status.st_size,
+            modified=str(status.st_mtime_ns),
+            host=platform.node(),
+            inode=status.st_ino,
+            inode_changed=status.st_ctime_ns,
+        )
+
+    def at_rest_since(self, nanoseconds: int) -> bool:
+        return self.inode_changed < nanoseconds - _CLOCK_SLACK_NANOSECONDS
+
+    def contradicts(self, later: Version) -> bool:
+        if not isinstance(later, _DiskVersion) or self.size != later.size:
+            return True
+        if self.stamp != later.stamp:
+            return self.host == later.host or not later.at_rest_since(self.seen)
+        # Neither is enough alone: chmod moves ctime, and some network mounts renumber inodes.
+        return (
+            self.host == later.host
+            and self.inode != later.inode
+            and self.inode_changed != later.inode_changed
+        )
+
+
+@dataclass(frozen=True)
+class LocalPath(Location):
+    """A path. With `roots`, each access resolves links first and must land below one of them."""
+
+    path: str
+    roots: tuple[str, ...] | None = None
+    version: Version | None = None
+
+    @property
+    def name(self) -> str:
+        return self.path
+
+    def child(self, key: str) -> LocalPath:
+        return LocalPath(str(Path(self.path, key)), self.roots)
+
+    def resolved(self) -> Path:
+        with self._reading():
+            real = Path(os.path.realpath(self.path))
+        if self.roots is not None and not any(real.is_relative_to(root) for root in self.roots):
+            raise ForbiddenError(f"{self.path!r} is outside the folders given by --source-root")
+        return real
+
+    def whole(self, most: int | None = None) -> Whole | None:
+        real = self.resolved()
+        with self._reading():
+            if not real.is_file():
+                return None
+            with real.open("rb", buffering=0) as file:
+                version = _DiskVersion.of(status := os.fstat(file.fileno()))
+                data = np.fromfile(file, np.uint8, min(status.st_size, most or status.st_size))
+                self._check(version, file.fileno())
+        return Whole(data, version)
+
+    def pinned(self) -> LocalPath | None:
+        if self.version is not None:
+            return self
+        real = self.resolved()
+        with self._reading():
+            return replace(self, version=_DiskVersion.of(real.stat())) if real.is_file() else None
+
+    def get(self, start: int = 0, stop: int | None = None) -> bytes:
+        first, last, _ = slice(start, stop).indices(self.pin.size or 0)
+        with self._reading(), self._present().open("rb") as file:
+            file.seek(first)
+            data = file.read(max(0, last - first))
+            self._check(self.pin, file.fileno())
+        return data
+
+    def open(self) -> BinaryIO:
+        with self._reading():
+            return io.BufferedReader(_Checked(self._present(), partial(self._check, self.pin)))
+
+    def entries(self) -> list[str]:
+        real = self.resolved()
+        with self._reading():
+            return sorted(entry.name for entry in real.iterdir()) if real.is_dir() else []
+
+    def matches(self) -> list[LocalPath]:
+        with self._reading():
+            found = glob.glob(self.path, recursive=True) if is_glob(self.path) else []  # noqa: PTH207
+        in_order = sorted(found, key=lambda path: path.replace(os.sep, "/"))
+        return [LocalPath(path, self.roots) for path in in_order]
+
+    def _present(self) -> Path:
+        if not (real := self.resolved()).is_file():
+            raise changed(self.path)
+        return real
+
+    def _check(self, version: Version, descriptor: int) -> None:
+        if version.contradicts(_DiskVersion.of(os.fstat(descriptor))):
+            raise changed(self.path)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise SourceError(f"cannot read {self.path!r}: {reason}") from None
+
+
+class _Checked(io.FileIO):
+    """Calls `check` after each read, since a file can be rewritten in place while it is open."""
+
+    def __init__(self, path: Path, check: Callable[[int], None]) -> None:
+        super().__init__(path)
+        self._check = check
+
+    def seek(self, offset: int, whence: int = 0, /) -> int:
+        self._check(self.fileno())  # a reader finds the size by seeking to the end
+        return super().seek(offset, whence)
+
+    def readinto(self, buffer: Any, /) -> int:
+        count = super().readinto(buffer)
+        self._check(self.fileno())
+        return count or 0
+
+    def readall(self) -> bytes:
+        data = super().readall()
+        self._check(self.fileno())
+        return data

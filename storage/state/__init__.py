@@ -1,0 +1,1 @@
+"""What rowfit itself stores: the data folder and the model file."""

@@ -1,0 +1,102 @@
+"""A Zarr group whose 1-D arrays are the columns of a table, as xarray and `convert` write it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.errors import DataError, SourceError
+from rowfit.storage.cells.names import fold
+from rowfit.storage.matrices import ChunkedSource, read_spans, unit_rows
+from rowfit.storage.options import ReadOptions
+from rowfit.storage.source import Span, rows_of
+from rowfit.storage.table import Labels, Table
+from rowfit.storage.zarr.array import ZarrArray
+from rowfit.storage.zarr.metadata import Node
+from rowfit.storage.zarr.opener import Opener, holding, member, own_attributes
+
+
+class ZarrTable(ChunkedSource):
+    def __init__(
+        self, group: Node, wanted: Sequence[str] | None, options: ReadOptions, opener: Opener
+    ) -> None:
+        self._options = options
+        nodes = _all_columns(group) if wanted is None else _named_columns(group, wanted)
+        self._columns = {name: opener.array(node) for name, node in nodes.items()}
+        if not self._columns:
+            raise SourceError(
+                f"{group.location.name} has no 1-D arrays to use as columns{holding(group)}; "
+                "for a matrix give a and b, not target; for a store that cannot be listed, "
+                "name the features"
+            )
+        first = next(iter(self._columns.values()))
+        for array in self._columns.values():
+            if len(array.shape) != 1 or array.dtype.kind not in "biufUSTOM":
+                raise DataError(
+                    f"{array.name} is {array.dtype} of shape {array.shape}, "
+                    "but a column must be a vector of real numbers or text"
+                )
+            if array.shape != first.shape:
+                raise DataError(
+                    f"{first.name} has {first.shape[0]:,} rows but {array.name} has "
+                    f"{array.shape[0]:,}; name the columns to use under features"
+                )
+        self.rows, self.row_bytes = first.shape[0], 16 * len(self._columns)
+        self.unit = min(unit_rows(array, self.row_bytes) for array in self._columns.values())
+
+    def read(self, spans: Sequence[Span]) -> Iterator[Table]:
+        for group in self.pieces_of(spans):
+            columns, absent = {}, 0
+            for name, array in self._columns.items():
+                values, missing = read_spans(array, group)
+                columns[name] = _labelled(array, values)
+                absent += missing
+            table = Table.from_arrays(columns, self._options, rows_of(group))
+            table.absent_chunks = absent
+            yield table
+
+
+def _keys(group: Node) -> dict[str, str]:
+    """Each column's name and the key that it is stored under."""
+    return dict(own_attributes(group).get("columns") or ((n, n) for n in group.member_names()))
+
+
+def _all_columns(group: Node) -> dict[str, Node]:
+    columns, promised = {}, "columns" in own_attributes(group)
+    for name, key in _keys(group).items():
+        node = member(group, key) if promised else group.member(key)
+        if node is None or len(node.metadata.get("shape", ())) != 1:
+            continue
+        dimensions = node.metadata.get("dimension_names") or node.attributes.get(
+            "_ARRAY_DIMENSIONS"
+        )
+        # An array named after its own dimension is xarray's index, not a variable.
+        if dimensions != [key]:
+            columns[name] = node
+    return columns
+
+
+def _named_columns(group: Node, wanted: Sequence[str]) -> dict[str, Node]:
+    keys, columns = _keys(group), {}
+    for name in wanted:
+        near = [other for other in keys if fold(other) == fold(name)]
+        if (
+            node := group.member(keys[near[0]] if len(near) == 1 else keys.get(name, name))
+        ) is None:
+            raise DataError(f'{group.location.name} has no column "{name}"{holding(group)}')
+        columns[name] = node
+    return columns
+
+
+def _labelled(array: ZarrArray, values: Any) -> Any:
+    levels = array.node.attributes.get("levels")
+    if not isinstance(levels, list) or array.dtype.kind != "i":
+        if values.dtype.kind == "S":
+            return np.strings.decode(values, "utf-8", "backslashreplace")
+        return values.astype(object) if values.dtype.kind == "T" else values
+    used, codes = np.unique(np.append(np.nan_to_num(values, nan=-1), -1), return_inverse=True)
+    if used[0] < -1 or used[-1] >= len(levels):
+        raise SourceError(f"{array.name} holds a code that is not among its {len(levels):,} levels")
+    return Labels(codes[:-1] - 1, tuple(str(levels[int(code)]) for code in used[1:]))

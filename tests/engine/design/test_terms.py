@@ -1,0 +1,63 @@
+"""Terms as products of factors, and the change of basis when levels come late."""
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+
+from rowfit.core.batch import Batch
+from rowfit.engine.design.basis import change_of_basis
+from rowfit.engine.design.design import Design
+from rowfit.engine.design.matrix import design_rows
+from rowfit.engine.design.schema import Feature, Schema
+from rowfit.solvers.families import SQUARED
+
+rng = np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {
+        "x": rng.normal(size=400),
+        "u": rng.choice(list("abcd"), 400),
+        "v": rng.choice(list("pqr"), 400),
+    }
+)
+INTERACTIONS = [
+    (),
+    (("x", "u"),),
+    (("u", "v"),),
+    (("x", "u"), ("x", "v"), ("u", "v"), ("x", "u", "v")),
+]
+cases = pytest.mark.parametrize("interactions", INTERACTIONS, ids=str)
+
+
+def encoded(frame):
+    codes = {name: frame[name].astype("category").cat for name in "uv"}
+    features = (Feature("x"), *(Feature(n, tuple(c.categories)) for n, c in codes.items()))
+    A = np.column_stack([frame.x, *(c.codes for c in codes.values())])
+    return Schema(3, 1, features), Batch(A, np.zeros((len(A), 1)))
+
+
+def matrix(design, frame):
+    schema, rows = encoded(frame)
+    return next(design_rows(design, rows, schema))
+
+
+@cases
+def test_the_terms_are_patsys(interactions):
+    design = Design(encoded(FRAME)[0], True, SQUARED, interactions=interactions)
+    formula = " + ".join(["x + u + v", *map(":".join, interactions)])
+    expected = patsy.dmatrix(formula, FRAME, return_type="dataframe")
+    expected.columns = [name.replace("[T.", "[").lower() for name in expected]
+    assert sorted(design.names()) == sorted(expected)
+    np.testing.assert_array_equal(matrix(design, FRAME).design(True)[0], expected[design.names()])
+
+
+@cases
+@pytest.mark.parametrize("intercept", [True, False])
+def test_rows_from_before_new_reference_levels_move_to_the_wider_terms(interactions, intercept):
+    early = FRAME[FRAME.u.isin(["b", "d"]) & (FRAME.v != "p")]
+    old, new = (
+        Design(encoded(frame)[0], intercept, SQUARED, interactions=interactions)
+        for frame in (early, FRAME)
+    )
+    moved = change_of_basis(old, new).batch(matrix(old, early))
+    np.testing.assert_allclose(moved.dense(), matrix(new, early).dense(), atol=1e-15)
