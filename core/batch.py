@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from rowfit.core.coded import CodedMatrix, rows_of
 from rowfit.core.stored import Stored
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -27,7 +28,8 @@ class Batch(Stored, name="batch"):
     The arrays may be the caller's own, so nothing writes to them or keeps them.
     """
 
-    A: Matrix
+    A: Matrix | CodedMatrix
+    """Coded only for a method whose traits ask for that."""
     b: Floats
     weights: Floats | None = None
     sides: Mapping[str, NDArray[Any]] = field(default_factory=dict)
@@ -39,11 +41,16 @@ class Batch(Stored, name="batch"):
     def __getitem__(self, rows: slice | NDArray[np.bool_] | Ints) -> Batch:
         weights = None if self.weights is None else self.weights[rows]
         sides = {role: column[rows] for role, column in self.sides.items()}
-        return Batch(self.A[rows], self.b[rows], weights, sides)
+        return Batch(rows_of(self.A, rows), rows_of(self.b, rows), weights, sides)
 
     @property
     def weight(self) -> float:
         return float(len(self) if self.weights is None else self.weights.sum())
+
+    @property
+    def matrix(self) -> Matrix:
+        """`A` with any indicators spelled out."""
+        return self.A.tocsr() if isinstance(self.A, CodedMatrix) else self.A
 
     def dense(self) -> Floats:
         """`A` as a dense array."""
@@ -63,7 +70,7 @@ class Batch(Stored, name="batch"):
     def transposed_times(self, values: Floats, intercept: bool) -> Floats:
         """Aᵀ·values, led by the intercept's row if there is one."""
         with np.errstate(over="ignore", invalid="ignore"):
-            product = np.asarray(self.A.T @ values, np.float64)
+            product = np.asarray(self.matrix.T @ values, np.float64)
             return np.vstack([values.sum(axis=0), product]) if intercept else product
 
     def design(self, intercept: bool) -> tuple[Floats, Floats]:
@@ -82,11 +89,14 @@ class Batch(Stored, name="batch"):
     def join(batches: Sequence[Batch]) -> Batch:
         """Return the rows of all `batches`, in arrays of their own."""
         batches = [batch for batch in batches if len(batch)] or batches[:1]
-        A: Matrix
-        if all(isinstance(batch.A, np.ndarray) for batch in batches):
-            A = np.concatenate([batch.dense() for batch in batches])
+        A: Matrix | CodedMatrix
+        parts: list[Any] = [batch.A for batch in batches]
+        if all(isinstance(part, np.ndarray) for part in parts):
+            A = np.concatenate(parts)
+        elif isinstance(parts[0], CodedMatrix) and all(map(parts[0].is_like, parts)):
+            A = CodedMatrix.join(parts)
         else:
-            A = sparse.vstack([sparse.csr_array(batch.A) for batch in batches], "csr").copy()
+            A = sparse.vstack([sparse.csr_array(batch.matrix) for batch in batches], "csr").copy()
         weights = None
         if any(batch.weights is not None for batch in batches):
             weights = np.concatenate(

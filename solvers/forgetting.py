@@ -17,7 +17,7 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import design_root, solve
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Recode
-from rowfit.solvers.protocol import Method
+from rowfit.solvers.protocol import Method, Traits
 from rowfit.solvers.solution import Covariance, Solution
 
 _FLOOR = 1e-10
@@ -34,6 +34,8 @@ class ForgettingState(Stored, name="forgetting"):
 
 @dataclass(frozen=True)
 class Forgetting(Method[ForgettingState]):
+    own_traits = Traits(takes_codes=True)
+
     @property
     def rate(self) -> float:
         return self.problem.forgetting

@@ -23,7 +23,7 @@ from rowfit.solvers.glm.gauss_newton import GaussNewton
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import FactorMethod, Method, Solver
+from rowfit.solvers.protocol import FactorMethod, Method, Solver, Traits
 from rowfit.solvers.settings import Positive, StartingPoint
 from rowfit.solvers.solution import Covariance, Solution, batch_solution, judged, solve_with_prior
 
@@ -118,6 +118,8 @@ class Harmonic(Method[HarmonicState]):
     """γ² = 1/k, which is least squares with weight k on row k."""
 
     settings: KalmanSGD
+
+    own_traits = Traits(takes_codes=True)
 
     def start(self) -> HarmonicState:
         return HarmonicState(Factor.empty(self.problem.width), Factor.empty(self.problem.width))

@@ -124,7 +124,10 @@ class Recode:
         else:
             first = int(self.intercept)
             ones = sparse.csr_array(np.ones((len(batch), first)))
-            terms = sparse.hstack([ones, batch.A], "csr") @ self.basis[: first + self.old_features]
+            terms = (
+                sparse.hstack([ones, sparse.csr_array(batch.matrix)], "csr")
+                @ self.basis[: first + self.old_features]
+            )
             A = sparse.csr_array(terms[:, first:])
         return replace(batch, A=A, b=self.targets(batch.b))
 

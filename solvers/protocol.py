@@ -84,6 +84,8 @@ class Traits:
     """Whether its solution has a covariance, and so a trace to stop on."""
     is_square: bool = True
     """Whether its state grows as n²."""
+    takes_codes: bool = False
+    """Whether it wants a table's rows as a `CodedMatrix`."""
     merges: bool = False
     """Whether row order does not matter, so that states of separate rows `merge` exactly."""
     merges_only_like: tuple[str, ...] = ()
@@ -181,7 +183,7 @@ class Method(ABC, Generic[State]):
 class FactorMethod(Method[Factor]):
     """A method whose whole state is the factor."""
 
-    own_traits = Traits(merges=True)
+    own_traits = Traits(takes_codes=True, merges=True)
 
     def start(self) -> Factor:
         return Factor.empty(self.problem.width)

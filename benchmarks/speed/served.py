@@ -13,6 +13,7 @@ from functools import partial
 
 import httpx
 import numpy as np
+import psutil
 import pyarrow as pa
 import uvloop
 
@@ -132,3 +133,47 @@ def http(folder):
             for name in forms
         ]
         yield Result(f"HTTP, {title}, {clients} clients", size * count, found, targets)
+
+
+WIDE_COLUMNS, WIDE_ROWS, WIDE_POSTS = 2000, 6000, 256
+
+
+def wide_rows():
+    """Rows to start with, then five for each post."""
+    A, b = next(blocks(WIDE_ROWS + 5 * WIDE_POSTS, WIDE_COLUMNS))
+    return [(A[rows], b[rows]) for rows in np.split(np.arange(len(b)), range(WIDE_ROWS, len(b), 5))]
+
+
+def posting_wide(folder):
+    """The server's CPU time, over enough posts to take in its snapshots and fresh solves."""
+    first, *bodies = (encoded(*rows, "npy") for rows in wide_rows())
+    with server(folder, True) as (http, _, pid):
+        post = partial(http.post, f"{MODEL}/rows", headers={"Content-Type": TYPES["npy"]})
+        post(content=first).raise_for_status()
+        started = sum(psutil.Process(pid).cpu_times()[:2])
+        assert all(post(content=body).json()["covariance_trace"] for body in bodies)
+        seconds = sum(psutil.Process(pid).cpu_times()[:2]) - started
+        return Sample(
+            seconds, http.get(f"{MODEL}/estimate").json()["coefficients"], peak_bytes(pid)
+        )
+
+
+def bare_updates():
+    from scipy.linalg import lapack, solve_triangular
+    from threadpoolctl import threadpool_limits
+
+    first, *others = (np.asfortranarray(np.column_stack(rows)) for rows in wide_rows())
+    R = np.asfortranarray(np.linalg.qr(first, mode="r"))
+    with threadpool_limits(1):
+        started = time.process_time()
+        for rows in others:
+            R = lapack.dtpqrt(0, 8, R, rows, overwrite_a=True)[0]
+        seconds = time.process_time() - started
+    return Sample(seconds, solve_triangular(R[:-1, :-1], R[:-1, -1]))
+
+
+def wide_posts(folder):
+    entries = {"rowfit": partial(posting_wide, folder), "bare dtpqrt, in place": bare_updates}
+    own, bare = (found := race(entries, distance_from(qr_solution(wide_rows())))).values()
+    target = Target("CPU time over bare dtpqrt", own.seconds / bare.seconds, 4, True)
+    yield Result("HTTP, five rows of 2,000 columns", 5 * WIDE_POSTS, found, [target])

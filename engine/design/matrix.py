@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rowfit.core.batch import Batch, Floats, Matrix
+from rowfit.core.coded import Category, CodedMatrix
 from rowfit.engine.design.design import Design
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.design.terms import TermFactor
@@ -19,25 +20,37 @@ _SLICE_ROWS = 16_384
 _SLICE_BYTES = 64 << 20
 
 
-def design_rows(design: Design, rows: Batch, encoded_as: Schema) -> Iterator[Batch]:
-    """Yield `rows` as bounded batches in the terms of `design`, which includes `encoded_as`."""
+def design_rows(
+    design: Design, rows: Batch, encoded_as: Schema, coded: bool = False
+) -> Iterator[Batch]:
+    """Yield `rows` as bounded batches in the terms of `design`, which includes `encoded_as`.
+
+    With `coded`, categories stay codes wherever the design allows it.
+    """
     schema, feature_map = design.schema, design.feature_map
+    coded = coded and schema.categorical and design.columns > 0
+    coded = coded and not (feature_map or design.interactions)
     as_encoded = schema.features == encoded_as.features
     as_encoded = as_encoded and not (schema.categorical or design.interactions)
     if not schema.features:
-        rows = replace(rows, A=_padded(rows.A, schema.inputs))
+        rows = replace(rows, A=_padded(rows.matrix, schema.inputs))
     width = (
         design.mapped + design.outputs + (schema.inputs if isinstance(rows.A, np.ndarray) else 0)
     )
     step = max(1, _SLICE_BYTES // (8 * width))
-    if feature_map is not None or not as_encoded:
+    if feature_map is not None or not (as_encoded or coded):
         step = min(step, _SLICE_ROWS)
     for start in range(0, len(rows), step):
         part = rows if step >= len(rows) else rows[start : start + step]
-        A = part.A if as_encoded else _terms(design, part, encoded_as)
+        if coded:
+            yield replace(
+                part, A=_coded(design, part, encoded_as), b=_targets(design, part.b, encoded_as)
+            )
+            continue
+        A = part.matrix if as_encoded else _terms(design, part, encoded_as)
         if feature_map is not None and design.mapped:
             numeric = [j for j, feature in enumerate(encoded_as.features) if feature.levels is None]
-            mapped = feature_map.apply(A if as_encoded else part.A[:, numeric], design.seed)
+            mapped = feature_map.apply(A if as_encoded else part.matrix[:, numeric], design.seed)
             A = mapped if as_encoded else _beside(mapped, A)
         yield replace(part, A=A, b=_targets(design, part.b, encoded_as))
 
@@ -50,6 +63,29 @@ def _targets(design: Design, b: Floats, encoded_as: Schema) -> Floats:
     if design.absent is None:
         return places.astype(np.float64)
     return np.where(places == np.arange(design.outputs), 1.0, design.absent)
+
+
+def _coded(design: Design, rows: Batch, encoded_as: Schema) -> CodedMatrix:
+    given, column = rows.dense(), 0
+    found = {feature.name: (j, feature.levels) for j, feature in enumerate(encoded_as.features)}
+    numeric, places, codes, categories = [], [], [], []
+    for product in design.products:
+        (name,) = product.columns
+        (j, own), levels = found[name], design.levels[name]
+        if own is None or levels is None:
+            numeric.append(j)
+            places.append(column)
+            column += 1
+            continue
+        codes.append(given[:, j].astype(np.int64))
+        if own != levels:
+            index = {level: i for i, level in enumerate(levels)}
+            codes[-1] = np.array([index[level] for level in own]).take(codes[-1])
+        categories.append(Category(column, len(levels), bool(product.contrasted)))
+        column = categories[-1].columns.stop
+    leading = numeric == list(range(len(numeric)))
+    numbers = given[:, : len(numeric)] if leading else given.T[numeric].T
+    return CodedMatrix(numbers, tuple(places), np.array(codes), tuple(categories), column)
 
 
 def _terms(design: Design, rows: Batch, encoded_as: Schema) -> Matrix:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rowfit.core.batch import Batch, Matrix
+from rowfit.core.coded import CodedMatrix
 from rowfit.core.stored import Stored
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.learning.migrations import upgraded
@@ -32,6 +33,8 @@ def pack(value: Any, path: str, arrays: Arrays) -> Any:
     if isinstance(value, np.ndarray):
         arrays[path] = value
         return "array"
+    if isinstance(value, CodedMatrix):
+        value = value.tocsr()
     if isinstance(value, sparse.csr_array):
         arrays[f"{path}.data"] = value.data
         arrays[f"{path}.indices"] = value.indices.astype(np.int64)

@@ -65,8 +65,11 @@ def encode_reduced(
                 report = ReadReport(absent_chunks=raw.absent_chunks)
                 return EncodedBatch(found.schema, Reduced(len(raw), state), report)
     encoded = encode(spec, known, raw)
-    admit(spec.method(encoded.schema))
-    return encoded.reduced(spec)
+    schema = encoded.schema
+    if known is not None and schema is not None and known.categorical:
+        schema = spec.union(known, schema)  # a level that it lacks then needs no change of basis
+    admit(spec.method(schema))
+    return encoded.reduced(spec, schema)
 
 
 def encode_features(spec: ModelSpec, known: Schema, raw: RawBatch) -> tuple[EncodedBatch, Mask]:

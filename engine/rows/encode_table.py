@@ -182,8 +182,9 @@ def _group(table: Table, names: Sequence[str], values: Floats) -> ColumnGroup:
 def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: bool) -> None:
     count = len(column.levels)
     check_level_count(name, count, spec.max_levels)
-    rows = int((column.codes >= 0).sum())
-    if inferred and count >= _ID_LIKE_LEVELS and count > 0.9 * rows:
+    if not inferred or count < _ID_LIKE_LEVELS:
+        return
+    if count > 0.9 * (rows := int((column.codes >= 0).sum())):
         raise DataError(
             f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
             "timestamp; list it under exclude, or under categorical if it is a category"

@@ -49,13 +49,14 @@ class EncodedBatch:
         """The size of rows that have not been reduced."""
         if not isinstance(self.content, Batch):
             return 0
-        A = self.content.A
+        A = self.content.matrix
         return self.content.b.nbytes + (A.nbytes if isinstance(A, np.ndarray) else 16 * A.nnz)
 
     def designed(self, spec: ModelSpec, schema: Schema) -> Iterator[Batch]:
         """Yield the rows in the terms of `schema`, which must include the batch's own."""
         if self.schema is not None and isinstance(self.content, Batch):
-            yield from design_rows(spec.design(schema), self.content, self.schema)
+            coded = spec.method(schema).traits.takes_codes
+            yield from design_rows(spec.design(schema), self.content, self.schema, coded)
 
     def state(self, spec: ModelSpec, schema: Schema) -> Any:
         """Return what the spec's method makes of these rows alone, in `schema`."""
@@ -67,10 +68,12 @@ class EncodedBatch:
         change = change_of_basis(spec.design(self.schema), spec.design(schema))
         return method.recode(self.content.state, change)
 
-    def reduced(self, spec: ModelSpec) -> EncodedBatch:
+    def reduced(self, spec: ModelSpec, schema: Schema | None = None) -> EncodedBatch:
+        """Return the state of the rows, in `schema` if that is given."""
         if self.schema is None:
             return self
-        return replace(self, content=Reduced(len(self), self.state(spec, self.schema)))
+        schema = schema or self.schema
+        return EncodedBatch(schema, Reduced(len(self), self.state(spec, schema)), self.report)
 
     def branched(self, spec: ModelSpec, schema: Schema, branch: Any) -> EncodedBatch:
         """Return the rows as `branch` learns them, or as they are if they bring a new level."""
@@ -101,11 +104,13 @@ class EncodedBatch:
         if not len(rows):
             return EncodedBatch(report=report)
         if schema.categorical:
-            A, features = rows.dense().copy(order="F"), list(schema.features)
+            A, features = rows.dense(), list(schema.features)
             for j, feature in enumerate(features):
                 if feature.levels is not None:
-                    levels, A[:, j] = _used(feature.levels, A[:, j])
-                    features[j] = Feature(feature.name, levels)
+                    levels, codes = _used(feature.levels, A[:, j])
+                    if len(levels) < len(feature.levels):
+                        A = A.copy(order="F") if A is rows.A else A
+                        features[j], A[:, j] = Feature(feature.name, levels), codes
             rows, schema = replace(rows, A=A), replace(schema, features=tuple(features))
         if schema.classes is not None and rows.b.shape[1]:
             classes, b = _used(schema.classes, rows.b)
@@ -137,4 +142,6 @@ def _used(levels: tuple[str, ...], codes: Floats) -> tuple[tuple[str, ...], Floa
     """The levels that occur, and `codes` counted among those."""
     whole = codes.astype(np.int64)
     occurs = np.bincount(whole.ravel(), minlength=len(levels)) > 0
+    if occurs.all():
+        return levels, codes
     return tuple(compress(levels, occurs)), (np.cumsum(occurs) - 1).astype(np.float64)[whole]

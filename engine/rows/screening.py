@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,11 +43,10 @@ class Columns:
 
 
 def ranked(levels: tuple[str, ...], codes: Ints) -> tuple[tuple[str, ...], Floats]:
-    """The levels that occur, sorted, and each row's index among them; NaN for the code −1."""
-    occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
-    order = sorted_levels(tuple(compress(levels, occurs)))
+    """Return `levels`, which all occur, sorted; and each row's index among them, NaN for −1."""
+    order = sorted_levels(levels)
     rank = {level: float(i) for i, level in enumerate(order)}
-    return order, np.array([*(rank.get(level, np.nan) for level in levels), np.nan])[codes]
+    return order, np.array([*map(rank.__getitem__, levels), np.nan]).take(codes)
 
 
 def check_domain(found: Columns, design: Design) -> None:
@@ -97,7 +95,10 @@ def _suspects(values: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Float
     if np.vdot(flat, flat) <= LARGEST**2:  # one fast pass clears nearly every batch
         return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
     if isinstance(values, np.ndarray):
-        rows, columns = np.nonzero(~(np.abs(values) <= LARGEST))
+        with np.errstate(over="ignore", invalid="ignore"):
+            suspects = np.flatnonzero(~(np.einsum("ij,ij->i", values, values) <= LARGEST**2))
+        found, columns = np.nonzero(~(np.abs(values[suspects]) <= LARGEST))
+        rows = suspects[found]
         return rows, columns, values[rows, columns]
     cells = sparse.coo_array(values)
     bad = ~(np.abs(cells.data) <= LARGEST)

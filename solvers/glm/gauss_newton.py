@@ -80,7 +80,7 @@ class GaussNewton(Method[GaussNewtonState]):
     shrink: float
 
     # The passes after a stop move the trace by a few percent, and the rule should still hold.
-    own_traits = Traits(branches=True, shuffles=True, headroom=1.15)
+    own_traits = Traits(takes_codes=True, branches=True, shuffles=True, headroom=1.15)
 
     @lazy
     def _linear(self) -> Linearised:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
+from rowfit.core.coded import CodedMatrix
 from rowfit.core.stored import Stored
 from rowfit.solvers.problem import Recode
 
@@ -26,6 +27,8 @@ class Scales(Stored, name="column_scales"):
 
     @staticmethod
     def of(batch: Batch) -> Scales:
+        if isinstance(batch.A, CodedMatrix):
+            return Scales(*batch.A.ends(), np.zeros(batch.A.width))
         low, high = (
             ends if isinstance(ends, np.ndarray) else ends.toarray().ravel()
             for ends in (batch.A.min(axis=0), batch.A.max(axis=0))

@@ -77,7 +77,7 @@ class Factor(Stored, name="factor"):
         gap = (light.origin - heavy.origin) + (light.offset - heavy.offset)
         between = math.sqrt(heavy.weight * share) * gap
         R = blas.qr_append(self.R, np.vstack([between, other.R]), triangular)
-        origin, offset = _two_sum(heavy.origin, heavy.offset + share * gap)
+        origin, offset = two_sum(heavy.origin, heavy.offset + share * gap)
         logs = self.log_weight + other.log_weight
         return Factor(self.rows + other.rows, weight, origin, offset, R, logs)
 
@@ -122,7 +122,7 @@ def typical_row(X: Floats) -> Floats:
     return row
 
 
-def _two_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+def two_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """a + b rounded, and the rounding error (Knuth)."""
     total = a + b
     b_part = total - a

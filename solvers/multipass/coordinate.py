@@ -77,7 +77,7 @@ class ProductPass(SummingPass[Products]):
     def over(self, batch: Batch) -> Products:
         rows = weighted(batch, self.intercept)
         residual = rows.times(self.x, False) - rows.b
-        part = rows.A if len(self.chosen) == len(self.x) else rows.A[:, self.chosen]
+        part = rows.matrix if len(self.chosen) == len(self.x) else rows.matrix[:, self.chosen]
         with np.errstate(over="ignore", invalid="ignore"):
             gram = part.T @ part
         norms = np.array([column_norms(residual), column_norms(rows.b)])

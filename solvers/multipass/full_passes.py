@@ -133,7 +133,7 @@ def weighted(batch: Batch, intercept: bool) -> Batch:
     if isinstance(batch.A, np.ndarray):
         return Batch(*batch.design(intercept))
     ones = sparse.csr_array(np.ones((len(batch), int(intercept))))
-    A = sparse.csr_array(sparse.hstack([ones, batch.A], "csr"))
+    A = sparse.csr_array(sparse.hstack([ones, sparse.csr_array(batch.matrix)], "csr"))
     if batch.weights is None:
         return Batch(A, batch.b)
     root = np.sqrt(batch.weights)

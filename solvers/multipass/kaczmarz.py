@@ -85,7 +85,7 @@ class ProjectionPass(SummingPass[Rows]):
         rows = weighted(batch, self.problem.intercept)
         residual = rows.times(self.state.x, False) - rows.b
         norms = np.array([column_norms(residual), column_norms(rows.b)])
-        A = sparse.csr_array(rows.A, copy=True)
+        A = sparse.csr_array(rows.matrix, copy=True)
         A.eliminate_zeros()
         return Rows((Batch(A, rows.b),), norms)
 
@@ -107,7 +107,7 @@ class ProjectionPass(SummingPass[Rows]):
     def _window(self, batches: tuple[Batch, ...]) -> int:
         """How many of these rows fit the budget. Where they were cut plays no part."""
         settings, size = self.settings, self.settings.block_size
-        counts = np.concatenate([np.diff(sparse.csr_array(part.A).indptr) for part in batches])
+        counts = np.concatenate([np.diff(sparse.csr_array(part.matrix).indptr) for part in batches])
         # Making a block orthonormal spreads each row's entries over the others.
         entries = np.minimum(size * counts.astype(np.int64), self.problem.terms)
         costs = np.cumsum(_ENTRY_BYTES * entries + _ROW_BYTES * self.problem.targets)

@@ -125,7 +125,7 @@ class Sketched(Method[SketchedState]):
         even = self.settings.sketch == "sparse_rademacher"
         columns = np.arange(m) % size if even else random.randint(size, size=m)
         Wt = sparse.csr_array((entries, (columns, np.arange(m))), shape=(size, m))
-        A: Any = Wt @ rows.A
+        A: Any = Wt @ rows.matrix
         if self.problem.intercept:
             ones: Any = Wt @ np.ones((m, 1))
             dense = isinstance(A, np.ndarray)

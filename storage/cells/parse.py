@@ -45,8 +45,10 @@ def read_cells(
         column = _read(cells.array, kind, marks, missing)
     except pa.ArrowException as error:
         raise BadCell(None, f"the values cannot be read: {quoted(str(error))}") from error
+    if not inferred:
+        return column
     empty = not column.levels if isinstance(column, Labels) else np.isnan(column.values).all()
-    return None if inferred and empty else column
+    return None if empty else column
 
 
 def holds_codes(cells: Cells) -> bool:
@@ -71,17 +73,18 @@ def _read(
         distinct, marks = _as_text(distinct), _ARROW_SPELLING
     _check_utf8(distinct, codes)
     words = sort_words(distinct, marks, missing)
-    sorts = np.append(words.sorts, np.int8(Sort.MISSING))[codes]
 
     def refuse(bad: NDArray[np.bool_], among_text: bool = False) -> None:
         if bad.any():
-            row = int(bad.argmax())
-            text = words.texts[int(codes[row])].as_py()
-            raise _complaint(row, text, Sort(sorts[row]), marks, among_text)
+            row = int(np.append(bad, False)[codes].argmax())
+            text, sort = words.texts[int(codes[row])].as_py(), Sort(words.sorts[codes[row]])
+            raise _complaint(row, text, sort, marks, among_text)
 
+    sorts = words.sorts
     numeric, textual = sorts >= Sort.NUMBER, sorts == Sort.TEXT
     if kind is None:
-        kind = "number" if numeric.any() and numeric.sum() >= textual.sum() else "text"
+        counts = np.bincount(codes + 1, minlength=len(sorts) + 1)[1:] if numeric.any() else None
+        kind = "number" if counts is not None and counts @ numeric >= counts @ textual else "text"
     if kind == "number":
         refuse(textual | (sorts >= Sort.DOUBTFUL))
         return Numbers(np.append(words.values, np.nan)[codes])
@@ -157,13 +160,16 @@ def _distinct(array: Any) -> tuple[Ints, Any]:
     given = pa.types.is_dictionary(array.type)
     encoded = array if given else array.dictionary_encode()
     codes = to_numpy(encoded.indices).astype(np.int64)
-    codes[to_numpy(encoded.indices.is_null())] = -1
+    if gaps := encoded.indices.null_count:
+        codes[to_numpy(encoded.indices.is_null())] = -1
     if not given:
         return codes, encoded.dictionary
     distinct = _simplified(encoded.dictionary)
-    used = np.zeros(len(distinct) + 1, np.bool_)
-    used[codes] = True
+    counts = np.bincount(codes + 1 if gaps else codes, minlength=len(distinct) + 1)
+    used = np.roll(counts > 0, -1 if gaps else 0)
     used &= np.append(to_numpy(distinct.is_valid()), False)
+    if used[:-1].all():
+        return codes, distinct
     return np.where(used, used.cumsum() - 1, -1)[codes], distinct.filter(to_arrow(used[:-1]))
 
 
@@ -191,5 +197,7 @@ def _check_utf8(distinct: Any, codes: Ints) -> None:
 
 def _labels(words: Words, codes: Ints) -> Labels:
     levels: dict[str, int] = {}
-    merged = [-1 if t is None else levels.setdefault(t, len(levels)) for t in words.levels()]
-    return Labels(np.array([*merged, -1], np.int64)[codes], tuple(levels))
+    merged = [-1 if t is None else levels.setdefault(t, len(levels)) for t in words.levels]
+    if len(levels) < len(merged):
+        codes = np.array([*merged, -1], np.int64).take(codes)
+    return Labels(codes, tuple(levels))

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats
+from rowfit.core.lazy import lazy
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import strings, to_arrow, to_numpy
 from rowfit.storage.cells.numerals import Marks
 
 # White space, the zero-width space and the NUL that fixed-width exports pad with.
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\0"
+_REMEMBERED_BYTES = 8 << 10
 _SPELLED = {**numerals.TRUTHS, **numerals.INFINITIES}
 
 
@@ -44,6 +47,7 @@ class Words:
     values: Floats
     plain: Any
 
+    @lazy
     def levels(self) -> list[str | None]:
         """Each word as a level, or None if it is missing."""
         plain = iter(self.plain.to_pylist())
@@ -67,6 +71,18 @@ def matches(texts: Any, pattern: str) -> NDArray[np.bool_]:
 
 def sort_words(texts: Any, marks: Marks, missing: Sequence[str | float]) -> Words:
     """Classify valid UTF-8 texts, none of them null."""
+    if texts.nbytes > _REMEMBERED_BYTES:
+        return _sorted(texts, marks, missing)
+    return _remembered(tuple(texts.to_pylist()), marks, tuple(missing))
+
+
+@lru_cache(maxsize=256)
+def _remembered(texts: tuple[str, ...], marks: Marks, missing: tuple[str | float, ...]) -> Words:
+    """Batch after batch has the same few levels."""
+    return _sorted(strings(texts), marks, missing)
+
+
+def _sorted(texts: Any, marks: Marks, missing: Sequence[str | float]) -> Words:
     texts = pc.utf8_trim(texts, _PADDING)
     lower = pc.ascii_lower(texts)
     sorts = np.full(len(texts), Sort.TEXT, np.int8)

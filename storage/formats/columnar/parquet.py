@@ -165,10 +165,11 @@ def _plan(
     groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
     stored = max((g.total_byte_size // g.num_rows for g in groups if g.num_rows), default=0)
     rows = min(rows_per_batch(max(_CELL_BYTES * len(leaves), stored)), _MAX_BATCH_ROWS)
-    if content.limit is None:
-        return (), rows
-
     coded = {i for i in leaves if schema.column(i).physical_type == "BYTE_ARRAY"}
+    if content.limit is None:
+        coded = {i for i in coded if all(_is_coded(group.column(i)) for group in groups)}
+        return tuple(schema.column(i).path for i in coded), rows
+
     total = 0
     for group, chunks in zip(groups, measure(stream, leaves), strict=True):
         decoded = _CELL_BYTES * group.num_rows
@@ -179,6 +180,12 @@ def _plan(
         if longest_row := sum(chunk.size for chunk in chunks if chunk.prefixed):
             rows = max(min(rows, content.limit // longest_row), 1)
     return tuple(schema.column(i).path for i in coded), rows
+
+
+def _is_coded(column: Any) -> bool:
+    """Whether a row group's column was written as a dictionary that Arrow can read as one."""
+    kinds = [kind for kind in column.encodings if "DICTIONARY" in kind or "DELTA" in kind]
+    return bool(kinds) and all("DICTIONARY" in kind for kind in kinds)
 
 
 def _declared_categorical(file: Any) -> set[str]:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import rowfit
 from rowfit.core.batch import Batch
-from rowfit.solvers.linalg.reduction import reduce_rows
+from rowfit.solvers.linalg.dense import reduce_rows
 from support.problems import lstsq, problem, public_data, relative_error, with_ones
 
 DIGITS = {"Filip": 6.5, "Longley": 10.5, "Norris": 11, "Pontius": 11, "NoInt1": 14, "NoInt2": 14}

@@ -1,0 +1,119 @@
+"""A design matrix whose categories stay codes, so that a row does not grow with their levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+_Floats = NDArray[np.float64]
+_Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Category:
+    """Its levels have neighbouring columns from `first` on; the reference level may have none."""
+
+    first: int
+    levels: int
+    has_reference: bool
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.levels - self.has_reference)
+
+    def per_level(self, x: _Floats) -> _Floats:
+        """Return the rows of `x` for each level, with zeros for the reference."""
+        own = x[self.columns]
+        return np.concatenate([np.zeros_like(x[:1]), own]) if self.has_reference else own
+
+
+@dataclass(frozen=True)
+class CodedMatrix:
+    numbers: _Floats
+    """m × p."""
+    places: tuple[int, ...]
+    """The column of each of those."""
+    codes: _Ints
+    """categories × m."""
+    categories: tuple[Category, ...]
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.numbers), self.width
+
+    def __getitem__(self, rows: Any) -> CodedMatrix:
+        return replace(
+            self, numbers=rows_of(self.numbers, rows), codes=rows_of(self.codes.T, rows).T
+        )
+
+    def __matmul__(self, x: _Floats) -> _Floats:
+        product = self.numbers @ x[list(self.places)]
+        for category, codes in zip(self.categories, self.codes, strict=True):
+            product += category.per_level(x).take(codes, axis=0)
+        return product
+
+    def sums_by(self, groups: _Ints, count: int, weights: _Floats) -> _Floats:
+        """Return Σ weight·a over the rows of each of `count` groups."""
+        sums = np.zeros((count, self.width))
+        for place, column in zip(self.places, self.numbers.T, strict=True):
+            sums[:, place] = np.bincount(groups, weights * column, count)
+        for category, codes in zip(self.categories, self.codes, strict=True):
+            table = np.bincount(groups * category.levels + codes, weights, count * category.levels)
+            sums[:, category.columns] = table.reshape(count, -1)[:, int(category.has_reference) :]
+        return sums
+
+    def ends(self) -> tuple[_Floats, _Floats]:
+        """Return the least and the greatest value of each column."""
+        low, high = np.zeros((2, self.width))
+        low[list(self.places)], high[list(self.places)] = self.numbers.min(0), self.numbers.max(0)
+        for category, codes in zip(self.categories, self.codes, strict=True):
+            counts = np.bincount(codes, minlength=category.levels)[int(category.has_reference) :]
+            low[category.columns], high[category.columns] = counts == len(codes), counts > 0
+        return low, high
+
+    def toarray(self) -> _Floats:
+        A = np.zeros(self.shape)
+        A[:, self.places] = self.numbers
+        for category, codes in zip(self.categories, self.codes, strict=True):
+            rows = np.flatnonzero(codes >= category.has_reference)
+            A[rows, category.first - category.has_reference + codes[rows]] = 1.0
+        return A
+
+    def tocsr(self) -> sparse.csr_array:
+        (m, p), slots = self.numbers.shape, len(self.places) + len(self.categories)
+        values, columns = np.empty((m, slots)), np.empty((m, slots), np.int64)
+        values[:, :p], columns[:, :p] = self.numbers, self.places
+        for k, (category, codes) in enumerate(zip(self.categories, self.codes, strict=True), p):
+            values[:, k] = codes >= category.has_reference
+            columns[:, k] = np.maximum(0, category.first - category.has_reference + codes)
+        A = sparse.csr_array(
+            (values.ravel(), columns.ravel(), np.arange(m + 1) * slots), self.shape
+        )
+        A.eliminate_zeros()
+        A.sort_indices()
+        return A
+
+    def is_like(self, other: object) -> bool:
+        """Whether `other` is coded in the same way."""
+        mine = (self.places, self.categories)
+        return isinstance(other, CodedMatrix) and (other.places, other.categories) == mine
+
+    @staticmethod
+    def join(parts: Sequence[CodedMatrix]) -> CodedMatrix:
+        numbers = np.concatenate([part.numbers.T for part in parts], axis=1).T
+        return replace(parts[0], numbers=numbers, codes=np.hstack([part.codes for part in parts]))
+
+
+def rows_of(matrix: Any, rows: Any) -> Any:
+    """Return `matrix[rows]`. A matrix stored by columns stays so, which is also much quicker."""
+    if isinstance(rows, slice) or not (
+        isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous
+    ):
+        return matrix[rows]
+    return (matrix.T.compress(rows, axis=1) if rows.dtype == np.bool_ else matrix.T.take(rows, 1)).T

@@ -1,0 +1,216 @@
+"""Reduce coded rows to their factor without building an indicator column.
+
+The numbers X = [A's numeric columns, b] are split as X = S·B + E, where S is the indicators and the
+rest E is orthogonal to them. The rows' factor is then that of a few rows which stand for S and S·B,
+together with the small dense factor of E. So a row costs O(numbers²), however many terms there are.
+
+- By cells: a cell is a combination of levels, B is the cell means, and each cell gives one weighted
+  row. It is as stable as QR.
+- By cross-tabulation, where cells are too many: SᵀWS holds only sums of weights, and its pivoted
+  Cholesky factor gives the rows. It is kept only if every pivot is clearly zero or clearly not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from rowfit.core.batch import Batch, Floats, Ints
+from rowfit.core.coded import CodedMatrix
+from rowfit.solvers.linalg import blas
+from rowfit.solvers.linalg.dense import add_dense_rows, householder, trusted_cholesky
+from rowfit.solvers.linalg.factor import Factor, log_weight, two_sum, typical_row
+
+# Squared pivots of the table scaled to a unit diagonal. Above the second, about 1e-11 is lost.
+_ZERO_PIVOT, _SOUND_PIVOT = 1e-11, 1e-5
+_MOST_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Combinations of levels, numbered. A few of the numbers may have no row."""
+
+    of_row: Ints
+    codes: Ints
+    """categories × cells."""
+    rows: Ints
+    """How many each has."""
+
+
+def find_cells(A: CodedMatrix, most: int) -> Cells | None:
+    """Return the cells of the rows, or None if more than `most` have rows."""
+    cell, codes = A.codes[0], np.arange(A.categories[0].levels)[None]
+    for category, own in zip(A.categories[1:], A.codes[1:], strict=True):
+        cell = cell * category.levels
+        cell += own
+        if (count := codes.shape[1] * category.levels) <= max(len(cell) // 8, 1 << 10):
+            numbers = np.arange(count)
+        elif count <= 16 * len(cell):
+            used = np.bincount(cell, minlength=count) > 0
+            numbers, cell = np.flatnonzero(used), (used.cumsum() - 1).take(cell)
+        else:
+            numbers, cell = np.unique(cell, return_inverse=True)
+        if len(numbers) > most and len(numbers) < count:
+            return None
+        codes = np.vstack([codes[:, numbers // category.levels], numbers % category.levels])
+    rows = np.bincount(cell, minlength=codes.shape[1])
+    return Cells(cell, codes, rows) if np.count_nonzero(rows) <= most else None
+
+
+def reduce_coded(batch: Batch) -> Factor:
+    """Return the factor of `batch`, whose A is coded."""
+    A = batch.A
+    assert isinstance(A, CodedMatrix)
+    (m, n), c, q = A.shape, len(A.categories), len(A.places) + batch.b.shape[1]
+    places, X = [*A.places, *range(n, n + batch.b.shape[1])], [*A.numbers.T, *batch.b.T]
+    sample = np.column_stack([column[:: max(1, m // 31)] for column in X])
+    origin = typical_row(sample)
+    origin[np.abs(origin) <= 2 * np.abs(sample - origin).mean(axis=0)] = 0.0  # saves a copy
+    X = [column - shift if shift else column for column, shift in zip(X, origin, strict=True)]
+
+    # Up to this many cells, their QR is quicker than a table of all pairs of levels.
+    cells = find_cells(A, most=3 * n + 5 * m * c * (c + q) // (n + q) ** 2)
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        found = None if cells is not None else _by_cross_tabulation(A, X, batch.weights, places)
+        if found is None:
+            cells = cells or find_cells(A, m)
+            assert cells is not None
+            found = _by_cells(A, X, batch.weights, cells)
+    between, within = found
+
+    shift, rest = np.zeros(len(between.R)), np.zeros((q, len(between.R)))
+    shift[places], rest[:, places] = origin, within
+    origin, lost = two_sum(shift, between.origin)
+    R = blas.qr_append(between.R, rest)
+    return Factor(m, batch.weight, origin, between.offset + lost, R, log_weight(batch))
+
+
+def _triangle(E: Floats, w: Floats | None) -> Floats:
+    return add_dense_rows(Factor.empty(E.shape[1]), Batch(E[:, :-1], E[:, -1:], w)).R
+
+
+def _by_cells(
+    A: CodedMatrix, X: list[Floats], w: Floats | None, cells: Cells
+) -> tuple[Factor, Floats]:
+    """Return the factor of the cell means, and the triangle of the scatter about them."""
+    count, p, used = len(cells.rows), len(A.places), np.flatnonzero(cells.rows)
+    weights = np.ones(count)
+    weights[used] = (cells.rows if w is None else np.bincount(cells.of_row, w, count))[used]
+    means, left = np.zeros((2, len(X), count))
+    weighted = list(X)
+
+    def measure(j: int) -> None:
+        weighted[j] = X[j] if w is None else X[j] * w
+        left[j] = np.bincount(cells.of_row, weighted[j], count) / weights
+
+    def centre(j: int) -> None:
+        X[j], means[j] = X[j] - left[j].take(cells.of_row), means[j] + left[j]
+        measure(j)
+
+    # Means that are a modest part of a column can be taken out of the Gram matrix instead.
+    for j in range(len(X)):
+        measure(j)
+        for _ in range(_MOST_ROUNDS):
+            if left[j] ** 2 @ weights <= 0.9 * (X[j] @ weighted[j]):
+                break
+            centre(j)
+    G = np.array(
+        [[u @ v if i <= j else 0.0 for j, v in enumerate(weighted)] for i, u in enumerate(X)]
+    )
+    squares = np.diag(G).copy()
+    sound = all(size > 1e-200 or not column.any() for size, column in zip(squares, X, strict=True))
+    G -= np.triu(left * weights @ left.T)
+    if not sound or (within := trusted_cholesky(G, squares, len(X) - 1)) is None:
+        for j in [*range(len(X))] * 2:
+            centre(j)
+        within = _triangle(np.array(X).T, w)
+    means = (means + left).T[used]
+    rows = replace(A, numbers=means[:, :p], codes=cells.codes[:, used])
+    between = householder(
+        Factor.empty(A.width + len(X) - p), Batch(rows, means[:, p:], weights[used])
+    )
+    return between, within
+
+
+def _by_cross_tabulation(
+    A: CodedMatrix, X: list[Floats], w: Floats | None, places: list[int]
+) -> tuple[Factor, Floats] | None:
+    """Return the factor of the part of the rows that the levels explain, and the rest's triangle."""
+    m, c = A.shape[0], len(A.categories)
+    starts = np.cumsum([0, *(category.levels for category in A.categories)])
+    table = _table(A, starts, w)
+    if (found := _root(table)) is None:
+        return None
+    T, solve = found
+    if w is not None and len(T) <= np.count_nonzero(np.diag(table)) - c:
+        # More columns are dependent than always are. Tiny weights could only make it seem so.
+        unweighted = _root(_table(A, starts, None))
+        if unweighted is None or len(unweighted[0]) != len(T):
+            return None
+
+    indices = (A.codes + starts[:-1, None]).T.ravel()
+    S = sparse.csr_array((np.ones(m * c), indices, np.arange(m + 1) * c), (m, len(table)))
+    E, B = np.ascontiguousarray(np.array(X).T), np.zeros((len(table), len(X)))
+    for _ in range(_MOST_ROUNDS):
+        step = solve(S.T @ (E if w is None else E * w[:, None]))
+        E -= S @ step
+        B += step
+        # The rounding error of a large step would show in a small rest.
+        rest = np.einsum("ij,ij->j", E, E if w is None else E * w[:, None])
+        if (np.diag(table) @ step**2 <= 100 * rest).all():
+            break
+
+    # The constant comes first, so that the triangle's first row is the mean.
+    rows, origin = np.zeros((len(T), places[-1] + 2)), np.zeros(places[-1] + 1)
+    rows[:, 0], columns = T[:, : starts[1]].sum(axis=1), rows[:, 1:]
+    columns[:, places] = T @ B
+    for category, start, stop in zip(A.categories, starts, starts[1:], strict=False):
+        own = slice(start + category.has_reference, stop)
+        if np.count_nonzero(np.diag(table)[start:stop]) > 1:
+            columns[:, category.columns] = T[:, own]
+        else:  # a constant column must leave exact zeros
+            origin[category.columns] = np.diag(table)[own] > 0
+    R = blas.triangle(rows)
+    return Factor(m, 0.0, origin, R[0, 1:] / R[0, 0], np.asfortranarray(R[1:, 1:])), _triangle(E, w)
+
+
+def _table(A: CodedMatrix, starts: Ints, w: Floats | None) -> Floats:
+    """Return SᵀWS over all levels, the references included."""
+    table = np.zeros((starts[-1], starts[-1]))
+    blocks = [slice(*ends) for ends in pairwise(starts)]
+    for i, j in combinations(range(len(blocks)), 2):
+        high, wide = A.categories[i].levels, A.categories[j].levels
+        counts = np.bincount(A.codes[i] * wide + A.codes[j], w, high * wide).reshape(high, wide)
+        table[blocks[i], blocks[j]], table[blocks[j], blocks[i]] = counts, counts.T
+    beside = (table[block, blocks[i == 0]].sum(axis=1) for i, block in enumerate(blocks))
+    np.fill_diagonal(table, np.concatenate(list(beside)))
+    return table
+
+
+def _root(table: Floats) -> tuple[Floats, Callable[[Floats], Floats]] | None:
+    """Return a T of full row rank with TᵀT = `table`, and a solver for table·B = right."""
+    used = np.flatnonzero(np.diag(table))
+    scale = np.sqrt(np.diag(table)[used])
+    R, order, rank, _ = lapack.dpstrf(
+        table[np.ix_(used, used)] / scale / scale[:, None], tol=_ZERO_PIVOT
+    )
+    R, order = np.triu(R[:rank]), order - 1
+    if not np.diag(R).min() ** 2 >= _SOUND_PIVOT:
+        return None
+    T = np.zeros((rank, len(table)))
+    T[:, used[order]] = R * scale[order]
+    kept = used[order[:rank]]
+    square = np.asfortranarray(T[:, kept])
+
+    def solve(right: Floats) -> Floats:
+        B, half = np.zeros_like(right), np.array(right[kept].T, order="C")
+        blas.whiten(half, square)
+        B[kept] = blas.solve_upper(square, half.T)
+        return B
+
+    return T, solve
