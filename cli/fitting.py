@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from rowfit.core.errors import StorageError
+from rowfit.core.errors import SpecError, StorageError
 from rowfit.core.text import printable
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
@@ -79,11 +79,15 @@ def print_estimate(estimate: Estimate, as_json: bool) -> None:
         print(table_text(estimate))
 
 
-def summary(model_file: Path, level: float, ridge: str | None, l1: float, as_json: bool) -> None:
+def summary(
+    model_file: Path, level: float, ridge: str | None, l1: float, sequential: bool, as_json: bool
+) -> None:
     model = local.load(model_file)
     if ridge is None and not l1:
-        print_estimate(summary_of(model, level), as_json)
+        print_estimate(summary_of(model, level, sequential), as_json)
         return
+    if sequential:
+        raise SpecError("--sequential does not go with --ridge or --l1, which have no tests")
     penalty: float | str | None = ridge
     with suppress(ValueError):
         penalty = ridge and float(ridge)
@@ -102,7 +106,7 @@ def predict(
         results = prediction.predict(model, opened.batches(), level)
         print_json({name: plain(values) for name, values in results.items()})
         return
-    batches, blank = iter(opened.batches()), 0
+    batches, blank = iter(opened.batches()), np.zeros(2, int)
     # The header waits for the first batch, so that a source which is refused prints nothing.
     for count, group in enumerate(chain([list(islice(batches, 1))], ([raw] for raw in batches))):
         columns = prediction.as_columns(model, prediction.predict(model, group, level))
@@ -110,9 +114,15 @@ def predict(
         if sys.stdout.isatty():  # a file or a pipe gets the labels exactly
             names, cells = list(map(printable, names)), list(map(_printable_cells, cells))
         write_csv(sys.stdout.buffer, names, cells, header=not count)
-        blank += int(np.isnan([*columns.values()][-1]).sum())
-    if blank:
-        warn([f"{blank:,} rows have a gap, so their predictions are blank"])
+        numbers = [values for values in columns.values() if values.dtype.kind == "f"]
+        blank += [np.isnan(numbers[0 if level else -1]).sum(), np.isnan(numbers[-1]).sum()]
+    if gaps := int(blank[0]):
+        warn([f"{gaps:,} rows have a gap, so their predictions are blank"])
+    if outside := int(blank[1]) - gaps:
+        text = (
+            "rows have no interval: they differ in columns that never differed in the rows learned"
+        )
+        warn([f"{outside:,} {text}, so their predictions are arbitrary"])
 
 
 def _printable_cells(column: Any) -> Any:

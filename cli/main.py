@@ -64,6 +64,24 @@ StopRelativeError = Annotated[
     float | None,
     typer.Option(metavar="X", help="Stop once the expected error is this share of ‖x‖, as 0.01."),
 ]
+StopScaledError = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="Stop once every standardised slope is known to X, as 0.01."),
+]
+StopStandardError = Annotated[
+    list[str] | None,
+    typer.Option(metavar="TERM=X", help="Stop once this term's error is X. Repeat it for several."),
+]
+Covariance = Annotated[
+    str | None, typer.Option(metavar="NAME", help="hc1, cluster or segments. [default: classical]")
+]
+Cluster = Annotated[
+    list[str] | None,
+    typer.Option(metavar="C1,C2", help="Cluster the errors by one or two columns."),
+]
+PlannedRows = Annotated[
+    int | None, typer.Option(metavar="N", help="Tunes sequential intervals. [default: 100000]")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -135,6 +153,11 @@ def fit(
     loss: Loss = None,
     stop_trace: StopTrace = None,
     stop_relative_error: StopRelativeError = None,
+    stop_scaled_error: StopScaledError = None,
+    stop_standard_error: StopStandardError = None,
+    covariance: Covariance = None,
+    cluster: Cluster = None,
+    planned_rows: PlannedRows = None,
     spec: Spec = None,
     scheduler: Scheduler = None,
     out: Annotated[Path | None, typer.Option(metavar="MODEL", help="Save the model.")] = None,
@@ -153,6 +176,11 @@ def fit(
         loss=loss,
         stop_trace=stop_trace,
         stop_relative_error=stop_relative_error,
+        stop_scaled_error=stop_scaled_error,
+        stop_standard_error=stop_standard_error,
+        covariance=covariance,
+        cluster=cluster,
+        planned_rows=planned_rows,
     )
     fitting.fit(source, given, a, b, scheduler, out, json)
 
@@ -181,12 +209,15 @@ def summary(
         str | None, typer.Option(metavar="X", help='Refit with this ridge, or "gcv" to pick one.')
     ] = None,
     l1: Annotated[float, typer.Option("--l1", metavar="X", help="Refit with this l1 penalty.")] = 0,
+    sequential: Annotated[
+        bool, typer.Option("--sequential", help="Tests that hold however often one looks.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Print a saved model's regression table, or refit it under a penalty without its rows."""
     from rowfit.cli import fitting
 
-    fitting.summary(model, level, ridge, l1, json)
+    fitting.summary(model, level, ridge, l1, sequential, json)
 
 
 @app.command()
@@ -266,6 +297,11 @@ def push(
     loss: Loss = None,
     stop_trace: StopTrace = None,
     stop_relative_error: StopRelativeError = None,
+    stop_scaled_error: StopScaledError = None,
+    stop_standard_error: StopStandardError = None,
+    covariance: Covariance = None,
+    cluster: Cluster = None,
+    planned_rows: PlannedRows = None,
     spec: Spec = None,
     until_converged: Annotated[
         bool, typer.Option("--until-converged", help="Stop sending once a stop rule holds.")
@@ -285,6 +321,11 @@ def push(
         loss=loss,
         stop_trace=stop_trace,
         stop_relative_error=stop_relative_error,
+        stop_scaled_error=stop_scaled_error,
+        stop_standard_error=stop_standard_error,
+        covariance=covariance,
+        cluster=cluster,
+        planned_rows=planned_rows,
     )
     run(source, url, given, until_converged, json)
 

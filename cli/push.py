@@ -40,7 +40,7 @@ def push(source: str, url: str, spec: dict[str, Any], until_converged: bool, as_
             existing = client.model(name)
         wanted = parse_spec(spec or (existing.spec if existing else {}))
         if until_converged and not wanted.stop.wants_accuracy:
-            raise SpecError("--until-converged needs a rule, such as --stop-relative-error 0.01")
+            raise SpecError("--until-converged needs a rule, such as --stop-scaled-error 0.01")
         sender = _Sender(client, name, wanted, existing is None, until_converged)
         model, total = sender.pipe() if source == "-" else sender.file(source)
         print(f"sent {total['accepted'] + total['dropped']:,} rows", file=sys.stderr)

@@ -23,21 +23,39 @@ def gather(
     solver: str | None = None,
     stop_trace: float | None = None,
     stop_relative_error: float | None = None,
-    **fields: str | list[str] | None,
+    stop_scaled_error: float | None = None,
+    stop_standard_error: list[str] | None = None,
+    cluster: list[str] | None = None,
+    **fields: str | int | list[str] | None,
 ) -> dict[str, Any]:
     given = {} if spec is None else _read(spec)
     for field, text in fields.items():
-        if (value := text if isinstance(text, str) else names(text)) is not None:
+        if (value := text if isinstance(text, str | int) else names(text)) is not None:
             given[field] = value
+    if (columns := names(cluster)) is not None:
+        given["cluster"] = columns[0] if len(columns) == 1 else columns
+        given["covariance"] = fields.get("covariance") or "cluster"
     for field, key, setting in (
         ("solver", "name", solver),
         ("stop", "trace", stop_trace),
         ("stop", "relative_error", stop_relative_error),
+        ("stop", "scaled_error", stop_scaled_error),
+        ("stop", "standard_error", dict(map(_bound, stop_standard_error or ())) or None),
     ):
         if setting is not None:
             others = given.get(field)
             given[field] = (others if isinstance(others, dict) else {}) | {key: setting}
     return given
+
+
+def _bound(text: str) -> tuple[str, float]:
+    term, _, value = text.rpartition("=")
+    try:
+        return term, float(value)
+    except ValueError:
+        raise SpecError(
+            "--stop-standard-error takes a term and a number, as in area=0.01"
+        ) from None
 
 
 def _read(spec: str) -> dict[str, Any]:

@@ -26,3 +26,15 @@ class lazy(Generic[T]):
             return self  # type: ignore[return-value]
         value: T = instance.__dict__.setdefault(self._name, self._compute(instance))
         return value
+
+
+def once(compute: Callable[[], T]) -> Callable[[], T]:
+    """Return a function that calls `compute` the first time, and then gives that value again."""
+    found: list[T] = []
+
+    def value() -> T:
+        if not found:
+            found.append(compute())
+        return found[0]
+
+    return value

@@ -43,7 +43,7 @@ class _Within:
                 f'is {self.max_columns:,}; use the solver "slbfgs", whose memory is O(n), or raise '
                 "ROWFIT_MAX_COLUMNS"
             )
-        if (size := method.state_bytes()) > self.max_bytes:
+        if (size := method.counted_bytes()) > self.max_bytes:
             raise LimitError(
                 f"the model needs {size:,} bytes of state and the limit is {self.max_bytes:,}; "
                 "raise ROWFIT_MAX_STATE_BYTES"

@@ -43,6 +43,12 @@ class Stop(Settings):
 
     trace: Positive | None = Field(default=None, description="tr(M) is at most this.")
     relative_error: Positive | None = Field(default=None, description="√tr(M)/‖x‖ is at most this.")
+    scaled_error: Positive | None = Field(
+        default=None, description="Each slope's error × sd(its column)/sd(target) is at most this."
+    )
+    standard_error: Annotated[dict[Name, Positive], Field(min_length=1)] | None = Field(
+        default=None, description="Each named term's standard error is at most its value."
+    )
     tolerance: Positive | None = Field(
         default=None, description="The last step and the change in mean loss are both this small."
     )
@@ -50,8 +56,12 @@ class Stop(Settings):
     max_epochs: Count | None = Field(default=None, description="This many passes have been made.")
 
     @property
+    def reads_errors(self) -> bool:
+        return any((self.trace, self.relative_error, self.scaled_error, self.standard_error))
+
+    @property
     def wants_accuracy(self) -> bool:
-        return (self.trace, self.relative_error, self.tolerance) != (None, None, None)
+        return self.reads_errors or self.tolerance is not None
 
     @property
     def may_end_early(self) -> bool:
@@ -83,8 +93,11 @@ class ModelSpec(Settings):
         default="reject", description="Default: drop for table models, reject for matrix models."
     )
     covariance: CovarianceName = "classical"
-    cluster: Name | None = Field(
-        default=None, description="The column that names each row's cluster."
+    cluster: Name | Annotated[tuple[Name, ...], Field(min_length=1, max_length=2)] | None = Field(
+        default=None, description="The column that names each row's cluster, or two such."
+    )
+    planned_rows: Count = Field(
+        default=100_000, description="Sequential intervals are narrowest at about this many rows."
     )
     forgetting: float = Field(
         default=1.0, ge=0.5, le=1, description="Each new row multiplies older weights by this."
@@ -142,6 +155,10 @@ class ModelSpec(Settings):
             raise ValueError("give features or exclude, not both")
         if (self.covariance == "cluster") != (self.cluster is not None):
             raise ValueError('covariance "cluster" and a cluster column go together')
+        if isinstance(self.cluster, tuple) and len({*map(str.casefold, self.cluster)}) < len(
+            self.cluster
+        ):
+            raise ValueError("cluster lists one column twice")
         if not self.family.is_least_squares and len(self.targets) > 1:
             raise ValueError(f"the {self.loss} loss takes one target")
         if self.features == () and not self.intercept:
@@ -152,7 +169,7 @@ class ModelSpec(Settings):
             if name.casefold() in seen:
                 raise ValueError(f'column "{name}" is used twice among the spec\'s columns')
             seen.add(name.casefold())
-        if not self.method(None).traits.has_trace and (self.stop.trace or self.stop.relative_error):
+        if not self.method(None).traits.has_trace and self.stop.reads_errors:
             raise ValueError(
                 f"{self.solver.name} has no trace to stop on; use stop.tolerance or stop.max_epochs"
             )
@@ -169,12 +186,24 @@ class ModelSpec(Settings):
     @property
     def side_columns(self) -> dict[Role, str]:
         """The column that has each role, for the roles in use."""
-        return {role: name for role in ROLES if (name := getattr(self, role.name)) is not None}
+        return {role: name for role in ROLES if (name := role.column(self)) is not None}
 
     @property
     def reserved(self) -> tuple[str, ...]:
         """The columns that have another use than as features."""
         return (*self.targets, *self.side_columns.values())
+
+    def for_any_release(self) -> dict[str, Any]:
+        """Return the spec as JSON. A field that release 0.1 would refuse is there only if set."""
+        document, defaults = self.model_dump(mode="json"), _DEFAULTS
+        for own, usual, names in (
+            (document, defaults, ["planned_rows"]),
+            (document["stop"], defaults["stop"], ["scaled_error", "standard_error"]),
+        ):
+            for name in names:
+                if own[name] == usual[name]:
+                    del own[name]
+        return document
 
     def design(self, schema: Schema) -> Design:
         return _design(schema, self.intercept, self.family, self.feature_map, self.seed)
@@ -196,8 +225,13 @@ class ModelSpec(Settings):
             self.stop.tolerance,
             (schema.classes if schema else None) or (),
             self.forgetting,
+            sum(role.field == "cluster" for role in self.side_columns),
+            self.stop.scaled_error is not None,
         )
         return method_for(self.solver, problem, self.covariance)
+
+
+_DEFAULTS = ModelSpec().model_dump(mode="json")
 
 
 def check_model_name(name: str) -> None:

@@ -35,7 +35,7 @@ class Client:
 
     def create(self, name: str, **spec: Any) -> RemoteModel:
         """Create a model, or get the one that already has this name and spec."""
-        document = parse_spec(spec).model_dump(mode="json")
+        document = parse_spec(spec).for_any_release()
         return RemoteModel(self._server, self._server.json("PUT", _path(name), json=document))
 
     def model(self, name: str) -> RemoteModel:

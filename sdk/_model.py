@@ -41,6 +41,11 @@ class Model:
         wrapper._model = model
         return wrapper
 
+    def _with_spec(self, spec: dict[str, Any]) -> Model:
+        """Return this model, or one of the same rows under another ridge or stop rule."""
+        changed = self._model.respecified(parse_spec(spec))
+        return self if changed is self._model else Model._of(changed)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"file": snapshot.to_file(self._model), "limits": self._limits.model_dump()}
 
@@ -97,9 +102,12 @@ class Model:
         """With `ridge` (a number or "gcv") or `l1`, the same rows under that penalty."""
         return estimate_of(self._model, ridge, l1)
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """The estimate with tests, intervals and measures of fit."""
-        return summary_of(self._model, level)
+    def summary(self, level: float = 0.95, *, sequential: bool = False) -> Summary:
+        """Return the estimate with tests, intervals and measures of fit.
+
+        With `sequential`, the tests and intervals hold however often one looks as rows come.
+        """
+        return summary_of(self._model, level, sequential)
 
     def covariance(self) -> Floats | None:
         """M, whose trace is `covariance_trace`; None while it is undefined."""

@@ -22,7 +22,7 @@ from rowfit.engine.results.summary import Summary
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.outgoing import Packer
 from rowfit.engine.rows.sources import Reading
-from rowfit.engine.spec import Stop, parse_spec
+from rowfit.engine.spec import ModelSpec, Stop, parse_spec
 from rowfit.engine.tasks import local
 from rowfit.engine.tasks.progress_bar import progress_bar
 
@@ -37,7 +37,7 @@ _READING_FIELDS = {
     "loss",
     "read",
     "covariance",
-    *(role.name for role in ROLES),
+    *(role.field for role in ROLES),
 }
 
 
@@ -46,12 +46,12 @@ class RemoteModel:
 
     def __init__(self, server: Transport, info: dict[str, Any]) -> None:
         self.name: str = info["name"]
-        self.spec: dict[str, Any] = info["spec"]
+        usual = ModelSpec().model_dump(mode="json")
+        self.spec: dict[str, Any] = usual | info["spec"]
+        self.spec["stop"] = usual["stop"] | self.spec["stop"]
         self._server, self._path = server, f"/v1/models/{self.name}"
         self._body_bytes = _BODY_BYTES
-        self._reading_spec = parse_spec(
-            {key: self.spec[key] for key in _READING_FIELDS & set(self.spec)}
-        )
+        self._reading_spec = parse_spec({key: self.spec[key] for key in _READING_FIELDS})
 
     def __repr__(self) -> str:
         return f"<rowfit model {self.name!r}>"
@@ -133,10 +133,9 @@ class RemoteModel:
             self._server.json("GET", f"{self._path}/estimate", params=penalty)
         )
 
-    def summary(self, level: float = 0.95) -> Summary:
-        return Summary.from_dict(
-            self._server.json("GET", f"{self._path}/summary", params={"level": level})
-        )
+    def summary(self, level: float = 0.95, *, sequential: bool = False) -> Summary:
+        asked = {"level": level} | ({"sequential": True} if sequential else {})
+        return Summary.from_dict(self._server.json("GET", f"{self._path}/summary", params=asked))
 
     def covariance(self) -> Floats | None:
         matrix = self._server.json("GET", f"{self._path}/covariance")["matrix"]

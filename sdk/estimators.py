@@ -52,7 +52,16 @@ class _Linear(BaseEstimator):  # type: ignore[misc]
         if how == "fit":
             self.model_ = fit((X, b, weights), **spec)
         else:
-            self.model_ = (Model(**spec) if how == "start" else self.model_).update(X, b, weights)
+            model = Model(**spec) if how == "start" else self.model_._with_spec(spec)
+            self.model_ = model.update(X, b, weights)
+        solution, estimate = self.model_._model.solution, self.model_.estimate()
+        if how != "fit" and len(estimate.classes or ()) == 1:
+            return  # The caller has named the classes that are still to come.
+        routine = {notice.text for notice in solution.warnings if notice.routine}
+        kind = ConvergenceWarning if solution.unsettled else UserWarning
+        for text in estimate.warnings:
+            if text not in routine:
+                warnings.warn(text, kind, stacklevel=4)
 
     def _coefficients(self) -> tuple[Floats, Floats]:
         """The intercepts, and a row of slopes per target."""
@@ -158,8 +167,6 @@ class Classifier(ClassifierMixin, _Linear):  # type: ignore[misc]
         self.classes_ = known
         intercept, slopes = self._coefficients()
         estimate = self.model_.estimate()
-        if how != "fit" and estimate.covariance_trace is None and self.solver == "ksgd":
-            warnings.warn(estimate.warnings[0], ConvergenceWarning, stacklevel=3)
         seen = [int(code) for code in estimate.classes or ()]
         if len(known) == 2:
             sign = -1.0 if seen == [1] else 1.0

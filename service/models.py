@@ -81,10 +81,17 @@ def read_estimate(
 
 @router.get("/{name}/summary", response_model=Summary)
 def read_summary(
-    request: Request, name: ModelName, level: Annotated[float, Query(gt=0, lt=1)] = 0.95
+    request: Request,
+    name: ModelName,
+    level: Annotated[float, Query(gt=0, lt=1)] = 0.95,
+    sequential: Annotated[
+        bool, Query(description="Tests and intervals that hold however often one looks.")
+    ] = False,
 ) -> Response:
     """The estimate with its regression table."""
-    return json_response(summary_of(hub_of(request).catalog.read(name).model, level).to_dict())
+    return json_response(
+        summary_of(hub_of(request).catalog.read(name).model, level, sequential).to_dict()
+    )
 
 
 @router.get("/{name}/covariance", response_model=schemas.Covariance)

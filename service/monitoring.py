@@ -98,7 +98,7 @@ class Metrics(Collector):
                 rows.add_metric([slot.name], model.rows)
                 dropped.add_metric([slot.name], model.report.dropped)
                 converged.add_metric([slot.name], model.converged)
-                if (value := model.solution.trace) is not None:
+                if (value := model.latest.trace) is not None:
                     trace.add_metric([slot.name], value)
         jobs = GaugeMetricFamily("rowfit_jobs", "Jobs on record.", labels=["state"])
         states = collections.Counter(job["state"] for job in self._hub.jobs.documents())

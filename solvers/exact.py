@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from rowfit.core.batch import Batch
+from rowfit.core.lazy import once
+from rowfit.core.stored import Stored
+from rowfit.solvers.covariance.segments import AIMED, MOST, Segments
+from rowfit.solvers.covariance.wide_segments import WideSegments
 from rowfit.solvers.forgetting import Forgetting
 from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.problem import Problem
-from rowfit.solvers.protocol import FactorMethod, Method
+from rowfit.solvers.problem import Problem, Recode
+from rowfit.solvers.protocol import Method, Traits
+from rowfit.solvers.running import followed
 from rowfit.solvers.solution import Solution, batch_solution
+
+MAX_NARROW_WIDTH = 64
+"""Up to here each segment keeps its factor, which takes at most 1.1 MB in all."""
 
 
 def exact_method(problem: Problem, x0: tuple[float, ...] | None) -> Method[Any]:
@@ -18,13 +29,75 @@ def exact_method(problem: Problem, x0: tuple[float, ...] | None) -> Method[Any]:
 
 
 @dataclass(frozen=True)
-class Exact(FactorMethod):
+class ExactState(Stored, name="exact"):
+    factor: Factor
+    segments: Any
+    """`Segments`, or `WideSegments` for a wide problem."""
+
+
+@dataclass(frozen=True)
+class Exact(Method[ExactState]):
     x0: tuple[float, ...] | None
     """It has no effect without a prior, but one of the wrong length is still a mistake."""
 
-    def update(self, state: Factor, batch: Batch) -> Factor:
-        self.problem.starting_point(self.x0)
-        return super().update(state, batch)
+    own_traits = Traits(takes_codes=True, merges=True, has_segments=True)
 
-    def solution(self, state: Factor) -> Solution:
-        return batch_solution(state, self.problem)
+    @property
+    def _is_wide(self) -> bool:
+        return self.problem.width > MAX_NARROW_WIDTH
+
+    def start(self) -> ExactState:
+        return self.start_part(0)
+
+    def start_part(self, rows_expected: int) -> ExactState:
+        kind = WideSegments if self._is_wide else Segments
+        segments = kind.start(self.problem, rows_expected // AIMED)
+        return ExactState(Factor.empty(self.problem.width), segments)
+
+    def update(self, state: ExactState, batch: Batch) -> ExactState:
+        self.problem.starting_point(self.x0)
+        return ExactState(*state.segments.updated(state.factor, batch, self.problem))
+
+    def merge(self, state: ExactState, part: ExactState) -> ExactState:
+        both = state.factor.merge(part.factor)
+        segments = state.segments.merged(
+            state.factor, part.segments, part.factor, both, self.problem
+        )
+        return ExactState(both, segments)
+
+    def factor(self, state: ExactState) -> Factor:
+        return state.factor
+
+    def reduce_unscreened(self, start: ExactState, batch: Batch) -> ExactState | None:
+        with np.errstate(all="ignore"):
+            state = self.update(start, batch)
+        return state if state.factor.is_in_range() else None
+
+    def recode(self, state: ExactState, change: Recode) -> ExactState:
+        factor, segments = state.factor.recode(change), state.segments.recode(change, self.problem)
+        if self._is_wide and isinstance(segments, Segments):
+            solution = batch_solution(factor, self.problem) if segments.factors else None
+            segments = WideSegments.of(segments, solution, self.problem)
+        return ExactState(factor, segments)
+
+    def solution(self, state: ExactState) -> Solution:
+        return self._with_check(batch_solution(state.factor, self.problem), state)
+
+    def running_solution(
+        self, before: Solution, state: ExactState, batch: Batch
+    ) -> Solution | None:
+        found = followed(before, state.factor, batch, self.problem)
+        return found and self._with_check(found, state)
+
+    def _with_check(self, solution: Solution, state: ExactState) -> Solution:
+        return replace(
+            solution, check=once(partial(state.segments.checked, solution, self.problem))
+        )
+
+    def state_bytes(self) -> int:
+        return self.factor_bytes() + self.segment_bytes()
+
+    def segment_bytes(self) -> int:
+        if not self._is_wide:
+            return MOST * self.factor_bytes()
+        return 8 * (MOST + 1) * (self.problem.terms + 1) * (self.problem.targets + 2)

@@ -14,6 +14,9 @@ import scipy
 
 from rowfit.core.batch import Batch, Floats
 
+Reach = float | Floats
+"""One for all rows, or a column of them."""
+
 _LEAST_WEIGHT = 1e-30
 
 
@@ -74,7 +77,7 @@ class Smooth(Family):
     def bend(self, scores: Floats, direction: Floats) -> Floats:
         """Return the expected Hessian with respect to the scores, times `direction`."""
 
-    def working(self, scores: Floats, b: Floats, reach: float) -> tuple[Floats, Floats]:
+    def working(self, scores: Floats, b: Floats, reach: Reach) -> tuple[Floats, Floats]:
         """Return the working response and weights: the least-squares problem of one Newton step.
 
         A row pulls its score by at most `reach`. A confident mistake has almost no curvature, so
@@ -162,7 +165,7 @@ class Multinomial(Smooth):
         bent: Floats = p * (direction - (p * direction).sum(axis=1, keepdims=True))
         return bent
 
-    def working(self, scores: Floats, b: Floats, reach: float) -> tuple[Floats, Floats]:
+    def working(self, scores: Floats, b: Floats, reach: Reach) -> tuple[Floats, Floats]:
         """Return a response and a weight for each row and class."""
         p = self.mean(scores)
         weights = np.maximum(np.maximum(p, b / reach), _LEAST_WEIGHT)

@@ -18,7 +18,7 @@ from rowfit.solvers.linalg.least_squares import design_root, solve
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import Method, Traits
-from rowfit.solvers.solution import Covariance, Solution
+from rowfit.solvers.solution import Bread, Covariance, Solution
 
 _FLOOR = 1e-10
 
@@ -62,7 +62,9 @@ class Forgetting(Method[ForgettingState]):
         with np.errstate(over="ignore", invalid="ignore"):
             half = design_root(twice, problem)[:, : problem.terms] @ fit.root
             freedom, root = window - float((half**2).sum()), fit.root @ half.T
-        known = Solution(fit.x, rank=fit.rank, aliased=fit.aliased, factor=factor)
+        known = Solution.of_factor(
+            fit.x, factor, replace(problem, ridge=0.0), 0.0, fit.rank, fit.aliased
+        )
         if not (rows > fit.rank and freedom > 1e-3):
             return known
         covariance = Covariance(root, fit.rss / freedom)
@@ -71,6 +73,7 @@ class Forgetting(Method[ForgettingState]):
             covariance=covariance,
             squared_errors=covariance.variances(),
             noise_variance=covariance.scale,
+            bread=Bread(fit.root, factor),
             degrees_of_freedom=min(rows - fit.rank, freedom * (1 + self.rate)),
         )
 

@@ -27,6 +27,10 @@ class Problem:
     classes: tuple[str, ...] = ()
     forgetting: float = 1.0
     """Each new row multiplies the weights of the older ones by this."""
+    cluster_ways: int = 0
+    """How many columns group the rows into clusters."""
+    wants_units: bool = False
+    """Whether a stop rule reads the columns' standard deviations."""
 
     @property
     def terms(self) -> int:
@@ -144,6 +148,13 @@ class Recode:
         wider = np.sqrt(prior) * np.eye(len(S) + self.added)
         wider[: len(S), : len(S)] = S
         return self._undo(wider)
+
+    def unchanged_terms(self) -> Floats:
+        """Return new terms × old terms, with a 1 where a coefficient keeps its meaning."""
+        moved = self._undo(np.eye(self.basis.shape[0]))
+        copies = np.isclose(np.abs(moved).sum(axis=1), 1) & np.isclose(moved.max(axis=1), 1)
+        same: Floats = np.round(moved[:, : len(moved) - self.added]) * copies[:, None]
+        return same
 
     def _padded(self, x: Floats) -> Floats:
         x = x if self.relabel is None else self.relabel.spread(x, 0.0)

@@ -16,9 +16,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from rowfit.core.batch import LARGEST, Batch, Floats
+from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import ConflictError
-from rowfit.solvers.linalg.blas import column_norms
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
@@ -90,6 +89,10 @@ class Traits:
     """Whether row order does not matter, so that states of separate rows `merge` exactly."""
     merges_only_like: tuple[str, ...] = ()
     """The spec's fields that shape its state, so that two models must agree in them to merge."""
+    needs_estimate: bool = False
+    """Whether, even so, rows learned apart from the model may need a summing pass afterwards."""
+    has_segments: bool = False
+    """Whether its solution checks its own errors."""
     branches: bool = False
     """Whether workers may learn rows apart, each from a `branch`, when summing passes follow."""
     revisits: bool = False
@@ -132,6 +135,22 @@ class Method(ABC, Generic[State]):
     def state_bytes(self) -> int:
         """Return an upper bound on a state's arrays, known before any is allocated."""
 
+    def segment_bytes(self) -> int:
+        """Return the part of `state_bytes` that is segments. The limit on state leaves it out."""
+        return 0
+
+    def counted_bytes(self) -> int:
+        return self.state_bytes() - self.segment_bytes()
+
+    def start_part(self, rows_expected: int) -> State:
+        """Return the start for rows that will be merged into a model of about this many."""
+        return self.start()
+
+    def running_solution(self, before: Solution, state: State, batch: Batch) -> Solution | None:
+        """Return the estimate and variances of `state`, which is `before`'s with `batch`, where
+        that is much quicker than `solution`."""
+        return None
+
     def revisit(self, state: State, batch: Batch) -> State:
         """Return the state after stepping on rows again. They add no evidence to the error bar."""
         return self.update(state, batch)
@@ -154,7 +173,7 @@ class Method(ABC, Generic[State]):
             return 0.0, 0.0
         return float(factor.squared_error(x, self.problem.intercept).sum()), factor.weight
 
-    def reduce_unscreened(self, batch: Batch) -> State | None:
+    def reduce_unscreened(self, start: State, batch: Batch) -> State | None:
         """Return the state of rows that nobody has checked, if it proves all their values good."""
         return None
 
@@ -197,11 +216,10 @@ class FactorMethod(Method[Factor]):
     def factor(self, state: Factor) -> Factor:
         return state
 
-    def reduce_unscreened(self, batch: Batch) -> Factor | None:
+    def reduce_unscreened(self, start: Factor, batch: Batch) -> Factor | None:
         with np.errstate(all="ignore"):
-            factor = self.update(self.start(), batch)
-            largest = (np.abs(factor.mean) + column_norms(factor.R)).max()
-        return factor if largest <= LARGEST else None
+            factor = self.update(start, batch)
+        return factor if factor.is_in_range() else None
 
     def recode(self, state: Factor, change: Recode) -> Factor:
         return state.recode(change)

@@ -37,12 +37,18 @@ SOLVERS: dict[str, type[Solver]] = {
 
 def method_for(solver: Solver, problem: Problem, covariance: str) -> Method[Any]:
     """Return the solver's method, with the named covariance around it."""
-    around, fading = COVARIANCES[covariance].around, problem.forgetting < 1
-    exact = solver.is_exact and problem.family.is_least_squares
-    if (around or fading) and (not exact or (around and fading)):
-        raise SpecError(
-            "forgetting and robust covariance each need the squared loss and the default "
-            "settings of ksgd or sqn, and cannot be combined"
-        )
+    kind, fading = COVARIANCES[covariance], problem.forgetting < 1
+    if fading and not (solver.is_exact and problem.family.is_least_squares):
+        raise SpecError("forgetting needs the squared loss and the default settings of ksgd or sqn")
     method = solver.method(problem)
-    return method if around is None else around(method)
+    if kind.needs_segments and not method.traits.has_segments:
+        raise SpecError(
+            f'covariance "{covariance}" needs the squared loss, no forgetting, and the default '
+            "settings of ksgd or sqn, since only those keep segments"
+        )
+    if kind.around is not None and not solver.is_exact:
+        raise SpecError(
+            f'covariance "{covariance}" needs the default settings of ksgd or sqn: the estimates '
+            "of other solvers do not minimise the loss, so they have no sandwich"
+        )
+    return method if kind.around is None else kind.around(method)

@@ -17,9 +17,25 @@ class Role:
     """A label travels as a 64-bit hash, which needs no agreement between workers."""
     exclusive: bool = False
     """Whether the column may have no other use."""
+    listed_in: tuple[str, int] | None = None
+    """The field and the place in it, for a role that shares a field which may list columns."""
+
+    @property
+    def field(self) -> str:
+        return self.listed_in[0] if self.listed_in else self.name
+
+    def column(self, spec: object) -> str | None:
+        """Return the column that has this role in `spec`."""
+        given, place = getattr(spec, self.field), self.listed_in[1] if self.listed_in else 0
+        names = (given,) if isinstance(given, str) else given or ()
+        return names[place] if place < len(names) else None
 
 
 WEIGHT = Role("weight", "number", exclusive=True)
 """Every solver uses it, so it becomes `Batch.weights`. A matrix may have it too."""
 
-ROLES = (WEIGHT, Role("cluster", "label"))
+ROLES = (
+    WEIGHT,
+    Role("cluster", "label"),
+    Role("second_cluster", "label", listed_in=("cluster", 1)),
+)

@@ -1,15 +1,20 @@
-"""Do the chunks read so far agree? A sorted store makes tr(M) far too small, and this sees it."""
+"""Do the parts of a store that were read agree? A sorted store makes tr(M) far too small.
+
+An exact least-squares model has segments of its own for that. This keeps some for any other.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.covariance.segments import Segments
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.solution import batch_solution
@@ -20,7 +25,13 @@ GROUPS = 10
 # The jackknife of ten groups is itself noisy. Within this factor it is taken to agree with tr(M).
 _ALLOWANCE = 1.5
 # Whatever the model, the chunks are compared by ordinary least squares.
-_PLAIN = {"solver": KalmanSGD(), "loss": "squared", "covariance": "classical", "forgetting": 1.0}
+# A prior only makes the state a bare factor.
+_PLAIN = {
+    "solver": KalmanSGD(prior_variance=1.0),
+    "loss": "squared",
+    "covariance": "classical",
+    "forgetting": 1.0,
+}
 
 
 class Agreement:
@@ -45,7 +56,7 @@ class Agreement:
     def inflation(self, schema: Schema) -> float:
         """How many times tr(M) the error may really be: 1 if the groups agree, inf if unknown."""
         rows = sum(map(len, self._groups))
-        # Looking again after every batch would cost ten solves each, and invite a lucky draw.
+        # Looking again after every batch would invite a lucky draw.
         if all(map(len, self._groups)) and rows > 1.03 * self._checked_at:
             self._checked_at, self._inflation = rows, self._jackknife(schema)
         return self._inflation
@@ -55,21 +66,13 @@ class Agreement:
             schema = self._spec.union(schema, group.schema or schema)
         problem = self._plain.method(schema).problem
         factors = [group.state(self._plain, schema) for group in self._groups]
-        after = [Factor.empty(problem.width)]
-        for factor in reversed(factors):
-            after.append(after[-1].merge(factor))
-        whole, before, estimates = batch_solution(after.pop(), problem), after[0], []
-        for factor in factors:
-            without = batch_solution(before.merge(after.pop()), problem)
-            if without.aliased:
-                return math.inf
-            estimates.append(without.x)
-            before = before.merge(factor)
+        whole = batch_solution(reduce(Factor.merge, factors), problem)
+        checked = Segments(problem.width, 0, tuple(factors)).checked(whole, problem)
         with np.errstate(over="ignore", invalid="ignore"):
-            spread = (GROUPS - 1) * float(np.var(estimates, axis=0).sum())
+            spread = math.inf if checked is None else float(checked.variances.sum())
             # On rows with no noise, both figures are rounding error.
             rounding = float(((1e-12 * whole.x) ** 2).sum())
-        if whole.trace is None or not math.isfinite(spread):
+        if whole.trace is None or whole.aliased or not math.isfinite(spread):
             return math.inf
         allowed = _ALLOWANCE * whole.trace + rounding
         return 1.0 if spread <= allowed else spread / allowed if allowed else math.inf

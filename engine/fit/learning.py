@@ -8,20 +8,24 @@ from typing import Any
 
 from rowfit.core.errors import RowfitError
 from rowfit.engine.admission import Admit
-from rowfit.engine.fit.agreement import Agreement
+from rowfit.engine.fit.agreement import GROUPS, Agreement
 from rowfit.engine.fit.partitions import all_epochs, next_group
 from rowfit.engine.fit.plan import Plan
 from rowfit.engine.fit.progress import Progress
 from rowfit.engine.fit.tasks import LearningTask, Task, TaskResult
 from rowfit.engine.learning.model import Model
 from rowfit.engine.rows.report import ReadReport
+from rowfit.storage.cells.messages import listed
 
 
 class Learning:
     def __init__(self, plan: Plan, start: Progress, admit: Admit) -> None:
         self._plan, self._admit, self._stop = plan, admit, plan.spec.stop
         self._partitions = all_epochs(plan, start.cursor)
-        self._agreement = Agreement(plan.spec) if plan.early_stop == "if the parts agree" else None
+        checks_itself = start.model.method.traits.has_segments
+        checks = plan.early_stop == "if the parts agree"
+        self._agreement = Agreement(plan.spec) if checks and not checks_itself else None
+        self._parts_wanted = GROUPS if checks and checks_itself else math.inf
         limit = self._stop.max_rows
         self._room = math.inf if limit is None else limit - start.model.rows_read
 
@@ -39,8 +43,11 @@ class Learning:
             # Rows that may pass max_rows come back whole, to be cut at the very row.
             self._room -= partition.rows
             reduce = plan.returns == "sums" and self._room >= 0
-            schema = now.model.schema
-            tasks.append(LearningTask(plan.spec, schema, self._admit, partition, reduce, branch))
+            schema, before = now.model.schema, now.model.rows - now.cursor.learned
+            expected = before + (plan.opened.rows or partition.rows_read)
+            tasks.append(
+                LearningTask(plan.spec, schema, self._admit, partition, reduce, branch, expected)
+            )
         return tasks
 
     def _branch(self, now: Progress) -> Any:
@@ -68,6 +75,8 @@ class Learning:
             cursor = replace(result.cursor, learned=cursor.learned + added, last_learned=added)
             if stopped:  # later passes may move the trace back over the line, so note the rule
                 model = model.changed(ended=model.stop_reason)
+                if cursor.epoch == 0 and cursor.learned + model.report.dropped != plan.opened.rows:
+                    model = _noting_unseen_levels(model)
                 return Progress(model, cursor).between_passes(0, rereadable)
         return Progress(model, cursor)
 
@@ -75,6 +84,7 @@ class Learning:
         """Return the model after one task, and whether a rule ends the fit there."""
         if result.error is not None:
             raise result.error
+        self._parts_wanted -= 1
         again, limit = result.cursor.epoch > 0, self._stop.max_rows
         for number, encoded in enumerate(result.batches, 1):
             start = 0
@@ -106,8 +116,21 @@ class Learning:
     def _judged(self, model: Model, whole: bool) -> Model:
         """Mark a rule as doubted unless the `whole` source, or a sample that agrees, backs it."""
         trusted = whole or self._plan.early_stop == "on trust"
-        if trusted or model.schema is None or model.rule_met() is None:
+        if trusted or model.schema is None or model.rule_met(checked=False) is None:
             return model.changed(doubted=False) if model.doubted else model
-        inflation = math.inf if self._agreement is None else self._agreement.inflation(model.schema)
+        inflation = 1.0 if self._parts_wanted <= 0 and model.latest.checked else math.inf
+        if self._agreement is not None:
+            inflation = self._agreement.inflation(model.schema)
         inflation *= model.method.traits.headroom
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
+
+
+def _noting_unseen_levels(model: Model) -> Model:
+    features = model.schema.features if model.schema else ()
+    if not (names := [feature.name for feature in features if feature.levels is not None]):
+        return model
+    note = (
+        f"The fit stopped before the end of its source, so it may not have seen every level of "
+        f"{listed(names)}. It cannot predict a row with another level; for that, fit all rows."
+    )
+    return model.changed(report=model.report + ReadReport(notes=(note,)))

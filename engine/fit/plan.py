@@ -35,11 +35,12 @@ class Plan:
     notes: tuple[str, ...]
 
 
-def plan_for(model: Model, opened: Opened) -> Plan:
+def plan_for(model: Model, opened: Opened, learned: int = 0) -> Plan:
     spec, traits, sampled = model.spec, model.method.traits, opened.rows is not None
     stop, fading = spec.stop, spec.forgetting < 1
     returns: Returns = "rows"
-    if model.order_free:
+    # Rows that are learned apart and then need a summing pass must be the model's only ones.
+    if model.order_free and not (traits.needs_estimate and model.rows > learned):
         returns = "sums"
     elif traits.branches and stop == Stop() and opened.source.bounded:
         returns = "branches"

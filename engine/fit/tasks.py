@@ -48,6 +48,8 @@ class LearningTask:
     reduce: bool
     branch: Any = None
     """A state in `schema` to learn the rows from, for a method that allows it."""
+    expected: int = 0
+    """About how many rows the model will have."""
 
     def __call__(self) -> TaskResult:
         batches: list[EncodedBatch] = []
@@ -56,7 +58,7 @@ class LearningTask:
             with single_thread():
                 for raw in self.partition.read():
                     if self.reduce:
-                        encoded = encode_reduced(self.spec, schema, raw, self.admit)
+                        encoded = encode_reduced(self.spec, schema, raw, self.admit, self.expected)
                         batches = [batches[0].merge(encoded, self.spec) if batches else encoded]
                     else:
                         encoded = encode(self.spec, schema, raw)

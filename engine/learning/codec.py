@@ -42,6 +42,8 @@ def pack(value: Any, path: str, arrays: Arrays) -> Any:
         return "csr"
     if isinstance(value, Stored):
         value = {_TYPE: value.stored_name} | {name: getattr(value, name) for name in _names(value)}
+    if isinstance(value, tuple):
+        return [pack(item, f"{path}.{i}", arrays) for i, item in enumerate(value)]
     if isinstance(value, Mapping):
         return {name: pack(part, f"{path}.{name}", arrays) for name, part in value.items()}
     return value.item() if isinstance(value, np.generic) else value
@@ -66,16 +68,22 @@ def _with_arrays(tree: Any, path: str, arrays: Arrays) -> Any:
     """Return `tree` with its arrays in place, so that a migration can move them like any field."""
     if isinstance(tree, dict):
         return {name: _with_arrays(part, f"{path}.{name}", arrays) for name, part in tree.items()}
+    if isinstance(tree, list):
+        return [_with_arrays(item, f"{path}.{i}", arrays) for i, item in enumerate(tree)]
     if tree == "csr":
         return {part: arrays[f"{path}.{part}"] for part in _CSR_PARTS}
     return arrays[path] if tree == "array" else tree
 
 
-def _read(fresh: Any, tree: Any, path: str, version: int) -> Any:
+def _read(fresh: Any, tree: Any, path: str, version: int, element: Any = None) -> Any:
     if tree is fresh:  # a migration has left a new field at its starting value
         return fresh
     if isinstance(fresh, np.ndarray):
         return _array(tree, path, (len(fresh) or len(tree), *fresh.shape[1:]), fresh.dtype)
+    if isinstance(fresh, tuple):  # one that starts empty may grow
+        require(isinstance(tree, list) and len(fresh) in (0, len(tree)), path)
+        like = fresh or [element] * len(tree)
+        return tuple(_read(like[i], item, f"{path}.{i}", version) for i, item in enumerate(tree))
     if not isinstance(fresh, Stored):
         require(type(tree) is type(fresh), path)
         require(not isinstance(tree, float) or math.isfinite(tree), path)
@@ -87,7 +95,7 @@ def _read(fresh: Any, tree: Any, path: str, version: int) -> Any:
     if isinstance(fresh, Batch):
         return _batch(fresh, tree, path)
     parts = {
-        name: _read(getattr(fresh, name), tree[name], f"{path}.{name}", version)
+        name: _read(getattr(fresh, name), tree[name], f"{path}.{name}", version, fresh.element())
         for name in _names(fresh)
     }
     try:

@@ -16,12 +16,19 @@ from rowfit.solvers.linalg.blas import single_thread
 from rowfit.storage.source import RawBatch
 
 
-def prepare(model: Model, batches: Iterable[RawBatch], admit: Admit) -> Iterator[EncodedBatch]:
-    """Check each batch, and reduce it where that makes it smaller. This needs no lock."""
+def prepare(
+    model: Model, batches: Iterable[RawBatch], admit: Admit, rows: int = 0
+) -> Iterator[EncodedBatch]:
+    """Check each batch, and reduce it where that makes it smaller. This needs no lock.
+
+    `rows` is how many there are in all, if that is known.
+    """
     spec, schema = model.spec, model.schema
+    apart, seen = model.order_free and not model.method.traits.needs_estimate, 0
     for raw in batches:
-        if model.order_free and _is_large(raw, spec, schema):
-            encoded = encode_reduced(spec, schema, raw, admit)
+        seen += len(raw)
+        if apart and _is_large(raw, spec, schema):
+            encoded = encode_reduced(spec, schema, raw, admit, model.rows + max(seen, rows))
         else:
             encoded = encode(spec, schema, raw)
         if encoded.schema is not None and encoded.schema != schema:
@@ -34,7 +41,7 @@ def _is_large(raw: RawBatch, spec: ModelSpec, schema: Schema | None) -> bool:
     """Whether the rows take more room than the state that they would reduce to."""
     if len(raw) < 4 or schema is None:
         return len(raw) > 1000
-    return 8 * len(raw) * (schema.inputs + schema.targets) > spec.method(schema).state_bytes()
+    return 8 * len(raw) * (schema.inputs + schema.targets) > spec.method(schema).counted_bytes()
 
 
 def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Model:
@@ -46,4 +53,4 @@ def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Mo
 def learn_source(model: Model, opened: Opened, admit: Admit) -> Model:
     with single_thread():
         model = model.changed(report=model.report + ReadReport(notes=opened.notes))
-        return learn_all(model, prepare(model, opened.batches(), admit), admit)
+        return learn_all(model, prepare(model, opened.batches(), admit, opened.rows or 0), admit)

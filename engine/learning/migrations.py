@@ -39,6 +39,13 @@ def _with_sides(tree: Tree, _: Any) -> Tree:
     return tree | {"sides": {} if tree["groups"] is None else {"cluster": tree["groups"]}}
 
 
+def _around_its_method(tree: Tree, fresh: Any) -> Tree:
+    """It held the factor itself, and one grouping's products or else a second pass's meat."""
+    products = [tree["products"]] if len(tree["products"]["rows"]) else fresh.products
+    tree = _renamed(tree, factor="inner", meat="whitened")
+    return {**vars(fresh), **tree, "rows": tree["inner"]["rows"], "products": products}
+
+
 _SCHEMA_FIELDS = ("inputs", "targets", "features", "classes", "ragged")
 
 STEPS: dict[int, dict[str, Step]] = {
@@ -47,6 +54,9 @@ STEPS: dict[int, dict[str, Step]] = {
         "journal_entry": _with_schema,
         "job": lambda job, _: job | {"cursor": _renamed(job["cursor"], sweeps="summing_passes")},
         "batch": _with_sides,
-        "sandwich": lambda tree, _: _renamed(tree, factor="inner"),
+        "exact": lambda factor, fresh: {"factor": factor, "segments": fresh.segments},
+        "sandwich": _around_its_method,
+        "score_sums": lambda tree, _: tree | {"folded": 0},
+        "column_scales": lambda tree, fresh: vars(fresh) | tree,
     },
 }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
-from rowfit.core.errors import ConflictError
+from rowfit.core.errors import ConflictError, SpecError
 from rowfit.core.lazy import lazy
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.basis import change_of_basis
@@ -20,8 +20,10 @@ from rowfit.engine.learning.stopping import StepWatch, rows_needed, rule_met
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.covariance.registry import COVARIANCES
 from rowfit.solvers.protocol import Method
 from rowfit.solvers.solution import Solution
+from rowfit.storage.cells.messages import listed, quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +53,18 @@ class Model:
 
     @lazy
     def solution(self) -> Solution:
-        return (
-            Solution(np.empty((0, 1))) if self.schema is None else self.method.solution(self.state)
-        )
+        if self.schema is None:
+            return Solution(np.empty((0, 1)))
+        solution, finish = self.method.solution(self.state), COVARIANCES[self.spec.covariance].of
+        return solution if finish is None else finish(solution)
+
+    @lazy
+    def latest(self) -> Solution:
+        """The estimate and its variances, for receipts, the history and the stop rules.
+
+        After a small batch to a wide model they are brought up to date, not solved afresh.
+        """
+        return self.solution
 
     @property
     def order_free(self) -> bool:
@@ -61,7 +72,7 @@ class Model:
         return self.method.traits.merges and self.spec.stop.tolerance is None
 
     def names(self) -> list[str]:
-        return [] if self.design is None or self.solution.scorer else self.design.names()
+        return [] if self.design is None or self.latest.scorer else self.design.names()
 
     def target_names(self) -> list[str]:
         """Return a name for each column of the coefficients."""
@@ -70,10 +81,12 @@ class Model:
             return [*self.schema.classes, "other"][:count]
         return list(self.spec.targets) or [f"b{j}" if count > 1 else "b" for j in range(count)]
 
-    def rule_met(self, inflation: float = 1.0) -> str | None:
-        return rule_met(self.spec.stop, self.solution, self.watch, inflation)
+    def rule_met(self, inflation: float = 1.0, checked: bool = True) -> str | None:
+        """Return the first rule that holds; unless `checked`, whatever the segments say."""
+        solution = self.latest if checked else replace(self.latest, check=lambda: None)
+        return rule_met(self.spec.stop, solution, self.watch, self.names, inflation)
 
-    @property
+    @lazy
     def converged(self) -> bool:
         return not self.doubted and self.rule_met() is not None
 
@@ -91,15 +104,15 @@ class Model:
             return 0
         stop = self.spec.stop
         needed = [] if stop.max_rows is None else [max(0, stop.max_rows - self.rows_read)]
-        if self.spec.forgetting == 1 and not self.doubted:
-            needed += rows_needed(stop, self.solution, self.rows)
+        if self.spec.forgetting == 1 and not (self.doubted and self.rule_met()):
+            needed += rows_needed(stop, self.solution, self.names, self.rows)
         return min(needed, default=None)
 
     def changed(self, **changes: Any) -> Model:
         """Return a copy with other bookkeeping, which keeps the solution already worked out."""
         model = replace(self, **changes)
-        if "solution" in self.__dict__:
-            model.__dict__["solution"] = self.solution
+        for name in {"design", "method", "solution", "latest"} & vars(self).keys():
+            vars(model)[name] = vars(self)[name]
         return model
 
     def learn(self, encoded: EncodedBatch, admit: Admit, again: bool = False) -> Model:
@@ -116,10 +129,10 @@ class Model:
         return model.changed(history=points, ended=None, doubted=False)
 
     def _history_to(self, model: Model, loss: float | None) -> Floats:
-        solution, step = model.solution, None
+        solution, step = model.latest, None
         if model.schema == self.schema:
             with np.errstate(over="ignore", invalid="ignore"):
-                step = float(np.linalg.norm(solution.x - self.solution.x))
+                step = float(np.linalg.norm(solution.x - self.latest.x))
         return history.extended(
             self.history,
             rows=model.rows,
@@ -139,6 +152,7 @@ class Model:
         method = self.spec.method(schema)
         admit(method)
         if old is None:
+            _check_named_terms(self.spec, schema)
             watch = None if self.spec.stop.tolerance is None else StepWatch.start(method.problem)
             return replace(self, schema=schema, state=method.start(), watch=watch)
         change = change_of_basis(self.spec.design(old), self.spec.design(schema))
@@ -153,18 +167,23 @@ class Model:
         """Return the next model, and the batch's summed loss and weight before it was learned."""
         assert self.schema is not None
         method, state, watch = self.method, self.state, self.watch
-        family, before, loss, weight = self.spec.family, self.solution, 0.0, 0.0
+        family, before, loss, weight = self.spec.family, self.latest, 0.0, 0.0
+        running = before if COVARIANCES[self.spec.covariance].of is None else None
         if isinstance(encoded.content, Batch):
             update = method.revisit if again else method.update
             for batch in encoded.designed(self.spec, self.schema):
                 loss += family.reported_loss(before.scores(batch, self.spec.intercept), batch)
                 weight += batch.weight
                 state, watch = self._stepped(update, state, watch, batch)
+                running = running and method.running_solution(running, state, batch)
         else:
+            running = None
             part = encoded.state(self.spec, self.schema)
             state, (loss, weight) = method.merge(state, part), method.loss_of(part, before.x)
         rows, read = self.rows + (0 if again else len(encoded)), self.rows_read + len(encoded)
-        return replace(self, state=state, watch=watch, rows=rows, rows_read=read), loss, weight
+        model = replace(self, state=state, watch=watch, rows=rows, rows_read=read)
+        vars(model).update({"latest": running} if running else {}, method=method)
+        return model, loss, weight
 
     def _stepped(
         self, update: Callable[[Any, Batch], Any], state: Any, watch: StepWatch | None, batch: Batch
@@ -192,8 +211,37 @@ class Model:
         loss = model.solution.loss
         return model.changed(history=self._history_to(model, loss and loss / self.rows))
 
+    def respecified(self, spec: ModelSpec) -> Model:
+        """Return the same rows under `spec`. Raise SpecError if they were learned for another."""
+        old = self.spec
+        if not (changed := {name for name, value in spec if value != getattr(old, name)}):
+            return self
+        free = {"ridge"} if old.solver.is_exact else set()
+        # These two rules keep records of their own as rows come.
+        if (spec.stop.tolerance, spec.method(None).problem.wants_units) == (
+            old.stop.tolerance,
+            self.method.problem.wants_units,
+        ):
+            free.add("stop")
+        if fixed := changed - free:
+            raise SpecError(f"{min(fixed)} cannot change once rows are learned; start a new fit")
+        return replace(self, spec=spec)
+
     def checked_as_stream(self) -> Model:
         """Return this model, unless its method cannot do without reading the rows again."""
         if self.schema is not None and (refusal := self.method.stream_refusal(self.state)):
             raise ConflictError(refusal)
         return self
+
+
+def _check_named_terms(spec: ModelSpec, schema: Schema) -> None:
+    """Refuse a rule on a term that no row can bring. A category's level may yet come."""
+    if spec.stop.standard_error is None or schema.ragged:
+        return
+    names = spec.design(schema).names()
+    categories = tuple(f"{feature.name}[" for feature in schema.features if feature.levels)
+    for name in spec.stop.standard_error:
+        if name not in names and not (name.startswith(categories) and name.endswith("]")):
+            raise SpecError(
+                f"stop.standard_error names {quoted(name)}; the terms are {listed(names)}"
+            )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,9 @@ from rowfit.solvers.solution import Solution
 
 MIN_DEGREES_OF_FREEDOM = 30
 _WINDOW = 10
+
+Names = Callable[[], list[str]]
+"""Gives the terms' names, which only one rule needs."""
 
 
 @dataclass(frozen=True)
@@ -49,37 +53,92 @@ class StepWatch(Stored, name="step_watch"):
         return StepWatch(x, losses, self.steps + 1, bool(holds), self.pending[:0])
 
 
+def excesses(stop: Stop, solution: Solution, variances: Floats, names: Names) -> dict[str, float]:
+    """Return, for each rule on the error, how many times too large these variances are."""
+    found: dict[str, tuple[float, float]] = {}
+    with np.errstate(all="ignore"):
+        trace = float(variances.sum())
+        if stop.trace is not None:
+            found["trace"] = trace, stop.trace
+        if stop.relative_error is not None:
+            size = stop.relative_error * math.hypot(*solution.x.ravel())
+            found["relative_error"] = trace, size * size
+        if stop.scaled_error is not None and (units := solution.units()) is not None:
+            slopes = (variances * units**2)[units.any(axis=1)]
+            if len(slopes):
+                found["scaled_error"] = float(slopes.max()), stop.scaled_error**2
+        if stop.standard_error is not None:
+            places = {name: j for j, name in enumerate(names())}
+            if all(name in places for name in stop.standard_error):
+                own = (variances[places[n]].max() / d**2 for n, d in stop.standard_error.items())
+                found["standard_error"] = float(max(own)), 1.0
+    return {
+        rule: 0.0 if size == 0 else size / goal if goal and math.isfinite(size) else math.inf
+        for rule, (size, goal) in found.items()
+    }
+
+
+def _variances(solution: Solution, reached: Callable[[], bool]) -> Iterator[Floats]:
+    """Yield each measure of the error that a rule must hold for. The later ones take work, and
+    are worked out only while `reached` says that they matter."""
+    if solution.variances is None:
+        return
+    yield solution.variances
+    if solution.stop_on_error:
+        yield (
+            solution.variances * np.inf
+            if solution.squared_errors is None
+            else solution.squared_errors
+        )
+    if reached() and (unshrunk := solution.unshrunk()) is not None:
+        yield unshrunk
+    if reached() and (checked := solution.checked) is not None:
+        yield checked.variances
+
+
+def worst_excesses(stop: Stop, solution: Solution, names: Names, near: float) -> dict[str, float]:
+    """Return each rule's largest excess over the measures of error, until none is within `near`."""
+    worst: dict[str, float] = {}
+    for variances in _variances(solution, lambda: min(worst.values(), default=math.inf) <= near):
+        for rule, excess in excesses(stop, solution, variances, names).items():
+            worst[rule] = max(worst.get(rule, 0.0), excess)
+    return worst
+
+
+def can_judge(solution: Solution) -> bool:
+    """Whether the rows so far say anything of how far the estimate may be off."""
+    undefined = solution.aliased or solution.undetermined or solution.unsettled
+    return not (undefined or solution.has_constant_target)
+
+
 def rule_met(
-    stop: Stop, solution: Solution, watch: StepWatch | None, inflation: float = 1.0
+    stop: Stop, solution: Solution, watch: StepWatch | None, names: Names, inflation: float = 1.0
 ) -> str | None:
-    """The first accuracy rule that holds, if the true error is `inflation` times the trace."""
+    """Return the first accuracy rule that holds, were the variances `inflation` times theirs."""
     if solution.verified and stop.tolerance is not None:
         return "tolerance"
     if not stop.wants_accuracy or solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
         return None
     if solution.aliased or solution.undetermined or solution.unsettled:
         return None
-    trace = solution.trace
-    if trace is not None and solution.stop_on_error:
-        error = solution.expected_squared_error
-        trace = None if error is None else max(trace, error)
-    if trace is not None:
-        if stop.trace is not None and inflation * trace <= stop.trace:
-            return "trace"
-        size = math.hypot(*solution.x.ravel())
-        if stop.relative_error and math.sqrt(inflation * trace) <= stop.relative_error * size:
-            return "relative_error"
+    if stop.reads_errors and can_judge(solution):
+        for rule, excess in worst_excesses(stop, solution, names, 1 / inflation).items():
+            if inflation * excess <= 1 and not _extrapolates(solution):
+                return rule
     # The step and loss tests give no error to inflate, so they allow a fixed factor.
     return "tolerance" if watch is not None and watch.holds and inflation <= 3 else None
 
 
-def rows_needed(stop: Stop, solution: Solution, rows: int) -> list[int]:
-    """The further rows that each trace rule needs, taking tr(M) to fall as 1/rows."""
-    if (trace := solution.trace) is None or solution.aliased or solution.undetermined:
+def _extrapolates(solution: Solution) -> bool:
+    """Whether rows come sorted and their segments disagree, so that later ones will differ too."""
+    checked = solution.checked
+    return checked is not None and bool(checked.sorted_terms) and bool(solution.understated())
+
+
+def rows_needed(stop: Stop, solution: Solution, names: Names, rows: int) -> list[int]:
+    """Return the further rows that each rule on the error needs, taking it to fall as 1/rows."""
+    if not stop.reads_errors or not can_judge(solution):
         return []
-    if solution.unsettled or not np.isfinite(size := math.hypot(*solution.x.ravel())):
-        return []
-    relative = (stop.relative_error or 0) * size
-    ratios = [trace / goal for goal in (stop.trace, relative * relative) if goal]
     least = max(1.0, MIN_DEGREES_OF_FREEDOM - solution.degrees_of_freedom)
+    ratios = worst_excesses(stop, solution, names, math.inf).values()
     return [math.ceil(max(least, rows * (ratio - 1))) for ratio in ratios if rows * ratio < 2**62]

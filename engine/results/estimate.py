@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Annotated, Any, Self, cast
 
 import numpy as np
@@ -51,6 +51,11 @@ class Estimate:
     stop_reason: str | None
     rows_to_stop: Annotated[int | None, Field(description="About how many more rows a rule needs.")]
     warnings: list[str]
+    checked_errors: Annotated[
+        PerTarget | None,
+        Field(description="Standard errors that allow for uneven and correlated noise."),
+    ] = None
+    checked_trace: Annotated[Number, Field(description="The sum of their squares.")] = None
 
     def __repr__(self) -> str:
         notes = (f"warning: {printable(warning)}" for warning in self.warnings)
@@ -100,7 +105,10 @@ class Estimate:
             yield f"ridge: {number(self.ridge)}"
 
     def _progress(self) -> Iterator[str]:
-        yield f"tr(M): {number(self.covariance_trace, 4)}"
+        checked = (
+            "" if self.checked_trace is None else f"   checked: {number(self.checked_trace, 4)}"
+        )
+        yield f"tr(M): {number(self.covariance_trace, 4)}{checked}"
         if self.stop_reason == "exhausted":
             yield "every row was read"
         elif self.stop_reason is not None:
@@ -113,7 +121,7 @@ class Estimate:
         """The reverse of `to_dict`."""
         values = {}
         for field in fields(cls):
-            value = document.get(field.name)
+            value = document.get(field.name, None if field.default is MISSING else field.default)
             numeric = isinstance(value, list) and re.search("PerTarget|Measure", str(field.type))
             values[field.name] = np.array(value, np.float64) if numeric else value
         return cls(**cast(dict[str, Any], values))
@@ -170,7 +178,12 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
     errors = np.full(solution.x.shape, np.nan)
     if solution.squared_errors is not None:
         errors = np.sqrt(solution.squared_errors)
-        errors[list(solution.aliased)] = np.nan
+        errors[[*solution.aliased, *solution.no_error]] = np.nan
+    checked_errors = checked_trace = None
+    if (checked := solution.checked) is not None and solution.squared_errors is not None:
+        checked_errors = per_target(np.where(np.isnan(errors), np.nan, np.sqrt(checked.variances)))
+        with np.errstate(over="ignore"):
+            checked_trace = plain(float(checked.variances.sum()))
     noise: float | Floats | None = solution.noise_variance
     if solution.noise_variance is not None:
         noise = per_target(solution.noise_variance)
@@ -195,6 +208,8 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         stop_reason=model.stop_reason,
         rows_to_stop=model.rows_to_stop,
         warnings=warnings_for(model, solution, names),
+        checked_errors=checked_errors,
+        checked_trace=checked_trace,
     )
 
 
@@ -203,7 +218,7 @@ def covariance_of(model: Model) -> Floats | None:
     solution = model.solution
     if solution.covariance is None:
         return None
-    matrices, aliased = solution.covariance.matrices(), list(solution.aliased)
+    matrices, aliased = solution.covariance.matrices(), [*solution.aliased, *solution.no_error]
     matrices[:, aliased, :] = matrices[:, :, aliased] = np.nan
     return matrices[0] if len(matrices) == 1 else matrices
 

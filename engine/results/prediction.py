@@ -19,9 +19,11 @@ from rowfit.engine.results.estimate import class_labels
 from rowfit.engine.results.shapes import RESULT, JsonPerTarget, Label, Labels, PerClass, in_json
 from rowfit.engine.results.summary import quantile
 from rowfit.engine.rows.encode import encode_features
+from rowfit.solvers.linalg.least_squares import alias_relations
 from rowfit.storage.source import RawBatch
 
 _SLICE_ROWS = 4096
+_OFF_SPAN = 1e-8
 _End = Annotated[Floats, in_json(JsonPerTarget | None)]
 
 
@@ -66,9 +68,16 @@ def predict(
 def _scores(
     model: Model, schema: Schema, batches: Iterable[RawBatch], with_variance: bool
 ) -> Floats:
-    """Ax and, beside it, the expected squared error of each entry."""
+    """Return Ax and, beside it, the expected squared error of each entry.
+
+    That is NaN for a row that breaks a relation among aliased columns: the rows say nothing of it.
+    """
     solution, intercept = model.solution, model.spec.intercept
     exact = solution.exact or solution
+
+    relations = sizes = np.zeros((len(exact.x), 0))
+    if with_variance and exact.aliased and exact.factor is not None:
+        relations, sizes = alias_relations(exact.factor, model.method.problem)
 
     def scored(rows: Batch) -> Floats:
         scores = solution.scores(rows, intercept)
@@ -76,7 +85,12 @@ def _scores(
         if with_variance and exact.covariance is not None:
             for start in range(0, len(rows), _SLICE_ROWS):
                 A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
-                variances[start : start + len(A)] = exact.covariance.of_products(A)
+                own = variances[start : start + len(A)]
+                own[:] = exact.covariance.of_products(A)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    own[(np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)).any(axis=1)] = (
+                        np.nan
+                    )
             with np.errstate(over="ignore", invalid="ignore"):
                 variances += rows.times(solution.x - exact.x, intercept) ** 2
         return np.hstack([scores, variances])

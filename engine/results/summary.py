@@ -16,14 +16,15 @@ from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, number
 from rowfit.engine.results.estimate import Estimate, estimate_of
 from rowfit.engine.results.shapes import RESULT, Measure, Number, PerTarget, in_json, plain
+from rowfit.solvers.covariance.sequential import sequential_p, sequential_radius
 from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.linalg.least_squares import design_root, solve
+from rowfit.solvers.linalg.least_squares import design_root, plain_fit, solve
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.solution import Solution
+from rowfit.solvers.solution import Solution, per_target_roots
 
 
 @with_config(RESULT)
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Summary(Estimate):
     """The estimate with its regression table.
 
@@ -48,6 +49,9 @@ class Summary(Estimate):
     aic: Measure = None
     bic: Measure = None
     condition_number: Number = None
+    sequential: Annotated[
+        bool, Field(description="Whether p, lower and upper hold however often one looks.")
+    ] = False
 
     def _frame_columns(self) -> dict[str, Floats]:
         tests = {"t": self.t, "p": self.p, "lower": self.lower, "upper": self.upper}
@@ -73,6 +77,8 @@ class Summary(Estimate):
             f"{name}: {number(v)}" for name, v in measures.items() if isinstance(v, float)
         ]:
             yield "   ".join(shown)
+        if self.sequential:
+            yield "p and the intervals are sequential: they hold however often one looks"
 
 
 def quantile(solution: Solution, level: float) -> float:
@@ -81,20 +87,32 @@ def quantile(solution: Solution, level: float) -> float:
         raise SpecError("the level must be between 0 and 1, such as 0.95")
     if solution.inference == "normal":
         return float(-scipy.special.ndtri((1 - level) / 2))
-    return float(-scipy.special.stdtrit(solution.degrees_of_freedom, (1 - level) / 2))
+    return float(
+        -scipy.special.stdtrit(
+            solution.test_freedom or solution.degrees_of_freedom, (1 - level) / 2
+        )
+    )
 
 
-def summary_of(model: Model, level: float = 0.95) -> Summary:
+def summary_of(model: Model, level: float = 0.95, sequential: bool = False) -> Summary:
     estimate, solution = estimate_of(model), model.solution
     x, errors = estimate.coefficients, estimate.standard_errors
     if solution.inference is None:
         errors = np.full(x.shape, np.nan)
     with np.errstate(all="ignore"):
         t, half = x / errors, quantile(solution, level) * errors
-        exact_t, freedom = solution.inference == "t", solution.degrees_of_freedom
+        exact_t, freedom = (
+            solution.inference == "t",
+            solution.test_freedom or solution.degrees_of_freedom,
+        )
         p = 2 * (
             scipy.special.stdtr(freedom, -np.abs(t)) if exact_t else scipy.special.ndtr(-np.abs(t))
         )
+        if sequential and solution.inference is not None:
+            # Errors that rest on a few clusters or segments are as unsure as their number says.
+            own = freedom if solution.clusters is None else solution.clusters - 1.0
+            rows = (own, model.rows, model.spec.planned_rows)
+            p, half = sequential_p(t, *rows), sequential_radius(level, *rows) * errors
         if solution.factor is not None:
             measures = _least_squares(model, solution.factor, model.method.problem)
         else:
@@ -115,6 +133,7 @@ def summary_of(model: Model, level: float = 0.95) -> Summary:
         p=np.asarray(p, np.float64),
         lower=lower,
         upper=upper,
+        sequential=sequential,
         **shown,
     )
 
@@ -139,7 +158,7 @@ def _likelihood(model: Model) -> dict[str, Any]:
 
 def _least_squares(model: Model, factor: Factor, problem: Problem) -> dict[str, Any]:
     solution, rows, n = model.solution, model.rows, problem.terms
-    fit, T = solve(factor, problem), design_root(factor, problem)
+    fit, T = plain_fit(factor, problem), design_root(factor, problem)
     measures: dict[str, Any] = {}
     if not fit.aliased and np.isfinite(fit.root).all():
         # The smallest singular value is taken from the inverse, where it has all its digits.
@@ -157,8 +176,12 @@ def _least_squares(model: Model, factor: Factor, problem: Problem) -> dict[str, 
     if tested:
         f = (total - rss) / tested / (rss / freedom)
         if model.spec.covariance != "classical":
-            f = np.array([_wald(solution, factor, problem, tested)])
-        below = freedom if solution.clusters is None else solution.clusters - 1
+            f = np.array(
+                [_wald(solution, factor, problem, tested, t) for t in range(problem.targets)]
+            )
+        below = (
+            solution.test_freedom or freedom if solution.clusters is None else solution.clusters - 1
+        )
         measures |= {"f": f, "f_p": scipy.special.fdtrc(tested, below, f)}
     return measures
 
@@ -168,19 +191,28 @@ def _spans_a_constant(factor: Factor, problem: Problem, rank: int) -> bool:
     return solve(factor, Problem(problem.features, problem.targets, True)).rank == rank
 
 
-def _wald(solution: Solution, factor: Factor, problem: Problem, tested: int) -> float:
+def _wald(solution: Solution, factor: Factor, problem: Problem, tested: int, target: int) -> float:
     """The robust F: a Wald test that the fitted values are constant (zero, with no constant)."""
     assert solution.covariance is not None
     R = design_root(factor, problem)[:, : problem.terms]
     if tested < (solution.rank or 0):
         R = np.pad(factor.R[:, : problem.features], ((0, 0), (int(problem.intercept), 0)))
-    spread = R @ solution.covariance.root * np.sqrt(solution.covariance.scale[0])
-    if not np.isfinite(spread).all():
+    covariance = solution.covariance
+
+    def spread(root: Floats) -> Floats:
+        own = per_target_roots(root)
+        return np.asarray(R @ own[target % len(own)] * np.sqrt(covariance.scale[target]))
+
+    half = spread(covariance.root)
+    if not np.isfinite(half).all() or solution.no_error:
         return np.nan
-    U, singular, _ = np.linalg.svd(spread, full_matrices=False)
-    if (
-        len(singular) < tested or singular[tested - 1] <= 1e-10 * singular[0]
-    ):  # fewer clusters than terms
+    U, singular, _ = np.linalg.svd(half, full_matrices=False)
+    if len(singular) < tested or singular[tested - 1] <= 1e-10 * singular[0]:  # too few clusters
         return np.nan
-    whitened = U[:, :tested].T @ (R @ solution.x[:, 0]) / singular[:tested]
-    return float(whitened @ whitened / tested)
+    whitening, rest = U[:, :tested].T / singular[:tested, None], np.eye(tested)
+    if covariance.minus is not None:
+        rest -= (less := whitening @ spread(covariance.minus)) @ less.T
+    if np.linalg.eigvalsh(rest)[0] <= 0:
+        return np.nan
+    whitened = whitening @ (R @ solution.x[:, target])
+    return float(whitened @ np.linalg.solve(rest, whitened) / tested)

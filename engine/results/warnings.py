@@ -10,6 +10,7 @@ import numpy as np
 
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.stopping import MIN_DEGREES_OF_FREEDOM
+from rowfit.engine.results.error_warnings import error_bar_warnings
 from rowfit.solvers.solution import Solution
 from rowfit.storage.cells.names import fold
 
@@ -62,6 +63,7 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
             "The stop rule holds on the part of the source that was read, but that part is not "
             "known to be like the rest, so the standard errors may be too small."
         )
+    found += error_bar_warnings(model, solution, names, listed)
     return [*found, *absent_chunks(report.absent_chunks), *report.notes]
 
 

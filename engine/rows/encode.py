@@ -52,15 +52,20 @@ def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch
 
 
 def encode_reduced(
-    spec: ModelSpec, known: Schema | None, raw: RawBatch, admit: Admit
+    spec: ModelSpec, known: Schema | None, raw: RawBatch, admit: Admit, expected: int
 ) -> EncodedBatch:
-    """`encode`, then reduce. A plain matrix is not scanned: its factor shows any bad value."""
+    """`encode`, then reduce, as a part of a model that is `expected` to have about that many rows.
+
+    A plain matrix is not scanned: its factor shows any bad value.
+    """
     plain = spec.on_missing == "reject" and spec.feature_map is None and not spec.categorical
     if plain and isinstance(raw, Arrays) and len(raw) and raw.weights is None and not raw.classes:
         found = _columns(spec, known, raw, training=True)
         admit(method := spec.method(found.schema))
         if found.b is not None:
-            state = method.reduce_unscreened(Batch(found.A.values, np.asarray(found.b.values)))
+            state = method.reduce_unscreened(
+                method.start_part(expected), Batch(found.A.values, np.asarray(found.b.values))
+            )
             if state is not None:
                 report = ReadReport(absent_chunks=raw.absent_chunks)
                 return EncodedBatch(found.schema, Reduced(len(raw), state), report)
@@ -69,7 +74,7 @@ def encode_reduced(
     if known is not None and schema is not None and known.categorical:
         schema = spec.union(known, schema)  # a level that it lacks then needs no change of basis
     admit(spec.method(schema))
-    return encoded.reduced(spec, schema)
+    return encoded.reduced(spec, schema, expected)
 
 
 def encode_features(spec: ModelSpec, known: Schema, raw: RawBatch) -> tuple[EncodedBatch, Mask]:

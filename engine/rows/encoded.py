@@ -58,22 +58,27 @@ class EncodedBatch:
             coded = spec.method(schema).traits.takes_codes
             yield from design_rows(spec.design(schema), self.content, self.schema, coded)
 
-    def state(self, spec: ModelSpec, schema: Schema) -> Any:
-        """Return what the spec's method makes of these rows alone, in `schema`."""
+    def state(self, spec: ModelSpec, schema: Schema, expected: int = 0) -> Any:
+        """Return what the spec's method makes of these rows alone, in `schema`, as a part of a
+        model that is `expected` to have about that many rows."""
         method = spec.method(schema)
         if self.schema is None or not isinstance(self.content, Reduced):
-            return reduce(method.update, self.designed(spec, schema), method.start())
+            return reduce(method.update, self.designed(spec, schema), method.start_part(expected))
         if replace(schema, ragged=self.schema.ragged) == self.schema:
             return self.content.state
         change = change_of_basis(spec.design(self.schema), spec.design(schema))
         return method.recode(self.content.state, change)
 
-    def reduced(self, spec: ModelSpec, schema: Schema | None = None) -> EncodedBatch:
+    def reduced(
+        self, spec: ModelSpec, schema: Schema | None = None, expected: int = 0
+    ) -> EncodedBatch:
         """Return the state of the rows, in `schema` if that is given."""
         if self.schema is None:
             return self
         schema = schema or self.schema
-        return EncodedBatch(schema, Reduced(len(self), self.state(spec, schema)), self.report)
+        return EncodedBatch(
+            schema, Reduced(len(self), self.state(spec, schema, expected)), self.report
+        )
 
     def branched(self, spec: ModelSpec, schema: Schema, branch: Any) -> EncodedBatch:
         """Return the rows as `branch` learns them, or as they are if they bring a new level."""

@@ -70,9 +70,9 @@ class Slot:
         model, whole = self.model, self.damage is None
         return {
             "name": self.name,
-            "spec": model.spec.model_dump(mode="json") if whole else None,
+            "spec": model.spec.for_any_release() if whole else None,
             "rows": model.rows if whole else None,
-            "covariance_trace": model.solution.trace,
+            "covariance_trace": model.latest.trace,
             "converged": model.converged,
             "error": self.damage,
         }
@@ -102,7 +102,7 @@ class Catalog:
 
     def _install(self, slot: Slot) -> None:
         slot.writers = Grouper(partial(self._apply, slot))
-        slot.reserved_bytes = _state_bytes(slot.model)
+        slot.reserved_bytes = _counted_bytes(slot.model)
         with self._lock:
             self._slots[slot.name] = slot
 
@@ -185,7 +185,7 @@ class Catalog:
                 answers = iter(draft.apply_all([change for some in group for change in some]))
                 self._commit(slot, draft)
             finally:
-                slot.reserved_bytes = _state_bytes(slot.model)
+                slot.reserved_bytes = _counted_bytes(slot.model)
         return [list(islice(answers, len(some))) for some in group]
 
     def _commit(self, slot: Slot, draft: Draft) -> None:
@@ -201,7 +201,7 @@ class Catalog:
             any(outcome.batches is None for outcome in outcomes)
             or any(isinstance(encoded.content, Reduced) for encoded in batches)
             or records > _MAX_JOURNAL_RECORDS
-            or size > _state_bytes(model) + model.history.nbytes
+            or size > _counted_bytes(model) + model.method.segment_bytes() + model.history.nbytes
         ):
             records = size = 0
             record = snapshot.to_record(model)
@@ -216,7 +216,7 @@ class Catalog:
 
     def _admit(self, slot: Slot, method: Method[Any]) -> None:
         within(self._limits)(method)
-        size, most = method.state_bytes(), self._limits.max_state_bytes
+        size, most = method.counted_bytes(), self._limits.max_state_bytes
         with self._lock:
             others = sum(
                 other.reserved_bytes for other in self._slots.values() if other is not slot
@@ -229,8 +229,8 @@ class Catalog:
             slot.reserved_bytes = size
 
 
-def _state_bytes(model: Model) -> int:
-    return 0 if model.schema is None else model.method.state_bytes()
+def _counted_bytes(model: Model) -> int:
+    return 0 if model.schema is None else model.method.counted_bytes()
 
 
 def _no_model(name: str) -> NotFoundError:

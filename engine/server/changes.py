@@ -78,7 +78,7 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
         "accepted": accepted,
         "dropped": dropped,
         "rows": model.rows,
-        "covariance_trace": model.solution.trace,
+        "covariance_trace": model.latest.trace,
         "converged": model.converged,
     }
 

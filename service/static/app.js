@@ -22,7 +22,7 @@ function curlLines() {
   const url = new URL("v1/models/first", location.href.split("#")[0]);
   const curl = sessionStorage.getItem("key") ? 'curl -H "Authorization: Bearer $ROWFIT_API_KEY"' : "curl";
   return [
-    `${curl} -X PUT ${url} -d '{"target": "y", "stop": {"relative_error": 0.05}}'`,
+    `${curl} -X PUT ${url} -d '{"target": "y", "stop": {"scaled_error": 0.05}}'`,
     `printf 'x,y\\n1,2.1\\n2,3.9\\n3,6.2\\n' | ${curl} ${url}/rows -H 'Content-Type: text/csv' --data-binary @-`,
     `${curl} ${url}/estimate`,
   ].join("\n");

@@ -20,7 +20,7 @@ export async function fetchModel(info) {
 export function showModel({ info, jobs, history, summary }) {
   byId("title").textContent = info.name;
   const state = summary.converged ? "converged" : summary.rows ? "not converged" : "no rows yet";
-  const hasRule = ["trace", "relative_error", "tolerance"].some((rule) => info.spec.stop[rule]);
+  const hasRule = ["trace", "relative_error", "scaled_error", "standard_error", "tolerance"].some((rule) => info.spec.stop[rule]);
   Object.assign(byId("state"), {
     textContent: hasRule || !summary.rows ? state : "no stop rule",
     className: summary.converged ? "badge good" : "badge",
@@ -43,6 +43,7 @@ function facts({ spec }, summary) {
     ["Rows", count(summary.rows)],
     summary.rows_dropped && ["Dropped for a gap", count(summary.rows_dropped)],
     ["tr(M)", number(summary.covariance_trace, 3)],
+    summary.checked_trace !== null && ["Checked trace", number(summary.checked_trace, 3)],
     summary.rows_to_stop && ["Rows still needed", `about ${number(summary.rows_to_stop, 2)}`],
     summary.margin !== null && ["Margin", number(summary.margin)],
     typeof summary.r_squared === "number" && ["R²", number(summary.r_squared, 4)],

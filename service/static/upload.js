@@ -92,7 +92,7 @@ function spec() {
     target,
     features: boxes.map((box) => box.value).filter((name) => name !== target),
     loss: byId("loss-kind").value === "number" ? "squared" : levels > 2 ? "multinomial" : "logistic",
-    stop: { relative_error: Number(byId("accuracy").value) },
+    stop: { scaled_error: Number(byId("accuracy").value) },
     read: { ...chosen.read, ...(chosen.header === 0 && { header: false }) },
   };
 }

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
+from rowfit.solvers.covariance.jackknifed import jackknifed
 from rowfit.solvers.covariance.sandwich import Sandwich
 from rowfit.solvers.protocol import Method
+from rowfit.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
 class CovarianceKind:
     around: Callable[[Method[Any]], Method[Any]] | None = None
-    """Wraps a method so that its solution has this covariance. None keeps the method's own."""
+    """For one that keeps a state of its own: it wraps the method."""
+    of: Callable[[Solution], Solution] | None = None
+    """For one that is made from what a solution has."""
+    needs_segments: bool = False
 
 
 COVARIANCES = {
     "classical": CovarianceKind(),
-    "hc1": CovarianceKind(partial(Sandwich.around, clustered=False)),
-    "cluster": CovarianceKind(partial(Sandwich.around, clustered=True)),
+    "hc1": CovarianceKind(around=Sandwich.around),
+    "cluster": CovarianceKind(around=Sandwich.around),
+    "segments": CovarianceKind(of=jackknifed, needs_segments=True),
 }

@@ -4,7 +4,7 @@ Each row is linearised at the current point and added to a factor. Once tr(M) fa
 threshold, that subproblem is solved well enough: the point moves to its solution and the threshold
 shrinks. A row linearised far from its true score would mislead for ever, so the latest rows are
 also kept, and are linearised again if they move their own scores much, as a rare class or an
-outlier does.
+outlier does. Rows with wild features stay among them, since any later step moves their scores.
 
 On a stream that is all, and the answer is approximate. On a stored source, damped Newton steps on
 full passes then finish at the maximum-likelihood estimate, so there workers may share the first
@@ -14,11 +14,12 @@ pass too.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
-from rowfit.core.lazy import lazy
+from rowfit.core.lazy import lazy, once
 from rowfit.core.stored import Stored
 from rowfit.solvers.glm.linearised import Linearised
 from rowfit.solvers.glm.mixing import Mixing, class_sums, share_loss
@@ -28,19 +29,29 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import LeastSquares
 from rowfit.solvers.problem import Recode
 from rowfit.solvers.protocol import Method, Traits
-from rowfit.solvers.solution import Covariance, Notice, Solution
+from rowfit.solvers.solution import (
+    VANISHING_RIDGE,
+    Covariance,
+    Notice,
+    Solution,
+    errors_without_ridge,
+)
 
 # Until a full pass takes over, a column's whole range may move the log-odds by about this much.
 _PRIOR_SPREAD = 15.0
 _STREAM_REACH = 50.0
 _CLOSE = 0.2  # how far a kept row's score may be from where it was linearised
+_WILD = 5.0  # a row is held back if its score is this many times less certain than the usual one
+_SURE = 0.01  # ... unless its standard error is below this
+_DIRECTIONS = 12
 _MOST_STEPS = 50
 _KEPT_BYTES = 16 << 20
 _NEVER = 2**61
 
 _APPROXIMATE = Notice(
     "Approximate: each row was used once, at the estimate of its time. A fit from one stored "
-    "source into an empty model ends at the exact maximum-likelihood estimate."
+    "source into an empty model ends at the exact maximum-likelihood estimate.",
+    routine=True,
 )
 _UNMIXED = Notice(
     "Do not trust this estimate: the share of the classes changed sharply as the rows came, as "
@@ -59,7 +70,7 @@ class GaussNewtonState(Stored, name="gauss_newton"):
     point: Floats
     factor: Factor
     kept: Batch
-    """The latest rows."""
+    """The latest rows, and the wildest of the earlier ones."""
     before: Factor
     """`factor` without those."""
     search: Search
@@ -119,7 +130,7 @@ class GaussNewton(Method[GaussNewtonState]):
         while len(batch):
             room = max(1, state.next_check - state.rows)
             part, batch = batch[:room], batch[room:]
-            scales = Scales.of(part)
+            scales = Scales.of(part, self.problem.wants_units)
             state = replace(
                 state,
                 rows=state.rows + len(part),
@@ -159,7 +170,10 @@ class GaussNewton(Method[GaussNewtonState]):
         return part.recent_loss, part.recent_weight
 
     def _added(self, factor: Factor, rows: Batch, x: Floats) -> Factor:
-        return self._linear.add(factor, rows, rows.times(x, self.problem.intercept), _STREAM_REACH)
+        scores = rows.times(x, self.problem.intercept)
+        # The curvature lent to a mistake far out would hold its wild features' terms in place.
+        far = np.minimum(np.abs(scores).max(axis=1, keepdims=True), 1e3) ** 3 / 8
+        return self._linear.add(factor, rows, scores, np.maximum(_STREAM_REACH, far))
 
     def _loss_at(self, rows: Batch, x: Floats) -> float:
         return self.problem.smooth.total(rows.times(x, self.problem.intercept), rows)
@@ -208,22 +222,33 @@ class GaussNewton(Method[GaussNewtonState]):
         solved = trace <= state.threshold or state.rows >= self.shrink**2 * state.moved_at
         # Until a second class has some rows, the point is too rough to commit any to.
         room = self._rows_kept if np.sort(state.mixing.rows[0])[-2:][0] >= 50 else self._most_kept
-        if len(state.kept) >= room:
-            state = replace(
-                self._scored(state, state.kept), kept=state.kept[:0], before=state.factor
-            )
+        state = self._committed(state, fit) if len(state.kept) >= room else state
         following = state.rows + min(state.rows, room - len(state.kept))
         state = replace(state, next_check=following, mixing=state.mixing.checked())
         if not (solved and state.before.rows):
             return state
+        point = fit.x if np.isfinite(fit.x).all() else state.point
         return replace(
             state,
-            point=fit.x if np.isfinite(fit.x).all() else state.point,
+            point=point,
+            factor=self._added(state.before, state.kept, point) if state.kept else state.factor,
             threshold=trace / self.shrink,
             moved_at=state.rows,
             recent_loss=state.recent_loss / 2,
             recent_weight=state.recent_weight / 2,
         )
+
+    def _committed(self, state: GaussNewtonState, fit: LeastSquares) -> GaussNewtonState:
+        """Let go of the kept rows, but for those whose scores are by far the least certain."""
+        kept, first = state.kept, self.problem.intercept
+        doubt = _score_variances(kept, fit.root, first)
+        wild = np.flatnonzero(doubt > max(_SURE**2, _WILD**2 * np.median(doubt)))
+        held = np.zeros(len(kept), np.bool_)
+        held[wild[np.argsort(-doubt[wild])[: self._rows_kept // 2]]] = True
+        if not held.any():
+            return replace(self._scored(state, kept), kept=kept[:0], before=state.factor)
+        before = self._added(state.before, rest := kept[~held], state.point)
+        return replace(self._scored(state, rest), kept=kept[held], before=before)
 
     def next_pass(self, state: GaussNewtonState) -> NewtonPass | None:
         if state.search.ended or state.lacks_a_second_class:
@@ -285,7 +310,16 @@ class GaussNewton(Method[GaussNewtonState]):
             inference="normal" if exact and not self.problem.ridge else None,
             loss=search.loss if search.found else None,
             null_loss=null_loss or None,
+            bread=self._linear.bread(fit, state.factor),
+            unshrunk=once(partial(self._unshrunk, x, state.factor, dispersion)),
+            units=partial(state.scales.deviations, self.problem.intercept),
         )
+
+    def _unshrunk(self, x: Floats, factor: Factor, dispersion: float) -> Floats | None:
+        if not self.problem.ridge:
+            return None
+        fit = self._linear.solve(factor, penalty := VANISHING_RIDGE * self.problem.ridge_penalty())
+        return errors_without_ridge(x, fit, penalty, np.full(1, dispersion))
 
     def _doubts(
         self, state: GaussNewtonState, fit: LeastSquares, null_loss: float
@@ -331,9 +365,20 @@ class GaussNewton(Method[GaussNewtonState]):
         )
 
     def state_bytes(self) -> int:
-        vectors = 8 * (self.problem.terms + 1) * (4 + 6 * self.problem.targets)
+        vectors = 8 * (self.problem.terms + 1) * (6 + 6 * self.problem.targets)
         return 2 * self.factor_bytes() + vectors + 16 * self._most_kept * (self.problem.width + 1)
 
 
 def _covariance(fit: LeastSquares, dispersion: float = 1.0) -> Covariance:
     return Covariance(fit.root, np.full(len(fit.root), dispersion))
+
+
+def _score_variances(rows: Batch, roots: Floats, intercept: bool) -> Floats:
+    """Return each row's aᵀMa, summed over the classes; of a wide M, by a few random directions."""
+    root = np.concatenate(list(roots), axis=1)
+    if root.shape[1] > _DIRECTIONS:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _DIRECTIONS))
+        root = root @ signs / np.sqrt(_DIRECTIONS)
+    with np.errstate(over="ignore", invalid="ignore"):
+        variances: Floats = np.nan_to_num((rows.times(root, intercept) ** 2).sum(axis=1))
+    return variances

@@ -18,10 +18,12 @@ from scipy.linalg import helmert
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.lazy import lazy
+from rowfit.solvers.families import Reach
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import LeastSquares, solve
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
+from rowfit.solvers.solution import Bread
 
 _SLICE_BYTES = 16 << 20
 
@@ -48,7 +50,7 @@ class Linearised:
     def empty(self) -> Factor:
         return Factor.empty(self.inner.width)
 
-    def add(self, factor: Factor, batch: Batch, scores: Floats, reach: float) -> Factor:
+    def add(self, factor: Factor, batch: Batch, scores: Floats, reach: Reach) -> Factor:
         """Return `factor` with rows linearised at their `scores`, pulling by at most `reach`."""
         family = self.problem.smooth
         targets, w = family.working(scores, batch.b, reach)
@@ -87,6 +89,9 @@ class Linearised:
         aliased = tuple(sorted({j % n for j in fit.aliased}))
         x = np.ascontiguousarray(fit.x.reshape(copies, n).T @ C.T)
         return LeastSquares(x, root, fit.rss, aliased, rank // copies)
+
+    def bread(self, fit: LeastSquares, factor: Factor) -> Bread:
+        return Bread(fit.root, factor if self._one_score else None)
 
     def _flat(self, x: Floats) -> Floats:
         return x if self._one_score else (x @ self._contrasts).T.reshape(-1, 1)

@@ -9,6 +9,9 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.coded import CodedMatrix
 from rowfit.core.stored import Stored
+from rowfit.solvers.linalg.blas import column_norms
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Recode
 
 _SAMPLE_ROWS = 256
@@ -20,25 +23,45 @@ class Scales(Stored, name="column_scales"):
     high: Floats
     usual: Floats
     """A range that outliers do not stretch, from the first rows. 0 where they showed none."""
+    rows: int
+    """Those behind `mean` and `scatter`, which are kept only for a rule that reads them."""
+    mean: Floats
+    scatter: Floats
 
     @staticmethod
     def start(features: int) -> Scales:
-        return Scales(*np.zeros((3, features)))
+        zeros = np.zeros(features)
+        return Scales(zeros, zeros, zeros, 0, zeros, zeros)
 
     @staticmethod
-    def of(batch: Batch) -> Scales:
+    def of(batch: Batch, with_moments: bool) -> Scales:
         if isinstance(batch.A, CodedMatrix):
-            return Scales(*batch.A.ends(), np.zeros(batch.A.width))
-        low, high = (
-            ends if isinstance(ends, np.ndarray) else ends.toarray().ravel()
-            for ends in (batch.A.min(axis=0), batch.A.max(axis=0))
+            low, high = batch.A.ends()
+        else:
+            low, high = (
+                ends if isinstance(ends, np.ndarray) else ends.toarray().ravel()
+                for ends in (batch.A.min(axis=0), batch.A.max(axis=0))
+            )
+        mean, scatter = _moments(batch) if with_moments else np.zeros((2, len(low)))
+        return Scales(
+            low, high, np.zeros_like(low), len(batch) if with_moments else 0, mean, scatter
         )
-        return Scales(low, high, np.zeros_like(low))
 
     def widened(self, other: Scales) -> Scales:
+        rows, gap = self.rows + other.rows, other.mean - self.mean
+        share = other.rows / max(rows, 1)
         return Scales(
-            np.minimum(self.low, other.low), np.maximum(self.high, other.high), self.usual
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            self.usual,
+            rows,
+            self.mean + share * gap,
+            np.minimum(self.scatter + other.scatter + self.rows * share * gap**2, 1e300),
         )
+
+    def deviations(self, intercept: bool) -> Floats:
+        """Return each term's standard deviation, as a column."""
+        return np.pad(np.sqrt(self.scatter / max(self.rows, 1)), (int(intercept), 0))[:, None]
 
     def measured(self, batch: Batch) -> Scales:
         """`usual` is ten times the median distance from the median, of the values that have one."""
@@ -56,5 +79,13 @@ class Scales(Stored, name="column_scales"):
     def recode(self, change: Recode) -> Scales:
         # A column that is not a copy of an old one is a level's indicator.
         copied = abs(change.basis).sum(axis=0)[change.intercept :] == 1
-        moved = change.features(np.vstack([self.low, self.high, self.usual]), 0.0)
-        return Scales(*np.where(copied, moved, [[0.0], [1.0], [0.0]]))
+        moved = change.features(np.vstack([self.low, self.high, self.usual, self.scatter]), 0.0)
+        mean = change.features(self.mean[None])[0]
+        indicator = np.broadcast_arrays(0.0, 1.0, 0.0, self.rows * np.abs(mean * (1 - mean)))
+        low, high, usual, scatter = np.where(copied, moved, indicator)
+        return Scales(low, high, usual, self.rows, mean, scatter)
+
+
+def _moments(batch: Batch) -> tuple[Floats, Floats]:
+    factor = add_rows(Factor.empty(batch.A.shape[1] + 1), Batch(batch.A, batch.b[:, :1]))
+    return factor.mean[:-1], np.minimum(column_norms(factor.R[:, :-1]), 1e150) ** 2

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rowfit.core.batch import Batch, Floats
+from rowfit.core.batch import LARGEST, Batch, Floats
 from rowfit.core.stored import Stored
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.problem import Recode
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor(Stored, name="factor"):
     """The weighted mean μ of the rows X = [A b], and the R with RᵀR = Σ w (X − μ)ᵀ(X − μ).
 
@@ -48,6 +48,11 @@ class Factor(Stored, name="factor"):
             if not valid:
                 raise ValueError(field)
         return replace(self, R=np.asfortranarray(self.R))
+
+    def is_in_range(self) -> bool:
+        """Whether every value behind it was finite, and small enough to square."""
+        with np.errstate(all="ignore"):
+            return bool((np.abs(self.mean) + blas.column_norms(self.R)).max() <= LARGEST)
 
     def merge(self, other: Factor) -> Factor:
         """The factor of both row sets, by a QR of the stack."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,6 +33,9 @@ class LeastSquares:
     @property
     def rank(self) -> int:
         return len(self.x) - len(self.aliased)
+
+
+_FITS: WeakKeyDictionary[Factor, tuple[tuple[int, bool], LeastSquares]] = WeakKeyDictionary()
 
 
 def solve(
@@ -72,6 +76,28 @@ def solve(
         rss = factor.squared_error(x, problem.intercept) if penalised else (T[r:, r:] ** 2).sum(0)
     aliased = () if r == n else tuple(np.setdiff1d(order, rows).tolist())
     return LeastSquares(x, root, rss, aliased)
+
+
+def plain_fit(factor: Factor, problem: Problem) -> LeastSquares:
+    """Return `solve` with no penalty. It is kept for as long as the factor lives."""
+    shape = (problem.features, problem.intercept)
+    known = _FITS.get(factor)
+    if known is None or known[0] != shape:
+        known = _FITS[factor] = shape, solve(factor, problem)
+    return known[1]
+
+
+def alias_relations(factor: Factor, problem: Problem) -> tuple[Floats, Floats]:
+    """Return a column c for each aliased term, with aᵀc = 0 in every row so far; and how large
+    each entry of c could be, which scales its rounding."""
+    fit, T = plain_fit(factor, problem), design_root(factor, problem)[:, : problem.terms]
+    aliased, norms = list(fit.aliased), blas.column_norms(T)
+    with np.errstate(all="ignore"):
+        relations = np.eye(problem.terms)[:, aliased] - fit.root @ (
+            (T @ fit.root).T @ T[:, aliased]
+        )
+        sizes = norms[aliased] / np.where(norms > 0, norms, np.inf)[:, None]
+    return relations, np.abs(relations) + sizes
 
 
 def design_root(factor: Factor, problem: Problem) -> Floats:

@@ -12,7 +12,7 @@ together with the small dense factor of E. So a row costs O(numbers²), however 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 
@@ -42,13 +42,13 @@ class Cells:
     """How many each has."""
 
 
-def find_cells(A: CodedMatrix, most: int) -> Cells | None:
-    """Return the cells of the rows, or None if more than `most` have rows."""
-    cell, codes = A.codes[0], np.arange(A.categories[0].levels)[None]
-    for category, own in zip(A.categories[1:], A.codes[1:], strict=True):
-        cell = cell * category.levels
+def find_cells(columns: Sequence[Ints], levels: Sequence[int], most: int) -> Cells | None:
+    """Return the cells of these columns of codes, or None if more than `most` have rows."""
+    cell, codes = columns[0], np.arange(levels[0])[None]
+    for own, size in zip(columns[1:], levels[1:], strict=True):
+        cell = cell * size
         cell += own
-        if (count := codes.shape[1] * category.levels) <= max(len(cell) // 8, 1 << 10):
+        if (count := codes.shape[1] * size) <= max(len(cell) // 8, 1 << 10):
             numbers = np.arange(count)
         elif count <= 16 * len(cell):
             used = np.bincount(cell, minlength=count) > 0
@@ -57,7 +57,7 @@ def find_cells(A: CodedMatrix, most: int) -> Cells | None:
             numbers, cell = np.unique(cell, return_inverse=True)
         if len(numbers) > most and len(numbers) < count:
             return None
-        codes = np.vstack([codes[:, numbers // category.levels], numbers % category.levels])
+        codes = np.vstack([codes[:, numbers // size], numbers % size])
     rows = np.bincount(cell, minlength=codes.shape[1])
     return Cells(cell, codes, rows) if np.count_nonzero(rows) <= most else None
 
@@ -74,11 +74,12 @@ def reduce_coded(batch: Batch) -> Factor:
     X = [column - shift if shift else column for column, shift in zip(X, origin, strict=True)]
 
     # Up to this many cells, their QR is quicker than a table of all pairs of levels.
-    cells = find_cells(A, most=3 * n + 5 * m * c * (c + q) // (n + q) ** 2)
+    columns, levels = list(A.codes), [category.levels for category in A.categories]
+    cells = find_cells(columns, levels, most=3 * n + 5 * m * c * (c + q) // (n + q) ** 2)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         found = None if cells is not None else _by_cross_tabulation(A, X, batch.weights, places)
         if found is None:
-            cells = cells or find_cells(A, m)
+            cells = cells or find_cells(columns, levels, m)
             assert cells is not None
             found = _by_cells(A, X, batch.weights, cells)
     between, within = found
@@ -140,7 +141,7 @@ def _by_cells(
 def _by_cross_tabulation(
     A: CodedMatrix, X: list[Floats], w: Floats | None, places: list[int]
 ) -> tuple[Factor, Floats] | None:
-    """Return the factor of the part of the rows that the levels explain, and the rest's triangle."""
+    """Return the factor of what the levels explain of the rows, and the rest's triangle."""
     m, c = A.shape[0], len(A.categories)
     starts = np.cumsum([0, *(category.levels for category in A.categories)])
     table = _table(A, starts, w)

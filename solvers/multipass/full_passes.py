@@ -41,7 +41,9 @@ _NO_PASS = Notice(
     "The solver has made no pass over these rows, so the coefficients are no fit to them. It "
     "needs one stored source, an empty model, and stop.max_epochs above 1."
 )
-_NO_ERROR_BAR = Notice("This solver keeps no covariance, so there are no standard errors.")
+_NO_ERROR_BAR = Notice(
+    "This solver keeps no covariance, so there are no standard errors.", routine=True
+)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ Memory = TypeVar("Memory")
 
 _NO_ERROR_BAR = Notice(
     "This solver keeps no covariance, so there are no standard errors, and it is only as close to "
-    "the exact answer as its passes allowed. See stop.max_epochs and stop.tolerance."
+    "the exact answer as its passes allowed. See stop.max_epochs and stop.tolerance.",
+    routine=True,
 )
 _UNMIXED = Notice(
     "Do not trust this estimate: neighbouring rows have much the same target, as when they are "

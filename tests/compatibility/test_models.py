@@ -60,7 +60,11 @@ def test_a_model_goes_on_as_if_never_stored(opened, name, folder):
         frames = [frame_of(case, FIRST), frame_of(case, LATER)]
         assert_least_squares(model.estimate(), case.spec, frames)
     else:
-        assert_includes(found, never_stored(name, folder), rel=1e-6)
+        unbroken = never_stored(name, folder)
+        # Rows that a release stored are in no segment, and it said nothing of unseen levels.
+        for field in ("checked_errors", "checked_trace", "warnings"):
+            unbroken["summary"].pop(field, None)
+        assert_includes(found, unbroken, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", REFUSING)

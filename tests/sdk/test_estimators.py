@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -14,7 +15,7 @@ WEIGHTS = np.random.default_rng(0).uniform(0.1, 2, 600)
 LABELS = np.array(["low", "mid", "top"])[np.digitize(b + 4 * A[::-1, 0], [-2, 2])]
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning")  # its tiny data sets earn rowfit's warnings
 @pytest.mark.parametrize("estimator", [Regressor(), Classifier()], ids=str)
 def test_scikit_learns_own_checks_pass(estimator):
     results = check_estimator(estimator, on_fail=None)
@@ -56,3 +57,21 @@ def test_partial_fit_warns_of_rows_that_come_sorted_by_class():
     classifier.partial_fit(X, np.zeros(len(X)), classes=[0, 1])
     with pytest.warns(UserWarning, match="sorted"):
         classifier.partial_fit(X + 1, np.ones(len(X)))
+
+
+def test_the_estimators_pass_on_the_models_warnings():
+    A, b = problem(100, 300)
+    with pytest.warns(UserWarning, match="Aliased"):
+        Regressor().fit(A, b)
+    with pytest.warns(ConvergenceWarning, match="Separation"):
+        Classifier(ridge=0).fit(A[:, :2], A[:, 0] > 0)
+
+
+def test_parameters_set_between_partial_fits_take_effect_or_are_refused():
+    A, b = problem(200, 3)
+    estimator = Regressor().partial_fit(A[:100], b[:100]).set_params(ridge=50.0)
+    found = estimator.partial_fit(A[100:], b[100:]).coef_
+    np.testing.assert_allclose(found, Ridge(50).fit(A, b).coef_, rtol=1e-10)
+    with pytest.raises(ValueError, match="intercept cannot change"):
+        estimator.set_params(fit_intercept=False).partial_fit(A, b)
+    assert estimator.model_.estimate().rows == 200

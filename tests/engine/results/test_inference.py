@@ -90,7 +90,7 @@ def wide_table():
 
 
 @pytest.mark.parametrize("kind", KINDS[1:], ids=str)
-def test_past_the_moment_limit_a_stored_source_is_read_twice_and_a_stream_is_refused(
+def test_past_the_moment_limit_a_stored_source_is_read_twice_and_a_stream_is_approximate(
     kind, monkeypatch, tmp_path
 ):
     monkeypatch.setattr("rowfit.solvers.covariance.sandwich.MAX_CLUSTER_PRODUCTS", 20_000)
@@ -104,9 +104,11 @@ def test_past_the_moment_limit_a_stored_source_is_read_twice_and_a_stream_is_ref
         model = rowfit.load(tmp_path / "m")
         assert_same_table(model.summary().to_dict(), reference)
         assert model.history()[-1]["rows_read"] == 1200
-    for refusing in (model, rowfit.Model(**spec)):
-        with pytest.raises(rowfit.ConflictError, match="in one pass only while"):
-            refusing.update(frame)
+    for streaming in (model, rowfit.Model(**spec)):
+        assert "robust errors are approximate" in streaming.update(frame).estimate().warnings[0]
+    if "cluster" in kind:
+        with pytest.raises(rowfit.ConflictError, match="clusters × columns of at most 20,000"):
+            model.update(frame.assign(street=range(1000, 1600)))
     once = rowfit.fit(frame, stop={"max_epochs": 1}, **spec).estimate()
     assert (once.covariance_trace, "no standard errors" in once.warnings[0]) == (None, True)
 
@@ -263,3 +265,25 @@ def test_fewer_clusters_than_terms_give_a_summary_without_an_f_test():
     frame = houses().assign(site=lambda rows: np.arange(len(rows)) % 2)
     found = rowfit.fit(frame, target="price", covariance="cluster", cluster="site").summary()
     assert (found.clusters, found.f) == (2, None)
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_a_row_outside_the_span_of_an_aliased_fit_gets_no_interval(offset):
+    A, b = problem(300, 2)
+    A = np.column_stack([A + offset, A[:, 0] - 2 * A[:, 1], np.zeros(300)])
+    new = A[:3] + np.diag([0, 0, 0.5, 1e-3])[1:]
+    found = rowfit.fit((A, b), intercept=True).predict_interval(new)
+    expected = sm.OLS(b, with_ones(A[:, :2] - offset)).fit().get_prediction().conf_int(obs=True)
+    np.testing.assert_allclose(found["upper"], [expected[0, 1], np.nan, np.nan], rtol=1e-7)
+    assert np.isfinite(found["predictions"]).all()
+
+
+def test_columns_that_are_collinear_to_the_rounding_of_float32_are_warned_of():
+    A, b = problem(2000, 3)
+    A[:, 2] += 1e6
+    summed = np.column_stack([A, A[:, 0] + A[:, 1]]).astype(np.float32)
+    assert (
+        "x0, x1, x3: other columns"
+        in rowfit.fit((summed, b), intercept=True).estimate().warnings[-1]
+    )
+    assert rowfit.fit((summed[:, :3], b), intercept=True).estimate().warnings == []

@@ -192,6 +192,22 @@ def test_a_stream_stays_near_the_exact_fit_with(kind, seed):
     assert (len(found.warnings), stored.estimate().warnings) == (1, [])
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("share", "size", "columns"), [(1e-3, 100, 5), (1e-4, 1000, 1)])
+def test_a_few_rows_with_wild_features_leave_a_stream_within_a_standard_error(
+    share, size, columns, seed
+):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(100_000, 5))
+    wild, y = rng.random(len(A)) < share, 1 * (rng.random(len(A)) < expit(A @ [1, -1, 0.5, 0, 0.2]))
+    A[wild, :columns] *= size
+    found = streamed(A, y, 5000, **LOGISTIC).estimate()
+    with np.errstate(over="ignore"):
+        exact = sm.GLM(y, with_ones(A), sm.families.Binomial()).fit()
+    assert (np.abs(found.coefficients - exact.params) < exact.bse).all()
+    np.testing.assert_allclose(found.standard_errors, exact.bse, rtol=0.25)
+
+
 @pytest.mark.parametrize("outlier", [1e3, 1e4, 1e6])
 def test_an_outlier_is_not_taken_for_separation(outlier):
     rows, labels = A.copy(), y.copy()

@@ -1,0 +1,34 @@
+"""`covariance: "segments"`: the checked errors take the place of the classical ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rowfit.solvers.covariance.meat import without_errors
+from rowfit.solvers.covariance.segments import FEWEST
+from rowfit.solvers.solution import Covariance, Notice, Solution
+
+_TOO_FEW = Notice(f"There are no standard errors until the rows fill {FEWEST} segments.")
+
+
+def jackknifed(solution: Solution) -> Solution:
+    if (checked := solution.checked) is None or solution.covariance is None:
+        return without_errors(solution, _TOO_FEW)
+    classical = solution.covariance
+    covariance = (
+        Covariance(checked.root, np.ones(len(classical.scale)))
+        if checked.root is not None
+        else None
+    )
+    if covariance is None:  # a wide model has variances only, and keeps the classical correlations
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(checked.variances / classical.variances(), nan=1.0)
+        covariance = replace(classical, root=np.sqrt(ratios).T[..., None] * classical.root)
+    return replace(
+        solution,
+        covariance=covariance,
+        squared_errors=checked.variances,
+        test_freedom=checked.segments - 1.0,
+    )

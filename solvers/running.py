@@ -1,0 +1,86 @@
+"""Follow a wide least-squares solution through small batches in O(n²), by Woodbury's identity.
+
+With root·rootᵀ the inverse at the last full solve, the inverse now is root·(I − QᵀQ)·rootᵀ, and
+each row adds a row to Q. Nothing of size n² is written. The factor stays the record: this only
+tells the trace and the estimate between solves, and gives up before its rounding could show.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rowfit.core.batch import Batch
+from rowfit.solvers.linalg import blas
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.problem import Problem
+from rowfit.solvers.solution import Running, Solution
+
+_LEAST_TERMS = 200  # below this a solve takes no longer
+_MOST_SHRINKAGE = 100.0
+_MOST_CANCELLATION = 1e6
+
+
+def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -> Solution | None:
+    """Return the solution of `factor`, which is `before`'s with `batch`; or None if it is time to
+    solve afresh."""
+    n, first = problem.terms, int(problem.intercept)
+    if n < _LEAST_TERMS or 8 * len(batch) > n:
+        return None
+    run = before.running or _start(before, problem)
+    if run is None or 2 * (len(run.Q) + len(batch)) > n:
+        return None
+    root, roots = run.root, np.ones(1) if batch.weights is None else np.sqrt(batch.weights)
+    A, b = batch.dense() - run.centre[: n - first], batch.b - run.centre[n - first :]
+    with np.errstate(all="ignore"):
+        F = A * roots[:, None]
+        rough = np.abs(F) @ np.sqrt(run.first_diagonal[first:])
+        F = F @ root[first:]
+        if first:  # the mean row whitens to the first unit vector
+            F[:, 0] += roots / np.sqrt(run.weight)
+        P = F - (F @ run.Q.T) @ run.Q
+        if (C := blas.cholesky(np.triu(P @ F.T) + np.eye(len(F)))) is None:
+            return None
+        Q = np.ascontiguousarray(P.T)
+        blas.whiten(Q, C)
+        surprise = np.array((roots[:, None] * (b - A @ run.slopes) - F @ run.step).T, order="C")
+        blas.whiten(surprise, C)
+        gain = root @ Q
+        diagonal = run.diagonal - np.einsum("ij,ij->i", gain, gain)
+        trusted = (_MOST_SHRINKAGE * diagonal > run.first_diagonal).all()
+        if not (trusted and (rough <= _MOST_CANCELLATION * np.linalg.norm(F, axis=1)).all()):
+            return None
+        x, objective = before.x + gain @ surprise.T, run.objective + (surprise**2).sum(axis=1)
+        penalty = problem.ridge_penalty()
+        freedom = factor.rows - n + float(penalty @ diagonal)
+        noise = (objective - penalty @ x**2) / freedom
+    step = run.step + Q @ surprise.T
+    run = replace(run, Q=np.vstack([run.Q, Q.T]), diagonal=diagonal, step=step, objective=objective)
+    return replace(
+        Solution.of_factor(x, factor, problem, freedom, n, ()),
+        noise_variance=noise,
+        squared_errors=diagonal[:, None] * noise,
+        running=run,
+    )
+
+
+def _start(solution: Solution, problem: Problem) -> Running | None:
+    bread, factor, noise = solution.bread, solution.factor, solution.noise_variance
+    if bread is None or factor is None or noise is None or solution.aliased:
+        return None
+    if solution.rank != problem.terms:
+        return None
+    x, n = solution.x, problem.terms
+    diagonal = np.einsum("ij,ij->i", bread.root, bread.root)
+    return Running(
+        bread.root,
+        factor.mean if problem.intercept else np.zeros(problem.width),
+        factor.weight,
+        x[problem.intercept :],
+        diagonal,
+        np.empty((0, n)),
+        np.zeros_like(x),
+        diagonal,
+        noise * solution.degrees_of_freedom + problem.ridge_penalty() @ x**2,
+    )
