@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeAlias
@@ -13,13 +13,15 @@ from rowfit.core.errors import RowfitError, SourceError
 from rowfit.storage.cells.messages import row_number
 
 if TYPE_CHECKING:
-    from rowfit.storage.table import Table
+    from rowfit.storage.table import Kind, Table
 
 Span: TypeAlias = tuple[int, int]
 RawBatch: TypeAlias = "Arrays | Table"
 """Rows as a reader gives them: of bounded size, and not yet checked."""
 Position: TypeAlias = Any
 """A place in a source, as any JSON value that the source chooses. 0 is the start."""
+Kinds: TypeAlias = Mapping[str, "Kind"]
+"""By folded name, the columns that will be asked for as one kind and in no other way."""
 
 
 def rows_of(spans: Sequence[Span]) -> Callable[[int], str]:
@@ -79,6 +81,36 @@ class Partition:
     epoch: int = 0
     draw: Callable[[int], Ints] | None = None
     """Given how many rows a batch has, returns those to learn. Default: all, as they come."""
+    speculative: bool = False
+    """It was cut without reading what lies before it, so `rows`, `end` and `rows_read` say nothing.
+    `read` gives a `Speculation`."""
+
+
+class Extent(ABC):
+    """What a speculative partition turned out to cover."""
+
+    rows: int
+
+    @abstractmethod
+    def follows(self, position: Position) -> bool:
+        """Whether it began at `position`. If not, neither its rows nor its errors are real."""
+
+    @abstractmethod
+    def end(self, start: Position) -> Position:
+        """Return where it ends, given the position that it follows."""
+
+
+class Speculation(ABC):
+    """One reading of a speculative partition. Its errors may name the wrong place."""
+
+    extent: Extent | None = None
+    """Has the start once a batch was asked for, and the rest once all have been given."""
+
+    @abstractmethod
+    def batches(self, kinds: Kinds) -> Iterator[RawBatch]: ...
+
+    def __iter__(self) -> Iterator[RawBatch]:
+        return self.batches({})
 
 
 class IndexedSource(ABC):
@@ -101,7 +133,7 @@ class IndexedSource(ABC):
 
 
 class SequentialSource(ABC):
-    """Rows that can only be read from first to last."""
+    """Rows whose places are known only by reading from first to last."""
 
     bounded = True
     """Whether its rows come to an end, and can then be read again."""
@@ -125,12 +157,33 @@ class SequentialSource(ABC):
                 elif position == after and done != rows_read:
                     break
             if position <= after and done != rows_read:
-                raise SourceError(
-                    f"the source's first {rows_read:,} rows are not where they were, "
-                    "so the job cannot go on from there"
-                )
-        except RowfitError as error:  # it takes its turn, so that the rows before it are learned
-            yield Partition(partial(_fail, error), 0, None, done)
+                raise moved_rows(rows_read)
+        except RowfitError as error:
+            yield failing(error, done)
+
+
+class SplittableSource(SequentialSource):
+    """Rows that tasks can read for themselves, each from a guess at where its first one starts."""
+
+    split_bytes: int
+    """About how much there is to share out, or 0 if the rows are better read in order."""
+
+    @abstractmethod
+    def split(self, after: Position, rows_read: int, size: int) -> Iterator[Partition]:
+        """Yield the batches that `partitions` would, in speculative partitions of about `size`
+        bytes; of at most one batch each if that is 0. The first is sure to follow `after`."""
+
+
+def moved_rows(rows_read: int) -> SourceError:
+    return SourceError(
+        f"the source's first {rows_read:,} rows are not where they were, "
+        "so the job cannot go on from there"
+    )
+
+
+def failing(error: RowfitError, rows_read: int) -> Partition:
+    """Return a partition that raises `error` in its turn, so that the rows before it count."""
+    return Partition(partial(_fail, error), 0, None, rows_read)
 
 
 def _fail(error: RowfitError) -> Iterable[RawBatch]:

@@ -43,6 +43,9 @@ class Fit:
                 self.close()
                 plan, learning = self._plan, now.cursor.summing_passes is None
                 self._pass = Learning(plan, now, self._admit) if learning else Summing(plan, now)
+            elif self._pass.route.replanned:
+                self.close()
+                self._pass.route.replanned = False
             tasks = None
             while len(self._running) < (2 if now.knows_columns else 1) and (
                 tasks := self._pass.next_tasks(now, self._runner.threads)

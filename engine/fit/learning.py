@@ -9,9 +9,10 @@ from typing import Any
 from rowfit.core.errors import RowfitError
 from rowfit.engine.admission import Admit
 from rowfit.engine.fit.agreement import Agreement
-from rowfit.engine.fit.partitions import all_epochs, next_group
+from rowfit.engine.fit.partitions import all_epochs
 from rowfit.engine.fit.plan import Plan
-from rowfit.engine.fit.progress import Progress
+from rowfit.engine.fit.progress import Cursor, Progress
+from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import LearningTask, Task, TaskResult
 from rowfit.engine.learning.model import Model
 from rowfit.engine.rows.report import ReadReport
@@ -20,19 +21,22 @@ from rowfit.engine.rows.report import ReadReport
 class Learning:
     def __init__(self, plan: Plan, start: Progress, admit: Admit) -> None:
         self._plan, self._admit, self._stop = plan, admit, plan.spec.stop
-        self._partitions = all_epochs(plan, start.cursor)
+        self.route = Route(plan, start.cursor, all_epochs)
         self._agreement = Agreement(plan.spec) if plan.early_stop == "if the parts agree" else None
+        self._room = self._room_in(start.model)
+
+    def _room_in(self, model: Model) -> float:
         limit = self._stop.max_rows
-        self._room = math.inf if limit is None else limit - start.model.rows_read
+        return math.inf if limit is None else limit - model.rows_read
 
     def next_tasks(self, now: Progress, threads: int) -> list[Task] | None:
         """Return the next tasks to run together, or None once there are no more."""
         plan, branch, width = self._plan, self._branch(now), 2 * threads
-        if plan.opened.rows is None or not now.knows_columns:
+        if self.route.in_order or not now.knows_columns:
             width = 1
         elif branch is None and plan.returns != "sums":
             width = 2
-        if (group := next_group(self._partitions, width, self._stop.may_end_early)) is None:
+        if (group := self.route.next_group(width, self._stop.may_end_early)) is None:
             return None
         tasks: list[Task] = []
         for partition in group:
@@ -59,17 +63,34 @@ class Learning:
         if not results:
             ended = "max_epochs" if plan.epochs == self._stop.max_epochs else "exhausted"
             return Progress(model.changed(ended=ended, doubted=False), cursor).between_passes(0)
-        for result in results:
+        for unplaced in results:
+            if (result := self._placed(unplaced, model, cursor)) is None:
+                return Progress(model, cursor)
             try:
                 after, stopped = self._learned(model, result, admit)
             except RowfitError as error:
-                return Progress(model, cursor, error)
+                if not result.speculative:
+                    return Progress(model, cursor, error)
+                self.route.read_in_order(cursor)  # to find the batch at fault
+                self._room = self._room_in(model)
+                return Progress(model, cursor)
             added, model = after.rows - model.rows, after
             cursor = replace(result.cursor, learned=cursor.learned + added, last_learned=added)
             if stopped:  # later passes may move the trace back over the line, so note the rule
                 model = model.changed(ended=model.stop_reason)
                 return Progress(model, cursor).between_passes(0, rereadable)
         return Progress(model, cursor)
+
+    def _placed(self, unplaced: TaskResult, model: Model, cursor: Cursor) -> TaskResult | None:
+        """Return a result with its true cursor, or None if its rows are to be read again."""
+        result, room = self.route.placed(unplaced, cursor), self._room_in(model)
+        reduced = unplaced.speculative and self._plan.returns == "sums"
+        if result is not None and reduced and sum(map(len, result.batches)) > room:
+            self.route.read_in_order(cursor)
+            result = None
+        if result is None:
+            self._room = room
+        return result
 
     def _learned(self, model: Model, result: TaskResult, admit: Admit) -> tuple[Model, bool]:
         """Return the model after one task, and whether a rule ends the fit there."""

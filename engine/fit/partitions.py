@@ -14,7 +14,7 @@ from rowfit.engine.fit.plan import Plan, Returns
 from rowfit.engine.fit.progress import Cursor
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.seeding import frozen_stream
-from rowfit.storage.source import IndexedSource, Partition, Span
+from rowfit.storage.source import IndexedSource, Partition, Span, SplittableSource
 
 _TASK_BYTES = 32 << 20
 _LARGEST_TASK_BYTES = 512 << 20
@@ -44,7 +44,15 @@ def all_epochs(plan: Plan, start: Cursor) -> Partitions:
 def one_epoch(plan: Plan, start: Cursor) -> Partitions:
     if isinstance(source := plan.opened.source, IndexedSource):
         return indexed_partitions(source, plan.spec, start, plan.returns, plan.shuffles)
-    found = source.partitions(start.position, start.rows_read)
+    found: Partitions
+    if plan.splits and isinstance(source, SplittableSource):
+        # A byte of text is more work than a byte of an array. Rows that may come back whole, or
+        # be cut at a limit, go one batch at a time.
+        long = plan.returns == "sums" and plan.spec.stop.max_rows is None
+        size = task_bytes(source.split_bytes) // 2 if long else 0
+        found = source.split(start.position, start.rows_read, size)
+    else:
+        found = source.partitions(start.position, start.rows_read)
     return (partition and replace(partition, epoch=start.epoch) for partition in found)
 
 

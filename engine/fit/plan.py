@@ -33,6 +33,8 @@ class Plan:
     shuffles: bool
     early_stop: EarlyStop
     notes: tuple[str, ...]
+    splits: bool
+    """Whether the source is cut into speculative partitions."""
 
 
 def plan_for(model: Model, opened: Opened) -> Plan:
@@ -62,4 +64,5 @@ def plan_for(model: Model, opened: Opened) -> Plan:
         shuffles=not fading and (stop != Stop() or traits.shuffles),
         early_stop=early_stop,
         notes=notes,
+        splits=opened.split_bytes > 0,
     )

@@ -6,15 +6,17 @@ Its running total is not stored, so a pass that is interrupted starts again.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from rowfit.engine.admission import Admit
-from rowfit.engine.fit.partitions import Partitions, next_group, one_epoch
+from rowfit.engine.fit.partitions import Partitions, one_epoch
 from rowfit.engine.fit.plan import Plan
 from rowfit.engine.fit.progress import Cursor, Progress
+from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import SummingTask, Task, TaskResult, changed_between_passes
 from rowfit.engine.spec import Stop
-from rowfit.storage.source import Position
+from rowfit.storage.source import Partition
 
 
 class Summing:
@@ -24,26 +26,36 @@ class Summing:
         self._pass = model.method.next_pass(model.state) if start.holds_only_this_source else None
         self._total: Any = None
         self._rows = 0
-        self._last: Position = end.position
+        self._at = Cursor()
         rows = plan.opened.rows
-        if self._pass and rows is not None and (end.learned == rows or model.ended == "exhausted"):
+        # Where a rule cut the first pass short, unless it read everything.
+        last: Cursor | None = end
+        if rows is None:
+            if end.epoch or model.ended in ("exhausted", "max_epochs"):
+                last = None
+            if self._pass and last is None:
+                plan = replace(plan, returns="rows" if self._pass.carries_rows else "sums")
+        elif self._pass and (end.learned == rows or model.ended == "exhausted"):
             # No rule cut the first pass short, so its small, shuffled tasks need not be repeated.
             spec = plan.spec.model_copy(update={"stop": Stop()})
             plan = replace(plan, spec=spec, shuffles=False)
             plan = replace(plan, returns="rows" if self._pass.carries_rows else "sums")
-            self._last = None
-        self._partitions = _through(one_epoch(plan, Cursor()), self._last)
+            last = None
+        self._last = last
+        self.route = Route(plan, self._at, partial(_through, last))
 
     def next_tasks(self, now: Progress, threads: int) -> list[Task] | None:
         """Return the next tasks to run together, or None once there are no more."""
         if self._pass is None or self._schema is None:
             return None
-        width = 2 if self._plan.opened.rows is None else 2 * threads
-        if (group := next_group(self._partitions, width, cautious=False)) is None:
+        width = 2 if self.route.in_order else 2 * threads
+        if (group := self.route.next_group(width, cautious=False)) is None:
             return None
         tasks: list[Task] = []
         for partition in group:
-            most = self._end.last_learned if partition.end == self._last else partition.rows
+            most = self._end.learned + 1 if partition.speculative else partition.rows
+            if _is_last(self._last, self._plan, partition):
+                most = self._end.last_learned
             tasks.append(SummingTask(self._plan.spec, self._schema, self._pass, partition, most))
         return tasks
 
@@ -52,9 +64,15 @@ class Summing:
         made = now.cursor.summing_passes or 0
         if self._pass is None or not now.holds_only_this_source:  # rows were posted meanwhile
             return now.between_passes(made)
-        for result in results:
+        for unplaced in results:
+            if (result := self.route.placed(unplaced, self._at)) is None:
+                break
             if result.error is not None:
                 return replace(now, error=result.error)
+            if result.speculative and self._last and result.cursor.rows_read >= self._end.rows_read:
+                self.route.read_in_order(self._at)  # only part of the last batch was learned
+                break
+            self._at = result.cursor
             if result.rows:
                 self._total = self._pass.fold(self._total, result.total)
                 self._rows += result.rows
@@ -65,9 +83,17 @@ class Summing:
         return replace(now, model=now.model.after_pass(self._total)).between_passes(made + 1)
 
 
-def _through(partitions: Partitions, last: Position) -> Partitions:
-    """Yield the partitions up to the one that ends at `last`."""
-    for partition in partitions:
+def _through(last: Cursor | None, plan: Plan, start: Cursor) -> Partitions:
+    """Yield the partitions from `start`, up to the one that ends at `last`."""
+    for partition in one_epoch(plan, start):
         yield partition
-        if partition is not None and partition.end == last:
+        if partition is not None and _is_last(last, plan, partition):
             return
+
+
+def _is_last(last: Cursor | None, plan: Plan, partition: Partition) -> bool:
+    if last is None or partition.speculative:
+        return False
+    if plan.opened.rows is None:  # its rows keep their order, but a position may change its form
+        return partition.rows_read == last.rows_read
+    return bool(partition.end == last.position)

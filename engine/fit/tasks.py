@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,11 +12,12 @@ from rowfit.engine.design.schema import Schema
 from rowfit.engine.fit.progress import Cursor
 from rowfit.engine.rows.encode import encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.sources import Reading
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.solvers.protocol import SummingPass
 from rowfit.storage.locations.ledger import Ledger, Sighting
-from rowfit.storage.source import Partition
+from rowfit.storage.source import Extent, Partition, RawBatch, Speculation
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,30 @@ class TaskResult:
     """Of a summing pass: its sum over the partition, and how many rows that had."""
     sightings: tuple[Sighting, ...] = ()
     """The versions of the Zarr chunks that a worker read."""
+    speculative: bool = False
+    extent: Extent | None = None
+    """What a speculative partition covered. Its cursor has only the epoch."""
 
 
 Task = Callable[[], TaskResult]
+
+
+class _Batches:
+    """The batches of a partition, and then the result that says where they lay."""
+
+    def __init__(self, partition: Partition, reading: Reading) -> None:
+        self._partition, self._reading = partition, reading
+        self._found: Iterable[RawBatch] = ()
+
+    def __iter__(self) -> Iterator[RawBatch]:
+        found = self._found = self._partition.read()
+        return found.batches(self._reading.kinds) if isinstance(found, Speculation) else iter(found)
+
+    def result(self, **fields: Any) -> TaskResult:
+        partition, found = self._partition, self._found
+        end = Cursor(partition.epoch, partition.end, partition.rows_read)
+        extent = found.extent if isinstance(found, Speculation) else None
+        return TaskResult(end, speculative=partition.speculative, extent=extent, **fields)
 
 
 @dataclass(frozen=True)
@@ -52,9 +74,10 @@ class LearningTask:
     def __call__(self) -> TaskResult:
         batches: list[EncodedBatch] = []
         schema, draw = self.schema, self.partition.draw
+        source = _Batches(self.partition, Reading(self.spec, schema))
         try:
             with single_thread():
-                for raw in self.partition.read():
+                for raw in source:
                     if self.reduce:
                         encoded = encode_reduced(self.spec, schema, raw, self.admit)
                         batches = [batches[0].merge(encoded, self.spec) if batches else encoded]
@@ -68,8 +91,8 @@ class LearningTask:
                     schema = schema or encoded.schema
                     del raw  # so that the next one can take its memory
         except RowfitError as error:
-            return TaskResult(_end_of(self.partition), error=error)
-        return TaskResult(_end_of(self.partition), tuple(batches))
+            return source.result(error=error)
+        return source.result(batches=tuple(batches))
 
 
 @dataclass(frozen=True)
@@ -84,9 +107,10 @@ class SummingTask:
 
     def __call__(self) -> TaskResult:
         spec, schema, total, rows = self.spec, self.schema, None, 0
+        source = _Batches(self.partition, Reading(spec, schema))
         try:
             with single_thread():
-                for raw in self.partition.read():
+                for raw in source:
                     encoded = encode(spec, schema, raw).take(slice(0, self.most - rows))
                     if spec.union(schema, encoded.schema or schema) != schema:
                         raise changed_between_passes()
@@ -94,8 +118,8 @@ class SummingTask:
                         total = part if total is None else self.summing.combine(total, part)
                     rows += len(encoded)
         except RowfitError as error:
-            return TaskResult(_end_of(self.partition), error=error)
-        return TaskResult(_end_of(self.partition), total=total, rows=rows)
+            return source.result(error=error)
+        return source.result(total=total, rows=rows)
 
 
 @dataclass(frozen=True)
@@ -111,7 +135,3 @@ class Witnessed:
 
 def changed_between_passes() -> SourceError:
     return SourceError("the source's rows changed between two passes over it")
-
-
-def _end_of(partition: Partition) -> Cursor:
-    return Cursor(partition.epoch, partition.end, partition.rows_read)

@@ -47,7 +47,7 @@ class Threads(Runner):
             return lambda: None if cancelled.is_set() else task()
 
         guarded = list(map(unless_cancelled, tasks))
-        if len(tasks) == 1:  # no graph to schedule, so a text file's fit never loads dask
+        if len(tasks) == 1:  # no graph to schedule, so a small file's fit never loads dask
             return _LocalGroup(self._workers.submit(lambda: [guarded[0]()]), cancelled)
         from dask.threaded import get
 

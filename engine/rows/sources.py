@@ -13,13 +13,21 @@ from typing import TYPE_CHECKING, Any
 from rowfit.core.errors import DataError, SourceError
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells.names import fold
 from rowfit.storage.formats.registry import open_files
 from rowfit.storage.locations.access import Access, is_absolute, without_secrets
 from rowfit.storage.locations.data_files import data_files
 from rowfit.storage.locations.ledger import Ledger
 from rowfit.storage.locations.location import Location, RefusedError
 from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray, as_labels
-from rowfit.storage.source import IndexedSource, RawBatch, SequentialSource, Source
+from rowfit.storage.source import (
+    IndexedSource,
+    Kinds,
+    RawBatch,
+    SequentialSource,
+    Source,
+    SplittableSource,
+)
 from rowfit.storage.zarr.metadata import Document, Node, find_store, read_node
 
 if TYPE_CHECKING:
@@ -58,6 +66,16 @@ class Opened:
     def rows(self) -> int | None:
         return self.source.rows if isinstance(self.source, IndexedSource) else None
 
+    @property
+    def split_bytes(self) -> int:
+        """About how much text there is for tasks to share, or 0 if the rows are not split so."""
+        return self.source.split_bytes if isinstance(self.source, SplittableSource) else 0
+
+    @property
+    def suits_workers(self) -> bool:
+        """Rows that this process reads would gain nothing from a trip to the workers."""
+        return self.portable and (self.rows is not None or self.split_bytes > 0)
+
     def batches(self) -> Iterator[RawBatch]:
         """Every row, in order."""
         if isinstance(self.source, IndexedSource):
@@ -86,6 +104,20 @@ class Reading:
         if self.spec.features is None:
             return None
         return list(dict.fromkeys((*self.spec.reserved, *self.spec.features)))
+
+    @property
+    def kinds(self) -> Kinds:
+        """How a table's columns will be asked for, where the schema leaves only one way."""
+        spec, schema = self.spec, self.schema
+        if schema is None or spec.target is None:
+            return {}
+        uses = [(feature.name, feature.levels is None) for feature in schema.features]
+        uses += [(name, schema.classes is None) for name in spec.targets]
+        uses += [(name, role.kind == "number") for role, name in spec.side_columns.items()]
+        uses += [(name, False) for name in spec.categorical]
+        numbers = {fold(name) for name, is_number in uses if is_number}
+        labels = {fold(name) for name, is_number in uses if not is_number}
+        return {name: "number" if name in numbers else "category" for name in numbers ^ labels}
 
     @property
     def targets(self) -> int:

@@ -246,7 +246,7 @@ class Jobs:
 
         slot = self._slot(job.record)
         opened = self._unchanged(job.record, slot)
-        runner = self._local if opened.rows is None else self._cluster
+        runner = self._cluster if opened.suits_workers else self._local
         with closing(Fit(opened, slot.model, runner, within(self._limits))) as fit:
             while (
                 results := fit.read(Progress(slot.model, job.record.cursor), stopped)

@@ -41,9 +41,8 @@ def fit(
 ) -> Model:
     limits = Limits.load()
     opened = open_rows(source, Reading(spec), limits, a, b)
-    # Rows that only this process can reach would gain nothing from a trip to the workers.
-    remote = opened.portable and opened.rows is not None
-    with single_thread(), runner_for(scheduler if remote else None, _PATIENCE_SECONDS) as runner:
+    scheduler = scheduler if opened.suits_workers else None
+    with single_thread(), runner_for(scheduler, _PATIENCE_SECONDS) as runner:
         model = fit_source(
             Model(spec),
             opened,

@@ -1,6 +1,6 @@
 """From files to a source of rows. A format's module is imported when it is first needed.
 
-A module has either `open_source(contents, request)`, which gives an indexed source, or
+A module has either `open_source(contents, request)`, which gives the source, or
 `read(content, request, first_row)`, which gives the batches of one file.
 """
 

@@ -19,6 +19,11 @@ class Request:
     targets: int = 1
 
     @property
+    def skip(self) -> int:
+        """How many lines are known to lie above the table."""
+        return self.options.skip_rows or 0
+
+    @property
     def keeps_empty_rows(self) -> bool:
         """Rows with no targets line up with something else, so one of empty cells still counts."""
         return not self.targets

@@ -14,6 +14,7 @@ from pathlib import PurePosixPath
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from rowfit.core.errors import FormatError
+from rowfit.core.lazy import lazy
 from rowfit.storage.cells.messages import check_expansion, decoding, listed
 from rowfit.storage.source import File
 
@@ -48,6 +49,12 @@ class Content:
         members = [layer for layer in self.layers if layer]
         name = members[-1] if members else self.name.partition("?")[0]
         return PurePosixPath(name.lower().removesuffix(".gz")).suffix
+
+    @lazy
+    def size(self) -> int:
+        """The bytes of the file as it is stored."""
+        with self.file.open() as stream:
+            return stream.seek(0, io.SEEK_END)
 
     @contextmanager
     def open(self, *, seekable: bool = False) -> Iterator[IO[bytes]]:

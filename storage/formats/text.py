@@ -1,10 +1,15 @@
-"""Text of any encoding and line end, as blocks of UTF-8 with "\\n"."""
+"""Text of any encoding and line end, as blocks of UTF-8 with "\\n".
+
+A block holds the lines that end between two edges, which lie at even steps in the file's bytes. So
+a reader that starts partway through a file gets the same blocks as one that read all before them.
+"""
 
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterator
-from typing import Any
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,78 +20,182 @@ from rowfit.storage.cells.messages import place
 from rowfit.storage.formats.detect import unicode_encoding
 from rowfit.storage.formats.streams import Content, read_fully
 
+T = TypeVar("T")
+
 BLOCK_BYTES = 1 << 21
 MAX_RECORD_BYTES = 1 << 25
+_TAIL_BYTES = 1 << 10
+_WINDOW_BYTES = 1 << 16
+# These have one byte for each character, and agree with ASCII.
+_CODE_PAGES = ("ascii", "cp125", "cp437", "cp850", "iso8859-", "koi8-", "mac-roman")
+
+
+class Bookmark(NamedTuple):
+    """How far a file has been read."""
+
+    byte: int = 0
+    """Where the first line that has not been taken starts."""
+    edge: int = 0
+    """Where the last read ended. No whole record lies between `byte` and this."""
+    line: int = 1
+    tail_bytes: int = 0
+    tail_sum: int = 0
+    """The CRC of the `tail_bytes` before `byte`."""
+
+    def fits(self, content: Content) -> bool:
+        """Whether the text before the bookmark is still where it was."""
+        with content.open() as stream:
+            stream.seek(self.byte - self.tail_bytes)
+            return zlib.crc32(read_fully(stream, self.tail_bytes)) == self.tail_sum
+
+
+_START = Bookmark()
+
+
+class Text:
+    """One reading of a file, from `start` to the edge `stop` or else to its end.
+
+    Text with no known encoding passes unchecked, so that a stray byte matters only in a column
+    that is used. A reading that starts partway takes `encoding` and `step` from an earlier one.
+    """
+
+    def __init__(
+        self,
+        content: Content,
+        encoding: str | None,
+        skip: int = 0,
+        start: Bookmark = _START,
+        stop: int | None = None,
+        step: int | None = None,
+    ) -> None:
+        self.content, self.encoding, self.step = content, encoding, step or BLOCK_BYTES
+        self.at, self.ended = start, False
+        self._skip, self._stop = skip, stop
+
+    def pieces(self) -> Iterator[tuple[bytes, bool]]:
+        """Yield the UTF-8 up to each edge, with its own line ends, and whether it is the last."""
+        offset, line, decoder, after_return = self.at.byte, self.at.line, None, False
+        with self.content.open() as stream:
+            if offset:
+                stream.seek(offset)
+            final = False
+            while not final and (self._stop is None or self.at.edge < self._stop):
+                edge = max(self.at.edge + self.step, 64)
+                data = read_fully(stream, edge - offset)
+                final, self.at = len(data) < edge - offset, self.at._replace(edge=edge)
+                if not offset:
+                    self.encoding = _encoding_of(data, self.encoding)
+                    if not self.encoding and data.startswith(codecs.BOM_UTF8):
+                        data, self.at = data[3:], self.at._replace(byte=3)
+                if self.encoding:
+                    decoder = decoder or codecs.getincrementaldecoder(self.encoding)()
+                    try:
+                        data = decoder.decode(data, final).encode()
+                    except UnicodeError as error:
+                        raise self._undecodable(error, line) from error
+                    line += _unified(data).count(b"\n") - (after_return and data[:1] == b"\n")
+                    after_return = data.endswith(b"\r")
+                offset = edge
+                yield data, final
+
+    def parsed(self, parse: Callable[[bytes, int], tuple[T | None, int]]) -> Iterator[T]:
+        """Yield what `parse` makes of each block and the number of its first line.
+
+        It also returns how many lines at the end lie in an open quote. They start the next block.
+        """
+        rest = b""
+        for data, final in self.pieces():
+            data = rest + data
+            if final:
+                data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
+                if not data.endswith(b"\n") and (data or self.at.line == 1):
+                    data += b"\n"
+            whole = _whole_lines(data)
+            block, line = _unified(data[:whole]), self.at.line
+            count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+            skipped = min(max(self._skip + 1 - line, 0), count)
+            found, left = None, 0
+            if skipped < count:
+                block = block.split(b"\n", skipped)[-1] if skipped else block
+                found, left = parse(block, line + skipped)
+            taken = _start_of_last(data, whole, left)
+            self._take(data, taken, count - left)
+            rest, self.ended = data[taken:], final and not left
+            del data, block
+            if found is not None:
+                yield found
+            del found
+            if left and (final or whole - taken > MAX_RECORD_BYTES):
+                raise DataError(f"{self._place(self.at.line)}: a quote is opened and never closed")
+            if taken + len(rest) - whole > MAX_RECORD_BYTES:
+                where = self._place(line + count)
+                raise DataError(f"{where} is longer than {MAX_RECORD_BYTES:,} bytes")
+
+    def _take(self, data: bytes, size: int, lines: int) -> None:
+        if not size:
+            return
+        tail = data[max(size - _TAIL_BYTES, 0) : size]
+        if self.encoding and _is_code_page(self.encoding):
+            tail = tail.decode(errors="ignore").encode(self.encoding)
+            size = len(data[:size].decode())
+        byte, edge, line = self.at[:3]
+        self.at = Bookmark(byte + size, edge, line + lines, len(tail), zlib.crc32(tail))
+
+    def _place(self, line: int) -> str:
+        return place("line", line, self.content.label)
+
+    def _undecodable(self, error: UnicodeError, line: int) -> DataError:
+        if isinstance(error, UnicodeDecodeError) and self.encoding:
+            line += error.object[: error.start].decode(self.encoding, "replace").count("\n")
+        return DataError(
+            f"{self._place(line)}: the text is cut short or is not {self.encoding}; "
+            "set read.encoding"
+        )
+
+
+def can_seek(content: Content, encoding: str | None) -> bool:
+    """Whether a reading can start at a bookmark. `encoding` is the one that the file has."""
+    return not content.layers and (encoding is None or _is_code_page(encoding))
+
+
+def encoding_of(content: Content, given: str | None) -> str | None:
+    """Return the encoding that a file is read in, or None for UTF-8."""
+    return _encoding_of(content.head(), given)
+
+
+def guess_bookmark(content: Content, edge: int, open_lines: Callable[[bytes], int]) -> Bookmark:
+    """Return where a reading from the start probably stands at `edge`, but for its line number.
+
+    `open_lines` is given the last lines before it, and guesses how many lie in an open quote.
+    """
+    size = _WINDOW_BYTES
+    with content.open() as stream:
+        while True:
+            stream.seek(start := max(edge - size, 0))
+            data = read_fully(stream, edge - start)
+            if (whole := _whole_lines(data)) or not start or size > MAX_RECORD_BYTES:
+                break
+            size *= 8
+    left = open_lines(_unified(data[:whole]).partition(b"\n")[2])
+    return Bookmark(start + _start_of_last(data, whole, left), edge)
 
 
 def chunks(content: Content, encoding: str | None) -> Iterator[bytes]:
-    """The text, cut anywhere.
-
-    Text with no known encoding passes unchecked, so that a stray byte matters only in a column
-    that is used.
-    """
-    with content.open() as stream:
-        data = read_fully(stream, max(BLOCK_BYTES, 64))
-        encoding = unicode_encoding(data) or encoding
-        if encoding and codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
-            encoding = None
-            data = data.removeprefix(codecs.BOM_UTF8)
-        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-        held, line = b"", 1
-        while data:
-            following = read_fully(stream, BLOCK_BYTES)
-            if decoder:
-                try:
-                    data = decoder.decode(data, final=not following).encode()
-                except UnicodeError as error:
-                    line += _lines_before(error, encoding)
-                    raise DataError(
-                        f"{place('line', line, content.label)}: the text is cut short or is not "
-                        f"{encoding}; set read.encoding"
-                    ) from error
-            data, held = held + data, b""
-            if not following:
-                data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
-            elif data.endswith(b"\r"):
-                data, held = data[:-1], b"\r"
-            if b"\r" in data:
-                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            if decoder:
-                line += data.count(b"\n")
-            yield data
-            data = following
-
-
-def _lines_before(error: UnicodeError, encoding: str | None) -> int:
-    if isinstance(error, UnicodeDecodeError) and encoding:
-        return error.object[: error.start].decode(encoding, "replace").count("\n")
-    return 0
+    """The text, cut anywhere."""
+    held = b""
+    for data, final in Text(content, encoding).pieces():
+        data, held = held + data, b""
+        if final:
+            data = data.removesuffix(b"\x1a")
+        elif data.endswith((b"\r", b"\x1a")):
+            data, held = data[:-1], data[-1:]
+        if data:
+            yield _unified(data)
 
 
 def blocks(content: Content, encoding: str | None, skip: int = 0) -> Iterator[tuple[int, bytes]]:
     """Whole lines, each with its line end, and the number of the first; after `skip` lines."""
-    line, rest = 1, b""
-
-    def ended() -> Iterator[bytes]:
-        source = chunks(content, encoding)
-        last = next(source, b"")
-        for chunk in source:
-            yield last
-            last = chunk
-        yield last if last.endswith(b"\n") else last + b"\n"
-
-    for chunk in ended():
-        data = rest + chunk
-        cut = data.rfind(b"\n") + 1
-        block, rest = data[:cut], data[cut:]
-        count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
-        skipped = min(max(skip + 1 - line, 0), count)
-        if skipped < count:
-            yield line + skipped, block.split(b"\n", skipped)[-1] if skipped else block
-        line += count
-        if len(rest) > MAX_RECORD_BYTES:
-            where = place("line", line, content.label)
-            raise DataError(f"{where} is longer than {MAX_RECORD_BYTES:,} bytes")
+    return Text(content, encoding, skip).parsed(lambda block, line: ((line, block), 0))
 
 
 def line_ends(block: bytes) -> Ints:
@@ -99,3 +208,32 @@ def split_at(block: bytes, ends: Ints) -> Any:
     offsets = np.append(0, ends + 1).astype(np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(block)]
     return pa.Array.from_buffers(pa.binary(), len(ends), buffers)
+
+
+def _encoding_of(head: bytes, given: str | None) -> str | None:
+    encoding = unicode_encoding(head) or given
+    return None if not encoding or codecs.lookup(encoding).name.startswith("utf-8") else encoding
+
+
+def _is_code_page(encoding: str) -> bool:
+    return codecs.lookup(encoding).name.startswith(_CODE_PAGES)
+
+
+def _unified(data: bytes) -> bytes:
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _whole_lines(data: bytes) -> int:
+    """The size of the lines that have ended. A last "\\r" may be half of a line end."""
+    after = data.rfind(b"\n") + 1
+    return max(after, data.rfind(b"\r", after, len(data) - 1) + 1)
+
+
+def _start_of_last(data: bytes, size: int, lines: int) -> int:
+    """Where the last `lines` lines of `data[:size]` start."""
+    if not lines:
+        return size
+    codes = np.frombuffer(data, np.uint8, size)
+    ends = codes == 10
+    ends |= (codes == 13) & ~np.append(ends[1:], False)
+    return int(np.append(0, np.flatnonzero(ends) + 1)[-1 - lines])

@@ -6,11 +6,13 @@ reads far ahead and loses count of lines.
 
 from __future__ import annotations
 
+import copy
 import re
-from collections.abc import Iterator
-from itertools import chain
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -19,8 +21,7 @@ from rowfit.core.errors import DataError
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import Cells, to_numpy
 from rowfit.storage.cells.messages import Places, decoding, place
-from rowfit.storage.cells.names import wanted
-from rowfit.storage.formats import text
+from rowfit.storage.cells.names import fold, wanted
 from rowfit.storage.formats.delimited.dialect import (
     MarkFinder,
     find_delimiter,
@@ -28,81 +29,168 @@ from rowfit.storage.formats.delimited.dialect import (
     sample,
 )
 from rowfit.storage.formats.delimited.header import find_header, usual_width
-from rowfit.storage.formats.delimited.records import Records, records, with_width
+from rowfit.storage.formats.delimited.records import Records, cut, open_lines, with_width
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
+from rowfit.storage.formats.text_file import Parser
+from rowfit.storage.formats.text_source import TextSource
+from rowfit.storage.source import Kinds
 from rowfit.storage.table import Table
 
 MAX_COLUMNS = 100_000
+_LABELS = pa.dictionary(pa.int32(), pa.string())
 
 
-def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
-    """The batches of one file. One with only a header gives a batch of no rows."""
-    options, label = request.options, content.label
-    delimiter, batches = _open(content, request)
-    first = next(batches, None)
-    if first is None:
-        return
-    if _has_long_record(first) and first.widths(delimiter).max() > MAX_COLUMNS:
-        raise DataError(f"{content.name} has more than {MAX_COLUMNS:,} columns")
-    rows = sample(first, delimiter)
-    header = find_header(rows, options, request.columns, label)
-    body = [row for row in rows if row.line >= header.first_line]
-    needed = len(header.names)
-    width = max(usual_width(body) if body else 0, needed)
-    named = [i for i, name in enumerate(header.names) if name is not None]
-    names = [name for name in header.names if name is not None]
-    used = wanted(names, request.columns)
-    spacers = sorted(set(range(width)) - set(named))
-    positions = [named[i] for i in used] + spacers
-    finder = MarkFinder(options, delimiter, body)
+def open_source(contents: Sequence[Content], request: Request) -> TextSource:
+    return TextSource(tuple(contents), request, _Parser)
 
-    empty = True
-    for found in chain([first.since(header.first_line)], batches):
-        if not len(found):
-            continue
-        try:
-            arrays = _parse(found, delimiter, width, positions)
-        except ValueError:
-            found = with_width(found, delimiter, width, needed, label)
-            with decoding(content.name, "delimited text"):
-                arrays = _parse(found, delimiter, width, positions)
-        for position, array in zip(spacers, arrays[len(used) :], strict=True):
+
+@dataclass(frozen=True)
+class _Layout:
+    names: list[str]
+    used: list[int]
+    """Indices into `names`."""
+    positions: list[int]
+    """The cells of those columns."""
+    spacers: list[int]
+    width: int
+    needed: int
+    """How many cells a record must have; the others must be empty."""
+
+
+class _Parser(Parser):
+    _finder: MarkFinder
+
+    def __init__(self, content: Content, request: Request) -> None:
+        super().__init__(content, request)
+        self._delimiter = ""
+        self._layout: _Layout | None = None
+        self._empty = self._tries_types = True
+
+    @property
+    def dialect(self) -> Any:
+        return self._finder.state
+
+    def resumed(self, dialect: Any) -> Self:
+        parser = copy.copy(self)
+        parser._finder = self._finder.resumed(dialect)
+        return parser
+
+    def open_lines(self, block: bytes) -> int:
+        return open_lines(block, self._delimiter)
+
+    def parse(self, block: bytes, line: int, kinds: Kinds) -> tuple[Table | None, int]:
+        if not self._delimiter:
+            if block.isspace():
+                return None, 0
+            block, line = self._find_delimiter(block, line)
+        delimiter, keep_empty = self._delimiter, self.request.keeps_empty_rows
+        found, left = cut(block, line, delimiter, keep_empty and self._layout is not None)
+        if self._layout is None and len(found):
+            if keep_empty:  # but not those above the first record with a value
+                found = cut(block, line, delimiter, keep_empty)[0].since(int(found.lines[0]))
+            found = self._find_layout(found)
+        if self._layout is None or not len(found):
+            return None, left
+        self._empty = False
+        sign = b'"' if delimiter == "," else b","
+        commas = sign in block and sign in found.text().to_pybytes()
+        return self._table(found, self._layout, kinds, commas), left
+
+    def finish(self) -> Table | None:
+        """A file with only a header gives a batch of no rows."""
+        if (layout := self._layout) is None or not self._empty:
+            return None
+        columns = {i: Cells(pa.nulls(0)) for i in layout.used}
+        return Table(layout.names, columns, 0, self.request.options)
+
+    def _find_delimiter(self, block: bytes, line: int) -> tuple[bytes, int]:
+        """Return `block` and its line number, less a line that declares the delimiter."""
+        request, options = self.request, self.request.options
+        if re.search(b"[\x01-\x08]", block[:256]) and b"\0" in block[:256]:
+            raise DataError(f"{self.content.name} is not text; set read.format or read.encoding")
+        delimiter = options.delimiter
+        if declared := re.match(rb'"?sep=([\t ,;:|])"?[\t,;]*\n', block):  # Excel's convention.
+            delimiter = delimiter or declared[1].decode()
+            line, block = line + 1, block[declared.end() :] or b"\n"
+        default = "\t" if request.format == "tsv" else ","
+        if not delimiter and options.decimal == "," and is_one_column(block):
+            delimiter = ";"
+        self._delimiter = delimiter or find_delimiter(block, request.columns, default)
+        return block, line
+
+    def _find_layout(self, first: Records) -> Records:
+        """Return the records below the header."""
+        request, delimiter = self.request, self._delimiter
+        if _has_long_record(first) and first.widths(delimiter).max() > MAX_COLUMNS:
+            raise DataError(f"{self.content.name} has more than {MAX_COLUMNS:,} columns")
+        rows = sample(first, delimiter)
+        header = find_header(rows, request.options, request.columns, self.content.label)
+        body = [row for row in rows if row.line >= header.first_line]
+        needed = len(header.names)
+        width = max(usual_width(body) if body else 0, needed)
+        named = [i for i, name in enumerate(header.names) if name is not None]
+        names = [name for name in header.names if name is not None]
+        used = wanted(names, request.columns)
+        spacers = sorted(set(range(width)) - set(named))
+        self._layout = _Layout(names, used, [named[i] for i in used], spacers, width, needed)
+        self._finder = MarkFinder(request.options, delimiter, body)
+        return first.since(header.first_line)
+
+    def _table(self, found: Records, layout: _Layout, kinds: Kinds, commas: bool) -> Table:
+        delimiter, label, count = self._delimiter, self.content.label, len(layout.used)
+        arrays = None
+        if kinds and self._tries_types and self._finder.takes_plain_numbers(commas=commas):
+            arrays = _parse_typed(found, delimiter, layout, kinds)
+            self._tries_types = arrays is not None
+        if arrays is None:
+            try:
+                arrays = _parse(found, delimiter, layout, {})
+            except ValueError:
+                found = with_width(found, delimiter, layout.width, layout.needed, label)
+                with decoding(self.content.name, "delimited text"):
+                    arrays = _parse(found, delimiter, layout, {})
+        for position, array in zip(layout.spacers, arrays[count:], strict=True):
             _check_empty(array, position, found, label)
-        commas = (b'"' if delimiter == "," else b",") in found.text().to_pybytes()
-        marks = finder.marks(arrays[: len(used)], commas=commas)
-        columns = {i: Cells(array) for i, array in zip(used, arrays, strict=False)}
+        marks = self._finder.marks(arrays[:count], commas=commas)
+        columns = {i: Cells(array) for i, array in zip(layout.used, arrays, strict=False)}
         where = Places("line", found.lines, label)
-        yield Table(names, columns, len(found), options, where, marks=marks)
-        empty = False
-    if empty:
-        yield Table(names, {i: Cells(pa.nulls(0)) for i in used}, 0, options)
-
-
-def _open(content: Content, request: Request) -> tuple[str, Iterator[Records]]:
-    options = request.options
-    blocks = text.blocks(content, options.encoding, options.skip_rows or 0)
-    line, block = next((b for b in blocks if not b[1].isspace()), (1, b"\n"))
-    if re.search(b"[\x01-\x08]", block[:256]) and b"\0" in block[:256]:
-        raise DataError(f"{content.name} is not text; set read.format or read.encoding")
-    delimiter = options.delimiter
-    if declared := re.match(rb'"?sep=([\t ,;:|])"?[\t,;]*\n', block):  # Excel's convention.
-        delimiter = delimiter or declared[1].decode()
-        line, block = line + 1, block[declared.end() :] or b"\n"
-    default = "\t" if request.format == "tsv" else ","
-    if not delimiter and options.decimal == "," and is_one_column(block):
-        delimiter = ";"
-    delimiter = delimiter or find_delimiter(block, request.columns, default)
-    blocks = chain([(line, block)], blocks)
-    return delimiter, records(blocks, delimiter, content.label, request.keeps_empty_rows)
+        return Table(layout.names, columns, len(found), self.request.options, where, marks=marks)
 
 
 def _has_long_record(found: Records) -> bool:
     return bool(to_numpy(pc.binary_length(found.array)).max() > MAX_COLUMNS)
 
 
-def _parse(found: Records, delimiter: str, width: int, positions: list[int]) -> list[Any]:
-    """The cells at `positions`, as text that is not yet known to be UTF-8."""
+def _parse_typed(found: Records, delimiter: str, layout: _Layout, kinds: Kinds) -> list[Any] | None:
+    """The cells as floats and dictionaries, or None unless their text would give the same.
+
+    A finite number that pyarrow accepts has that value under any plain marks. Its spellings of NaN
+    and infinity are not those of `cells`.
+    """
+    types = {
+        position: pa.float64() if kind == "number" else _LABELS
+        for i, position in zip(layout.used, layout.positions, strict=True)
+        if (kind := kinds.get(fold(layout.names[i])))
+    }
+    try:
+        arrays = _parse(found, delimiter, layout, types)
+    except ValueError:
+        return None
+    for array in arrays:
+        # What lies under a null is arbitrary, so an array that looks bad is looked at again.
+        if array.type == pa.float64() and not (_finite(array) or _finite(array.drop_null())):
+            return None
+    return arrays
+
+
+def _finite(array: Any) -> bool:
+    return bool(np.isfinite(to_numpy(array)).all())
+
+
+def _parse(found: Records, delimiter: str, layout: _Layout, types: Mapping[int, Any]) -> list[Any]:
+    """The columns in use, then the spacers: of `types`, or as text not yet known to be UTF-8."""
+    positions, width = layout.positions + layout.spacers, layout.width
     data = found.text()
     # An empty list would mean all columns.
     chosen = [str(i) for i in positions or [0]]
@@ -113,7 +201,7 @@ def _parse(found: Records, delimiter: str, width: int, positions: list[int]) -> 
         ),
         csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
         csv.ConvertOptions(
-            column_types=dict.fromkeys(chosen, pa.string()),
+            column_types={name: types.get(int(name), pa.string()) for name in chosen},
             include_columns=chosen,
             null_values=numerals.MISSING,
             strings_can_be_null=True,
@@ -122,7 +210,8 @@ def _parse(found: Records, delimiter: str, width: int, positions: list[int]) -> 
     )
     if table.num_rows != len(found):
         raise ValueError("the records were miscounted")
-    return [pa.concat_arrays(column.chunks) for column in table.columns[: len(positions)]]
+    columns = table.columns[: len(positions)]
+    return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
 
 
 def _check_empty(array: Any, position: int, found: Records, label: str | None) -> None:

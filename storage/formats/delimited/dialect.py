@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -125,6 +126,22 @@ class MarkFinder:
         self._rows = rows
         self._first = True
 
+    @property
+    def state(self) -> list[Any]:
+        """All that changes after the first batch, as a JSON value."""
+        return [self._fixed, self._marks.decimal, self._marks.doubtful]
+
+    def resumed(self, state: list[Any]) -> MarkFinder:
+        """Return a finder that goes on from `state`."""
+        finder = copy.copy(self)
+        finder._fixed, decimal, doubtful = state
+        finder._marks = Marks(decimal, self._thousands, doubtful)
+        return finder
+
+    def takes_plain_numbers(self, *, commas: bool) -> bool:
+        """Whether the next batch has a plain decimal point, whatever its cells hold."""
+        return (self._fixed or (self._presumed and not commas)) and self._marks.plain
+
     def marks(self, columns: Sequence[Any], *, commas: bool) -> Marks:
         """The marks for the next batch. `commas` is False if no cell of it can hold one."""
         if self._fixed:
@@ -176,6 +193,9 @@ def _votes(columns: Sequence[Any]) -> tuple[int, int]:
         raw = cells.view(pa.binary()).to_pylist()
         shown = [_shows(cell.decode(errors="replace").strip()) for cell in raw]
         return shown.count("."), shown.count(",")
+    data = cells.buffers()[2].to_pybytes()
+    if b"." not in data and b"," not in data:
+        return 0, 0
     cells = cells.filter(pc.match_substring_regex(cells, "[.,][0-9]"))
     if not len(cells):
         return 0, 0

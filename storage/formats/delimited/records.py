@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
@@ -58,33 +58,11 @@ def split_cells(record: bytes, delimiter: str) -> list[str]:
     return [(inner.replace('""', '"') or bare).strip() for inner, bare in cells]
 
 
-def records(
-    blocks: Iterable[tuple[int, bytes]], delimiter: str, label: str | None, keep_empty: bool
-) -> Iterator[Records]:
-    """Regroup blocks of lines so that no quoted line break falls between two of them.
+def cut(block: bytes, line: int, delimiter: str, keep_empty: bool = False) -> tuple[Records, int]:
+    """The whole records of `block`, and how many lines the one that is still open has.
 
-    With `keep_empty`, a record of empty cells is kept, unless all before it are empty too.
+    With `keep_empty`, a record of empty cells is kept.
     """
-    rest, line, begun = b"", 1, False
-    for first, block in blocks:
-        line = line if rest else first
-        whole, start = rest + block, line
-        found, rest, line = cut(whole, start, delimiter, keep_empty=begun)
-        if keep_empty and not begun and len(found):
-            all_records = cut(whole, start, delimiter, keep_empty=True)[0]
-            found, begun = all_records.since(int(found.lines[0])), True
-        if len(found):
-            yield found
-        if len(rest) > text.MAX_RECORD_BYTES:
-            break
-    if rest:
-        raise DataError(f"{place('line', line, label)}: a quote is opened and never closed")
-
-
-def cut(
-    block: bytes, line: int, delimiter: str, keep_empty: bool = False
-) -> tuple[Records, bytes, int]:
-    """The whole records of `block`; then the record that is still open, if any, and its line."""
     if delimiter == " ":
         block = block.replace(b"\t", b" ")
     quoting = b'"' in block
@@ -93,21 +71,46 @@ def cut(
     if delimiter == " ":
         block = _single_spaced(block)
     ends = text.line_ends(block)
-    closing = np.arange(len(ends))
+    count = len(ends)
+    closing = np.arange(count)
     if quoting:
         quotes = np.flatnonzero(np.frombuffer(block, np.uint8) == _QUOTE)
         closing = np.flatnonzero(np.searchsorted(quotes, ends) % 2 == 0)
         ends = ends[closing]
     lines = line + np.append(0, closing + 1)
     array = text.split_at(block, ends)
-    # A lone "" is how a writer keeps the missing value of a one-column table from being blank.
-    mark = f"\\x{ord(delimiter):02x}"
-    blank = f'^(?:[ \t]*|(?:[ \t]|"")*(?:{mark}(?:[ \t]|"")*)+)\n$'
-    filled = ~matches(array, "^ *\n$" if keep_empty else blank)
+    filled = np.ones(len(ends), np.bool_)
+    if (suspects := _may_be_blank(block, ends, delimiter)).any():
+        # A lone "" is how a writer keeps the missing value of a one-column table from being blank.
+        mark = f"\\x{ord(delimiter):02x}"
+        blank = f'^(?:[ \t]*|(?:[ \t]|"")*(?:{mark}(?:[ \t]|"")*)+)\n$'
+        found = array.filter(to_arrow(suspects))
+        filled[suspects] = ~matches(found, "^ *\n$" if keep_empty else blank)
     if not filled.all():
         array = array.filter(to_arrow(filled))
-    rest = block[int(ends[-1]) + 1 :] if len(ends) else block
-    return Records(array, lines[:-1][filled]), rest, int(lines[-1])
+    return Records(array, lines[:-1][filled]), line + count - int(lines[-1])
+
+
+def open_lines(block: bytes, delimiter: str) -> int:
+    """Guess how many of the last lines lie in an open quote, not knowing if the first one does."""
+    if b'"' not in block:
+        return 0
+    inside = b'"_' + block
+    if not _strictly_quoted(block, delimiter) and _strictly_quoted(inside, delimiter):
+        block = inside
+    return cut(block, 1, delimiter)[1]
+
+
+def _may_be_blank(block: bytes, ends: Ints, delimiter: str) -> NDArray[np.bool_]:
+    """Which records have no text in their first two bytes and their last. Few need a pattern."""
+    data, starts = np.frombuffer(block, np.uint8), np.append(0, ends + 1)[:-1]
+    bare = np.zeros(256, np.bool_)
+    bare[list(b'"\n\t ' + delimiter.encode())] = True
+    suspects: NDArray[np.bool_] = bare[data[starts]]
+    if suspects.any():
+        suspects &= bare[data[np.minimum(starts + 1, ends)]]
+        suspects &= bare[data[np.maximum(ends - 1, starts)]]
+    return suspects
 
 
 def with_width(

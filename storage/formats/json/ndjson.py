@@ -6,35 +6,41 @@ one, and turns text that looks like a date into a timestamp.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import orjson
 
 from rowfit.storage.cells.messages import Places
-from rowfit.storage.formats import text
 from rowfit.storage.formats.json import syntax as json_text
 from rowfit.storage.formats.json.records import records_table
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
+from rowfit.storage.formats.text_file import Parser
+from rowfit.storage.formats.text_source import TextSource
+from rowfit.storage.source import Kinds
 from rowfit.storage.table import Table
 
 
-def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
-    """The batches of one file."""
-    options = request.options
-    for first, block in text.blocks(content, options.encoding, options.skip_rows or 0):
+def open_source(contents: Sequence[Content], request: Request) -> TextSource:
+    return TextSource(tuple(contents), request, _Parser)
+
+
+class _Parser(Parser):
+    def parse(self, block: bytes, line: int, kinds: Kinds) -> tuple[Table | None, int]:
+        request, label = self.request, self.content.label
         lines = list(map(bytes.strip, block.split(b"\n")))
-        numbers = first + np.flatnonzero(np.fromiter(map(len, lines), np.int64, len(lines)))
+        numbers = line + np.flatnonzero(np.fromiter(map(len, lines), np.int64, len(lines)))
         lines = list(filter(None, lines))
         records = None if json_text.has_long_integer(block) else _strictly(lines)
         if records is None:
             pairs = zip(lines, numbers.tolist(), strict=True)
-            records = [json_text.parse(line, number, content.label) for line, number in pairs]
-        if records:
-            where = Places("line", numbers, content.label)
-            yield records_table(records, options, where, request.columns)
+            records = [json_text.parse(record, number, label) for record, number in pairs]
+        if not records:
+            return None, 0
+        where = Places("line", numbers, label)
+        return records_table(records, request.options, where, request.columns), 0
 
 
 def _strictly(lines: list[bytes]) -> list[Any] | None:

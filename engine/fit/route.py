@@ -1,0 +1,69 @@
+"""The way of one pass through a source. It is planned again when a speculative partition fails.
+
+Such a partition counts only if it began where the last one that counted ended. Whatever else is
+amiss with it, an error or a row past a limit, is left to a reading in order from there. That knows
+its line numbers and takes one batch at a time, so it ends just as if nothing had been split.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from rowfit.engine.fit.partitions import Partitions, next_group
+from rowfit.engine.fit.plan import Plan
+from rowfit.engine.fit.progress import Cursor
+from rowfit.engine.fit.tasks import TaskResult
+from rowfit.storage.source import Partition
+
+_FREE_MISSES = 4
+
+
+class Route:
+    def __init__(
+        self, plan: Plan, start: Cursor, cut: Callable[[Plan, Cursor], Partitions]
+    ) -> None:
+        self._plan, self._cut = plan, cut
+        self._partitions = cut(plan, start)
+        self._hits = self._misses = 0
+        self.replanned = False
+        """Whether the tasks under way are void. Whoever cancels them clears this."""
+
+    @property
+    def in_order(self) -> bool:
+        """Whether this process reads the rows, and tasks only work on them."""
+        return self._plan.opened.rows is None and not self._plan.splits
+
+    def next_group(self, width: int, cautious: bool) -> list[Partition] | None:
+        """Return up to `width` partitions, or None once there are no more."""
+        if self._plan.splits:
+            cautious = False
+            if self._plan.spec.stop.max_rows is not None:  # so that little is read past it
+                width = min(width, 1 + self._hits // 4)
+        return next_group(self._partitions, width, cautious)
+
+    def placed(self, result: TaskResult, after: Cursor) -> TaskResult | None:
+        """Return `result` with its true cursor, or None if the pass goes on from `after` anew."""
+        if not result.speculative:
+            return result
+        extent, epoch = result.extent, result.cursor.epoch
+        start = after if epoch == after.epoch else Cursor(epoch)
+        if extent is not None and not extent.follows(start.position):
+            self._misses += 1
+            # Each miss wastes all the tasks under way.
+            self._replan(after, splits=self._misses <= _FREE_MISSES + self._hits // 4)
+        elif extent is None or result.error is not None:
+            self.read_in_order(after)
+        else:
+            self._hits += 1
+            end = Cursor(epoch, extent.end(start.position), start.rows_read + extent.rows)
+            return replace(result, cursor=end)
+        return None
+
+    def read_in_order(self, after: Cursor) -> None:
+        """Split nothing from `after` on."""
+        self._replan(after, splits=False)
+
+    def _replan(self, after: Cursor, splits: bool) -> None:
+        self._plan = replace(self._plan, splits=splits)
+        self._partitions, self.replanned = self._cut(self._plan, after), True
