@@ -9,7 +9,7 @@ from __future__ import annotations
 import codecs
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 BLOCK_BYTES = 1 << 21
 MAX_RECORD_BYTES = 1 << 25
+_END_OF_FILE = b"\x1a"  # as DOS marks it
 _TAIL_BYTES = 1 << 10
 _WINDOW_BYTES = 1 << 16
 # These have one byte for each character, and agree with ASCII.
@@ -50,6 +51,15 @@ class Bookmark(NamedTuple):
 
 
 _START = Bookmark()
+
+
+class Parsed(NamedTuple, Generic[T]):
+    """What was made of a block."""
+
+    found: T | None
+    lines: int
+    left: int = 0
+    """How many more lines, at the block's end, lie in an open quote. They start the next block."""
 
 
 class Text:
@@ -98,38 +108,33 @@ class Text:
                 offset = edge
                 yield data, final
 
-    def parsed(self, parse: Callable[[bytes, int], tuple[T | None, int]]) -> Iterator[T]:
-        """Yield what `parse` makes of each block and the number of its first line.
-
-        It also returns how many lines at the end lie in an open quote. They start the next block.
-        """
+    def parsed(self, parse: Callable[[bytes, int], Parsed[T]]) -> Iterator[T]:
+        """Yield what `parse` makes of each block and the number of its first line."""
         rest = b""
-        for data, final in self.pieces():
-            data = rest + data
-            if final:
-                data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
-                if not data.endswith(b"\n") and (data or self.at.line == 1):
-                    data += b"\n"
-            whole = _whole_lines(data)
-            block, line = _unified(data[:whole]), self.at.line
-            count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
-            skipped = min(max(self._skip + 1 - line, 0), count)
-            found, left = None, 0
-            if skipped < count:
-                block = block.split(b"\n", skipped)[-1] if skipped else block
-                found, left = parse(block, line + skipped)
-            taken = _start_of_last(data, whole, left)
-            self._take(data, taken, count - left)
-            rest, self.ended = data[taken:], final and not left
-            del data, block
+        for piece, final in self.pieces():
+            data, after = self._last_lines(rest + piece) if final else _ended_lines(rest, piece)
+            block, skipped = _unified(data), 0
+            if self.at.line <= self._skip:
+                skipped = min(self._skip + 1 - self.at.line, count_lines(block))
+                block = block.split(b"\n", skipped)[-1]
+            found, lines, left = parse(block, self.at.line + skipped) if block else (None, 0, 0)
+            taken = _start_of_last(data, len(data), left)
+            self._take(data, taken, skipped + lines)
+            rest, self.ended = data[taken:] + after, final and not left
+            del piece, data, block
             if found is not None:
                 yield found
             del found
-            if left and (final or whole - taken > MAX_RECORD_BYTES):
+            if left and (final or len(rest) - len(after) > MAX_RECORD_BYTES):
                 raise DataError(f"{self._place(self.at.line)}: a quote is opened and never closed")
-            if taken + len(rest) - whole > MAX_RECORD_BYTES:
-                where = self._place(line + count)
+            if len(after) > MAX_RECORD_BYTES:
+                where = self._place(self.at.line + left)
                 raise DataError(f"{where} is longer than {MAX_RECORD_BYTES:,} bytes")
+
+    def _last_lines(self, data: bytes) -> tuple[bytes, bytes]:
+        data = data.removesuffix(_END_OF_FILE)
+        unended = not data.endswith(b"\n") and (data or self.at.line == 1)
+        return data + b"\n" if unended else data, b""
 
     def _take(self, data: bytes, size: int, lines: int) -> None:
         if not size:
@@ -186,8 +191,8 @@ def chunks(content: Content, encoding: str | None) -> Iterator[bytes]:
     for data, final in Text(content, encoding).pieces():
         data, held = held + data, b""
         if final:
-            data = data.removesuffix(b"\x1a")
-        elif data.endswith((b"\r", b"\x1a")):
+            data = data.removesuffix(_END_OF_FILE)
+        elif data.endswith((b"\r", _END_OF_FILE)):
             data, held = data[:-1], data[-1:]
         if data:
             yield _unified(data)
@@ -195,7 +200,12 @@ def chunks(content: Content, encoding: str | None) -> Iterator[bytes]:
 
 def blocks(content: Content, encoding: str | None, skip: int = 0) -> Iterator[tuple[int, bytes]]:
     """Whole lines, each with its line end, and the number of the first; after `skip` lines."""
-    return Text(content, encoding, skip).parsed(lambda block, line: ((line, block), 0))
+    text = Text(content, encoding, skip)
+    return text.parsed(lambda block, line: Parsed((line, block), count_lines(block)))
+
+
+def count_lines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
 
 
 def line_ends(block: bytes) -> Ints:
@@ -227,6 +237,14 @@ def _whole_lines(data: bytes) -> int:
     """The size of the lines that have ended. A last "\\r" may be half of a line end."""
     after = data.rfind(b"\n") + 1
     return max(after, data.rfind(b"\r", after, len(data) - 1) + 1)
+
+
+def _ended_lines(rest: bytes, piece: bytes) -> tuple[bytes, bytes]:
+    """Return `rest + piece` cut after its last whole line, as a rule with only one copy."""
+    if not (size := _whole_lines(piece)):
+        rest, piece = b"", rest + piece
+        size = _whole_lines(piece)
+    return rest + memoryview(piece)[:size], piece[size:]
 
 
 def _start_of_last(data: bytes, size: int, lines: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
-from rowfit.storage.formats.text import Text, can_seek
+from rowfit.storage.formats.text import Parsed, Text, can_seek
 from rowfit.storage.source import Kinds
 from rowfit.storage.table import Table
 
@@ -24,8 +24,11 @@ class Parser(ABC):
         self.content, self.request = content, request
 
     @abstractmethod
-    def parse(self, block: bytes, line: int, kinds: Kinds) -> tuple[Table | None, int]:
-        """Return the whole records of `block`, and how many lines at its end are not among them."""
+    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
+        """Return the whole records of `block`, whose first line is number `line`.
+
+        `kinds` is given only to the tasks of a large source, which may be slow to start.
+        """
 
     def finish(self) -> Table | None:
         """Return a last batch, once the file has ended."""
@@ -57,7 +60,7 @@ class TextFile:
     ) -> None:
         self.number, self.before, self.text, self.parser = number, before, text, parser
         self.rows = 0
-        self._batches = _batches(text, parser, kinds or {})
+        self._batches = _batches(text, parser, kinds)
 
     def __iter__(self) -> Self:
         return self
@@ -87,7 +90,7 @@ class TextFile:
         return file | {"rows": self.rows}
 
 
-def _batches(text: Text, parser: Parser, kinds: Kinds) -> Iterator[Table]:
+def _batches(text: Text, parser: Parser, kinds: Kinds | None) -> Iterator[Table]:
     yield from text.parsed(partial(parser.parse, kinds=kinds))
     if text.ended and (last := parser.finish()) is not None:
         yield last

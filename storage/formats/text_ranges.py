@@ -49,7 +49,7 @@ class Range:
         text = file.text
         return cls(file.number, file.before, file.parser, text.encoding, text.step, text.at)
 
-    def open(self, kinds: Kinds) -> TextFile:
+    def open(self, kinds: Kinds | None = None) -> TextFile:
         parser, start, skip = self.parser, self.start, 0
         if isinstance(start, int):
             start = guess_bookmark(parser.content, start, parser.open_lines)

@@ -31,7 +31,7 @@ class TextSource(SplittableSource):
     parser: type[Parser]
 
     @lazy
-    def split_bytes(self) -> int:  # type: ignore[override]
+    def split_bytes(self) -> int:
         total = sum(each.size * (_USUAL_EXPANSION if each.layers else 1) for each in self.contents)
         if total < _LEAST_SPLIT_BYTES:
             return 0
@@ -101,7 +101,7 @@ def _moved_to(file: TextFile, position: Position) -> TextFile | None:
     if not (file.can_seek and start.fits(file.text.content)):
         return None
     parser = file.parser.resumed(position["dialect"])
-    return replace(text_ranges.Range.rest_of(file), parser=parser, start=start).open({})
+    return replace(text_ranges.Range.rest_of(file), parser=parser, start=start).open()
 
 
 def _past(files: Iterator[TextFile], rows: int, rows_read: int) -> Iterator[TextFile]:

@@ -203,6 +203,37 @@ def test_every_dask_port_refuses_a_client_without_the_certificate(stack):
     assert stack.fits("certified")
 
 
+def test_both_workers_parse_one_csv_file(stack):
+    A, b = problem(50_000, 2)
+    body = "".join(f'{u!r},{v!r},{y!r},"a\nb"\n' for u, v, y in np.c_[A, b].tolist())
+    with (file := stack.folder / "data/large.csv").open("w") as sink:
+        sink.writelines(["u,v,y,note\n", *[body] * 150])
+    wait_for(lambda: len(stack.dask_ports()) >= 3, 120, 1)
+    containers = stack.compose("ps", "-q", "worker").split(), stack.compose("ps", "-q", "api")
+
+    def bytes_read(container):
+        """By its processes, from files: the kernel leaves out what `recv` takes from a socket."""
+        table = call("docker", "exec", container, "sh", "-c", "cat /proc/[0-9]*/io; true")
+        return sum(map(int, re.findall(r"rchar: (\d+)", table)))
+
+    def counts():
+        return np.array([bytes_read(container) for container in (*containers[0], containers[1])])
+
+    before, spec = counts(), {"target": "y", "features": ["u", "v"], "intercept": False}
+    stack.http.put("/v1/models/text", json=spec).raise_for_status()
+    started = stack.http.post("/v1/models/text/jobs", json={"source": "large.csv"})
+    job = started.raise_for_status().headers["location"]
+    wait_for(lambda: stack.get(job)["state"] not in ("queued", "running"), 600, 0.5)
+    first, second, api = (counts() - before) / file.stat().st_size
+    file.unlink()
+
+    found = stack.get("/v1/models/text/estimate")
+    assert (stack.get(job)["state"], found["rows"]) == ("succeeded", 7_500_000)
+    assert relative_error(found["coefficients"], lstsq(A, b)) < 1e-11
+    assert min(first, second) > 0.25 > api
+    assert first + second >= 0.99
+
+
 def test_the_key_is_private_and_in_neither_the_image_nor_the_checkout(stack):
     scheduler = stack.compose("ps", "-q", "scheduler")
     assert call("docker", "exec", scheduler, "stat", "-c", "%a %U", "/tls/key.pem") == "600 rowfit"

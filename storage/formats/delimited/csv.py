@@ -8,20 +8,21 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import Cells, to_numpy
 from rowfit.storage.cells.messages import Places, decoding, place
 from rowfit.storage.cells.names import fold, wanted
+from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.formats.delimited.dialect import (
     MarkFinder,
     find_delimiter,
@@ -32,13 +33,13 @@ from rowfit.storage.formats.delimited.header import find_header, usual_width
 from rowfit.storage.formats.delimited.records import Records, cut, open_lines, with_width
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
+from rowfit.storage.formats.text import Parsed, count_lines
 from rowfit.storage.formats.text_file import Parser
 from rowfit.storage.formats.text_source import TextSource
 from rowfit.storage.source import Kinds
 from rowfit.storage.table import Table
 
 MAX_COLUMNS = 100_000
-_LABELS = pa.dictionary(pa.int32(), pa.string())
 
 
 def open_source(contents: Sequence[Content], request: Request) -> TextSource:
@@ -65,7 +66,7 @@ class _Parser(Parser):
         super().__init__(content, request)
         self._delimiter = ""
         self._layout: _Layout | None = None
-        self._empty = self._tries_types = True
+        self._empty = True
 
     @property
     def dialect(self) -> Any:
@@ -79,10 +80,15 @@ class _Parser(Parser):
     def open_lines(self, block: bytes) -> int:
         return open_lines(block, self._delimiter)
 
-    def parse(self, block: bytes, line: int, kinds: Kinds) -> tuple[Table | None, int]:
+    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
+        if kinds is not None and self._layout and not self._empty and self._delimiter != " ":
+            table = self._scanned(block, line, self._layout, kinds)
+            if table is not None:
+                return Parsed(table, len(table))
+        count = count_lines(block)
         if not self._delimiter:
             if block.isspace():
-                return None, 0
+                return Parsed(None, count)
             block, line = self._find_delimiter(block, line)
         delimiter, keep_empty = self._delimiter, self.request.keeps_empty_rows
         found, left = cut(block, line, delimiter, keep_empty and self._layout is not None)
@@ -91,11 +97,10 @@ class _Parser(Parser):
                 found = cut(block, line, delimiter, keep_empty)[0].since(int(found.lines[0]))
             found = self._find_layout(found)
         if self._layout is None or not len(found):
-            return None, left
+            return Parsed(None, count - left, left)
         self._empty = False
-        sign = b'"' if delimiter == "," else b","
-        commas = sign in block and sign in found.text().to_pybytes()
-        return self._table(found, self._layout, kinds, commas), left
+        commas = self._comma_sign in block and self._comma_sign in found.text().to_pybytes()
+        return Parsed(self._converted(found, self._layout, commas), count - left, left)
 
     def finish(self) -> Table | None:
         """A file with only a header gives a batch of no rows."""
@@ -137,59 +142,58 @@ class _Parser(Parser):
         self._finder = MarkFinder(request.options, delimiter, body)
         return first.since(header.first_line)
 
-    def _table(self, found: Records, layout: _Layout, kinds: Kinds, commas: bool) -> Table:
+    def _converted(self, found: Records, layout: _Layout, commas: bool) -> Table:
         delimiter, label, count = self._delimiter, self.content.label, len(layout.used)
-        arrays = None
-        if kinds and self._tries_types and self._finder.takes_plain_numbers(commas=commas):
-            arrays = _parse_typed(found, delimiter, layout, kinds)
-            self._tries_types = arrays is not None
-        if arrays is None:
-            try:
-                arrays = _parse(found, delimiter, layout, {})
-            except ValueError:
-                found = with_width(found, delimiter, layout.width, layout.needed, label)
-                with decoding(self.content.name, "delimited text"):
-                    arrays = _parse(found, delimiter, layout, {})
+        try:
+            arrays = _parse(found, delimiter, layout)
+        except ValueError:
+            found = with_width(found, delimiter, layout.width, layout.needed, label)
+            with decoding(self.content.name, "delimited text"):
+                arrays = _parse(found, delimiter, layout)
         for position, array in zip(layout.spacers, arrays[count:], strict=True):
             _check_empty(array, position, found, label)
         marks = self._finder.marks(arrays[:count], commas=commas)
-        columns = {i: Cells(array) for i, array in zip(layout.used, arrays, strict=False)}
-        where = Places("line", found.lines, label)
-        return Table(layout.names, columns, len(found), self.request.options, where, marks=marks)
+        return self._table(layout, arrays[:count], len(found), found.lines, marks)
+
+    def _scanned(self, block: bytes, line: int, layout: _Layout, kinds: Kinds) -> Table | None:
+        """Return the batch that the general route would, or None if the block needs that route."""
+        from rowfit.storage.formats.delimited.scanner import scan
+
+        positions = layout.positions + layout.spacers
+        if (scanned := scan(block, self._delimiter, layout.width, positions)) is None:
+            return None
+        rows, columns = scanned
+        if any(spacer.texts().null_count < rows for spacer in columns[len(layout.used) :]):
+            return None
+        commas = self._comma_sign in block
+        plain = self._finder.takes_plain_numbers(commas=commas)
+        arrays = []
+        for i, column in zip(layout.used, columns, strict=False):
+            array = None
+            if plain and (kind := kinds.get(fold(layout.names[i]))):
+                array = column.numbers() if kind == "number" else column.labels()
+            arrays.append(column.texts() if array is None else array)
+        return self._table(layout, arrays, rows, line, self._finder.marks(arrays, commas=commas))
+
+    def _table(
+        self, layout: _Layout, arrays: list[Any], rows: int, lines: int | Ints, marks: Marks
+    ) -> Table:
+        columns = {i: Cells(array) for i, array in zip(layout.used, arrays, strict=True)}
+        where = Places("line", lines, self.content.label)
+        return Table(layout.names, columns, rows, self.request.options, where, marks=marks)
+
+    @property
+    def _comma_sign(self) -> bytes:
+        """What the text must hold for a cell to hold a comma."""
+        return b'"' if self._delimiter == "," else b","
 
 
 def _has_long_record(found: Records) -> bool:
     return bool(to_numpy(pc.binary_length(found.array)).max() > MAX_COLUMNS)
 
 
-def _parse_typed(found: Records, delimiter: str, layout: _Layout, kinds: Kinds) -> list[Any] | None:
-    """The cells as floats and dictionaries, or None unless their text would give the same.
-
-    A finite number that pyarrow accepts has that value under any plain marks. Its spellings of NaN
-    and infinity are not those of `cells`.
-    """
-    types = {
-        position: pa.float64() if kind == "number" else _LABELS
-        for i, position in zip(layout.used, layout.positions, strict=True)
-        if (kind := kinds.get(fold(layout.names[i])))
-    }
-    try:
-        arrays = _parse(found, delimiter, layout, types)
-    except ValueError:
-        return None
-    for array in arrays:
-        # What lies under a null is arbitrary, so an array that looks bad is looked at again.
-        if array.type == pa.float64() and not (_finite(array) or _finite(array.drop_null())):
-            return None
-    return arrays
-
-
-def _finite(array: Any) -> bool:
-    return bool(np.isfinite(to_numpy(array)).all())
-
-
-def _parse(found: Records, delimiter: str, layout: _Layout, types: Mapping[int, Any]) -> list[Any]:
-    """The columns in use, then the spacers: of `types`, or as text not yet known to be UTF-8."""
+def _parse(found: Records, delimiter: str, layout: _Layout) -> list[Any]:
+    """The columns in use, then the spacers, as text that is not yet known to be UTF-8."""
     positions, width = layout.positions + layout.spacers, layout.width
     data = found.text()
     # An empty list would mean all columns.
@@ -201,7 +205,7 @@ def _parse(found: Records, delimiter: str, layout: _Layout, types: Mapping[int, 
         ),
         csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
         csv.ConvertOptions(
-            column_types={name: types.get(int(name), pa.string()) for name in chosen},
+            column_types=dict.fromkeys(chosen, pa.string()),
             include_columns=chosen,
             null_values=numerals.MISSING,
             strings_can_be_null=True,

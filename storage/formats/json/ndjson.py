@@ -17,6 +17,7 @@ from rowfit.storage.formats.json import syntax as json_text
 from rowfit.storage.formats.json.records import records_table
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
+from rowfit.storage.formats.text import Parsed
 from rowfit.storage.formats.text_file import Parser
 from rowfit.storage.formats.text_source import TextSource
 from rowfit.storage.source import Kinds
@@ -28,9 +29,10 @@ def open_source(contents: Sequence[Content], request: Request) -> TextSource:
 
 
 class _Parser(Parser):
-    def parse(self, block: bytes, line: int, kinds: Kinds) -> tuple[Table | None, int]:
+    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
         request, label = self.request, self.content.label
         lines = list(map(bytes.strip, block.split(b"\n")))
+        count = len(lines) - 1
         numbers = line + np.flatnonzero(np.fromiter(map(len, lines), np.int64, len(lines)))
         lines = list(filter(None, lines))
         records = None if json_text.has_long_integer(block) else _strictly(lines)
@@ -38,9 +40,9 @@ class _Parser(Parser):
             pairs = zip(lines, numbers.tolist(), strict=True)
             records = [json_text.parse(record, number, label) for record, number in pairs]
         if not records:
-            return None, 0
+            return Parsed(None, count)
         where = Places("line", numbers, label)
-        return records_table(records, request.options, where, request.columns), 0
+        return Parsed(records_table(records, request.options, where, request.columns), count)
 
 
 def _strictly(lines: list[bytes]) -> list[Any] | None:
