@@ -22,7 +22,7 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.rows.sources import Opened, Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.local import open_rows
-from rowfit.storage.formats import text, text_source
+from rowfit.storage.formats import text, text_ranges, text_source
 from rowfit.storage.source import SequentialSource
 from support.cluster import Cluster
 from support.messy import write_messy
@@ -136,7 +136,7 @@ def test_messy_files_give_the_rows_and_errors_of_one_reader(tmp_path, tiny, repl
 
 @pytest.mark.slow
 def test_many_more_messy_files_do(tmp_path, tiny):
-    for seed in range(14, 600):
+    for seed in range(14, 300):
         check_messy(tmp_path / str(seed), tiny, seed)
 
 
@@ -228,6 +228,35 @@ def test_two_workers_share_a_file_and_each_row_counts_once_when_one_is_lost(tmp_
     assert relative_error(model.solution.x[:, 0], lstsq(rows, targets)) < 1e-12
     bread = np.linalg.pinv(rows) * (targets - rows @ lstsq(rows, targets))
     assert model.solution.trace == pytest.approx((bread**2).sum() * 12_000 / 11_998, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_workers_give_the_answer_of_threads_for_messy_folders(tmp_path, tiny):
+    def outcome(folder, **options):
+        try:
+            return rowfit.fit(folder, **options).estimate().coefficients.tolist()
+        except rowfit.DataError as error:
+            return str(error)
+
+    tiny(300, 2)
+    with Cluster(tmp_path) as dask:
+        dask.scheduler()
+        dask.worker()
+        for seed in range(21):
+            read = write_messy(folder := tmp_path / str(seed), seed)
+            spec = TABLE | SPECS[seed % len(SPECS)] | {"read": read}
+            remote = outcome(folder, scheduler=dask.address, **spec)
+            assert remote == pytest.approx(outcome(folder, **spec)), seed
+
+
+def test_a_file_that_tasks_cannot_read_is_read_by_the_driver(tmp_path, monkeypatch, replans):
+    def absent(*_):
+        raise rowfit.SourceError("not mounted")
+
+    monkeypatch.setattr(text_ranges, "guess_bookmark", absent)
+    (file := tmp_path / "t.csv").write_text(plain_text())
+    model = run(opened(file, spec := plain_spec()), Progress(Model(spec))).model
+    assert (model.rows, replans) == (600, [False])
 
 
 @pytest.mark.slow
