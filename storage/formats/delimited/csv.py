@@ -6,21 +6,23 @@ reads far ahead and loses count of lines.
 
 from __future__ import annotations
 
+import copy
 import re
-from collections.abc import Iterator
-from itertools import chain
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import Cells, to_numpy
 from rowfit.storage.cells.messages import Places, decoding, place
-from rowfit.storage.cells.names import wanted
-from rowfit.storage.formats import text
+from rowfit.storage.cells.names import fold, wanted
+from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.formats.delimited.dialect import (
     MarkFinder,
     find_delimiter,
@@ -28,81 +30,171 @@ from rowfit.storage.formats.delimited.dialect import (
     sample,
 )
 from rowfit.storage.formats.delimited.header import find_header, usual_width
-from rowfit.storage.formats.delimited.records import Records, records, with_width
+from rowfit.storage.formats.delimited.records import Records, cut, open_lines, with_width
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
+from rowfit.storage.formats.text import Parsed, count_lines
+from rowfit.storage.formats.text_file import Parser
+from rowfit.storage.formats.text_source import TextSource
+from rowfit.storage.source import Kinds
 from rowfit.storage.table import Table
 
 MAX_COLUMNS = 100_000
 
 
-def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
-    """The batches of one file. One with only a header gives a batch of no rows."""
-    options, label = request.options, content.label
-    delimiter, batches = _open(content, request)
-    first = next(batches, None)
-    if first is None:
-        return
-    if _has_long_record(first) and first.widths(delimiter).max() > MAX_COLUMNS:
-        raise DataError(f"{content.name} has more than {MAX_COLUMNS:,} columns")
-    rows = sample(first, delimiter)
-    header = find_header(rows, options, request.columns, label)
-    body = [row for row in rows if row.line >= header.first_line]
-    needed = len(header.names)
-    width = max(usual_width(body) if body else 0, needed)
-    named = [i for i, name in enumerate(header.names) if name is not None]
-    names = [name for name in header.names if name is not None]
-    used = wanted(names, request.columns)
-    spacers = sorted(set(range(width)) - set(named))
-    positions = [named[i] for i in used] + spacers
-    finder = MarkFinder(options, delimiter, body)
+def open_source(contents: Sequence[Content], request: Request) -> TextSource:
+    return TextSource(tuple(contents), request, _Parser)
 
-    empty = True
-    for found in chain([first.since(header.first_line)], batches):
-        if not len(found):
-            continue
+
+@dataclass(frozen=True)
+class _Layout:
+    names: list[str]
+    used: list[int]
+    """Indices into `names`."""
+    positions: list[int]
+    """The cells of those columns."""
+    spacers: list[int]
+    width: int
+    needed: int
+    """How many cells a record must have; the others must be empty."""
+
+
+class _Parser(Parser):
+    _finder: MarkFinder
+
+    def __init__(self, content: Content, request: Request) -> None:
+        super().__init__(content, request)
+        self._delimiter = ""
+        self._layout: _Layout | None = None
+        self._empty = True
+
+    @property
+    def dialect(self) -> Any:
+        return self._finder.state
+
+    def resumed(self, dialect: Any) -> Self:
+        parser = copy.copy(self)
+        parser._finder = self._finder.resumed(dialect)
+        return parser
+
+    def open_lines(self, block: bytes) -> int:
+        return open_lines(block, self._delimiter)
+
+    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
+        if kinds is not None and self._layout and not self._empty and self._delimiter != " ":
+            table = self._scanned(block, line, self._layout, kinds)
+            if table is not None:
+                return Parsed(table, len(table))
+        count = count_lines(block)
+        if not self._delimiter:
+            if block.isspace():
+                return Parsed(None, count)
+            block, line = self._find_delimiter(block, line)
+        delimiter, keep_empty = self._delimiter, self.request.keeps_empty_rows
+        found, left = cut(block, line, delimiter, keep_empty and self._layout is not None)
+        if self._layout is None and len(found):
+            if keep_empty:  # but not those above the first record with a value
+                found = cut(block, line, delimiter, keep_empty)[0].since(int(found.lines[0]))
+            found = self._find_layout(found)
+        if self._layout is None or not len(found):
+            return Parsed(None, count - left, left)
+        self._empty = False
+        commas = self._comma_sign in block and self._comma_sign in found.text().to_pybytes()
+        return Parsed(self._converted(found, self._layout, commas), count - left, left)
+
+    def finish(self) -> Table | None:
+        """A file with only a header gives a batch of no rows."""
+        if (layout := self._layout) is None or not self._empty:
+            return None
+        columns = {i: Cells(pa.nulls(0)) for i in layout.used}
+        return Table(layout.names, columns, 0, self.request.options)
+
+    def _find_delimiter(self, block: bytes, line: int) -> tuple[bytes, int]:
+        """Return `block` and its line number, less a line that declares the delimiter."""
+        request, options = self.request, self.request.options
+        if re.search(b"[\x01-\x08]", block[:256]) and b"\0" in block[:256]:
+            raise DataError(f"{self.content.name} is not text; set read.format or read.encoding")
+        delimiter = options.delimiter
+        if declared := re.match(rb'"?sep=([\t ,;:|])"?[\t,;]*\n', block):  # Excel's convention.
+            delimiter = delimiter or declared[1].decode()
+            line, block = line + 1, block[declared.end() :] or b"\n"
+        default = "\t" if request.format == "tsv" else ","
+        if not delimiter and options.decimal == "," and is_one_column(block):
+            delimiter = ";"
+        self._delimiter = delimiter or find_delimiter(block, request.columns, default)
+        return block, line
+
+    def _find_layout(self, first: Records) -> Records:
+        """Return the records below the header."""
+        request, delimiter = self.request, self._delimiter
+        if _has_long_record(first) and first.widths(delimiter).max() > MAX_COLUMNS:
+            raise DataError(f"{self.content.name} has more than {MAX_COLUMNS:,} columns")
+        rows = sample(first, delimiter)
+        header = find_header(rows, request.options, request.columns, self.content.label)
+        body = [row for row in rows if row.line >= header.first_line]
+        needed = len(header.names)
+        width = max(usual_width(body) if body else 0, needed)
+        named = [i for i, name in enumerate(header.names) if name is not None]
+        names = [name for name in header.names if name is not None]
+        used = wanted(names, request.columns)
+        spacers = sorted(set(range(width)) - set(named))
+        self._layout = _Layout(names, used, [named[i] for i in used], spacers, width, needed)
+        self._finder = MarkFinder(request.options, delimiter, body)
+        return first.since(header.first_line)
+
+    def _converted(self, found: Records, layout: _Layout, commas: bool) -> Table:
+        delimiter, label, count = self._delimiter, self.content.label, len(layout.used)
         try:
-            arrays = _parse(found, delimiter, width, positions)
+            arrays = _parse(found, delimiter, layout)
         except ValueError:
-            found = with_width(found, delimiter, width, needed, label)
-            with decoding(content.name, "delimited text"):
-                arrays = _parse(found, delimiter, width, positions)
-        for position, array in zip(spacers, arrays[len(used) :], strict=True):
+            found = with_width(found, delimiter, layout.width, layout.needed, label)
+            with decoding(self.content.name, "delimited text"):
+                arrays = _parse(found, delimiter, layout)
+        for position, array in zip(layout.spacers, arrays[count:], strict=True):
             _check_empty(array, position, found, label)
-        commas = (b'"' if delimiter == "," else b",") in found.text().to_pybytes()
-        marks = finder.marks(arrays[: len(used)], commas=commas)
-        columns = {i: Cells(array) for i, array in zip(used, arrays, strict=False)}
-        where = Places("line", found.lines, label)
-        yield Table(names, columns, len(found), options, where, marks=marks)
-        empty = False
-    if empty:
-        yield Table(names, {i: Cells(pa.nulls(0)) for i in used}, 0, options)
+        marks = self._finder.marks(arrays[:count], commas=commas)
+        return self._table(layout, arrays[:count], len(found), found.lines, marks)
 
+    def _scanned(self, block: bytes, line: int, layout: _Layout, kinds: Kinds) -> Table | None:
+        """Return the batch that the general route would, or None if the block needs that route."""
+        from rowfit.storage.formats.delimited.scanner import scan
 
-def _open(content: Content, request: Request) -> tuple[str, Iterator[Records]]:
-    options = request.options
-    blocks = text.blocks(content, options.encoding, options.skip_rows or 0)
-    line, block = next((b for b in blocks if not b[1].isspace()), (1, b"\n"))
-    if re.search(b"[\x01-\x08]", block[:256]) and b"\0" in block[:256]:
-        raise DataError(f"{content.name} is not text; set read.format or read.encoding")
-    delimiter = options.delimiter
-    if declared := re.match(rb'"?sep=([\t ,;:|])"?[\t,;]*\n', block):  # Excel's convention.
-        delimiter = delimiter or declared[1].decode()
-        line, block = line + 1, block[declared.end() :] or b"\n"
-    default = "\t" if request.format == "tsv" else ","
-    if not delimiter and options.decimal == "," and is_one_column(block):
-        delimiter = ";"
-    delimiter = delimiter or find_delimiter(block, request.columns, default)
-    blocks = chain([(line, block)], blocks)
-    return delimiter, records(blocks, delimiter, content.label, request.keeps_empty_rows)
+        positions = layout.positions + layout.spacers
+        if (scanned := scan(block, self._delimiter, layout.width, positions)) is None:
+            return None
+        rows, columns = scanned
+        if any(spacer.texts().null_count < rows for spacer in columns[len(layout.used) :]):
+            return None
+        commas = self._comma_sign in block
+        plain = self._finder.takes_plain_numbers(commas=commas)
+        arrays = []
+        for i, column in zip(layout.used, columns, strict=False):
+            array = None
+            if plain and (kind := kinds.get(fold(layout.names[i]))):
+                array = column.numbers() if kind == "number" else column.labels()
+            arrays.append(column.texts() if array is None else array)
+        return self._table(layout, arrays, rows, line, self._finder.marks(arrays, commas=commas))
+
+    def _table(
+        self, layout: _Layout, arrays: list[Any], rows: int, lines: int | Ints, marks: Marks
+    ) -> Table:
+        columns = {i: Cells(array) for i, array in zip(layout.used, arrays, strict=True)}
+        where = Places("line", lines, self.content.label)
+        return Table(layout.names, columns, rows, self.request.options, where, marks=marks)
+
+    @property
+    def _comma_sign(self) -> bytes:
+        """What the text must hold for a cell to hold a comma."""
+        return b'"' if self._delimiter == "," else b","
 
 
 def _has_long_record(found: Records) -> bool:
     return bool(to_numpy(pc.binary_length(found.array)).max() > MAX_COLUMNS)
 
 
-def _parse(found: Records, delimiter: str, width: int, positions: list[int]) -> list[Any]:
-    """The cells at `positions`, as text that is not yet known to be UTF-8."""
+def _parse(found: Records, delimiter: str, layout: _Layout) -> list[Any]:
+    """The columns in use, then the spacers, as text that is not yet known to be UTF-8."""
+    positions, width = layout.positions + layout.spacers, layout.width
     data = found.text()
     # An empty list would mean all columns.
     chosen = [str(i) for i in positions or [0]]
@@ -122,7 +214,8 @@ def _parse(found: Records, delimiter: str, width: int, positions: list[int]) -> 
     )
     if table.num_rows != len(found):
         raise ValueError("the records were miscounted")
-    return [pa.concat_arrays(column.chunks) for column in table.columns[: len(positions)]]
+    columns = table.columns[: len(positions)]
+    return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
 
 
 def _check_empty(array: Any, position: int, found: Records, label: str | None) -> None:
