@@ -23,7 +23,7 @@ PageSize = Annotated[int, Query(ge=1, le=1000)]
 _SPECS = schemas.json_body(
     schemas.reference(ModelSpec),
     matrix={"stop": {"trace": 1e-4}},
-    table={"target": "price", "features": ["area", "town"], "stop": {"relative_error": 0.01}},
+    table={"target": "price", "features": ["area", "town"], "stop": {"scaled_error": 0.01}},
     sqn={"solver": {"name": "sqn", "batch_size": 50, "lambda1": 1e-5}},
 )
 
