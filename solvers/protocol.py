@@ -159,8 +159,9 @@ class Method(ABC, Generic[State]):
         """Return `state` with the rows that `part` learned, from `start` or from a `branch`."""
         raise ConflictError("this method depends on row order, so its states cannot be merged")
 
-    def branch(self, state: State) -> State | None:
-        """Return a state with no rows that goes on from `state`, or None if it is too early."""
+    def branch(self, state: State, cold: bool) -> State | None:
+        """Return a state with no rows that goes on from `state`; or None if it is too early,
+        unless a `cold` start will do."""
         return None
 
     def factor(self, state: State) -> Factor | None:

@@ -12,7 +12,7 @@ from rowfit.engine.fit.learning import Learning
 from rowfit.engine.fit.plan import plan_for
 from rowfit.engine.fit.progress import Progress
 from rowfit.engine.fit.runner import Runner, TaskGroup
-from rowfit.engine.fit.summing import Summing
+from rowfit.engine.fit.summing import Kept, Summing
 from rowfit.engine.fit.tasks import Task, TaskResult, Witnessed
 from rowfit.engine.fit.threads import Threads
 from rowfit.engine.learning.model import Model
@@ -28,8 +28,12 @@ class Fit:
     become by then.
     """
 
-    def __init__(self, opened: Opened, model: Model, runner: Runner, admit: Admit) -> None:
-        self._plan, self._runner, self._admit = plan_for(model, opened), runner, admit
+    def __init__(
+        self, opened: Opened, start: Progress, runner: Runner, admit: Admit, unseen: bool = False
+    ) -> None:
+        self._plan = plan_for(start.model, opened, start.cursor.learned, unseen)
+        self._runner, self._admit = runner, admit
+        self._kept: Kept = {}
         self._pass: Learning | Summing | None = None
         self._running: deque[TaskGroup[TaskResult]] = deque()
 
@@ -42,7 +46,9 @@ class Fit:
             if self._pass is None:
                 self.close()
                 plan, learning = self._plan, now.cursor.summing_passes is None
-                self._pass = Learning(plan, now, self._admit) if learning else Summing(plan, now)
+                self._pass = (
+                    Learning(plan, now, self._admit) if learning else Summing(plan, now, self._kept)
+                )
             elif self._pass.route.replanned:
                 self.close()
                 self._pass.route.replanned = False
@@ -108,7 +114,7 @@ def fit_source(
 ) -> Model:
     """Return the model after a whole fit, with no checkpoints."""
     now = Progress(model)
-    with closing(Fit(opened, model, runner, admit)) as fit:
+    with closing(Fit(opened, now, runner, admit, unseen=True)) as fit:
         while not now.cursor.finished:
             now = fit.advance(now, fit.read(now, lambda: False) or [], admit)
             if now.error is not None:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
+from rowfit.core.batch import Batch
 from rowfit.core.errors import RowfitError
 from rowfit.engine.admission import Admit
 from rowfit.engine.fit.agreement import GROUPS, Agreement
 from rowfit.engine.fit.partitions import all_epochs
-from rowfit.engine.fit.plan import Plan
+from rowfit.engine.fit.plan import COLD_ROWS, Plan
 from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import LearningTask, Task, TaskResult
 from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
 from rowfit.storage.cells.messages import listed
+
+_FIRST_ROWS = 4096
 
 
 class Learning:
@@ -46,22 +51,21 @@ class Learning:
         for partition in group:
             # Rows that may pass max_rows come back whole, to be cut at the very row.
             self._room -= partition.rows
-            reduce = plan.returns == "sums" and self._room >= 0
+            sums = plan.returns == "sums" and self._room >= 0
             schema, before = now.model.schema, now.model.rows - now.cursor.learned
             expected = before + (plan.opened.rows or partition.rows_read)
             tasks.append(
-                LearningTask(plan.spec, schema, self._admit, partition, reduce, branch, expected)
+                LearningTask(plan.spec, schema, self._admit, partition, sums, branch, expected)
             )
         return tasks
 
-    def _branch(self, now: Progress) -> Any:
-        """Return the state from which workers may learn rows apart, or None.
+    def _is_rough(self, now: Progress) -> bool:
+        """Whether rows may be learned apart, from a branch. That is rougher than learning in
+        order, so summing passes over all rows must follow."""
+        return self._plan.returns == "branches" and now.model.rows == now.cursor.learned
 
-        That is rougher than learning in order, so summing passes over all rows must follow.
-        """
-        if self._plan.returns != "branches" or not now.holds_only_this_source:
-            return None
-        return now.model.method.branch(now.model.state)
+    def _branch(self, now: Progress) -> Any:
+        return _branch_of(now.model, self._plan) if self._is_rough(now) else None
 
     def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
         """Return the progress after `results`. An empty list ends the pass."""
@@ -74,7 +78,7 @@ class Learning:
             if (result := self._placed(unplaced, model, cursor)) is None:
                 return Progress(model, cursor)
             try:
-                after, stopped = self._learned(model, result, admit)
+                after, stopped = self._learned(model, result, admit, self._is_rough(now))
             except RowfitError as error:
                 if not result.speculative:
                     return Progress(model, cursor, error)
@@ -101,10 +105,16 @@ class Learning:
             self._room = room
         return result
 
-    def _learned(self, model: Model, result: TaskResult, admit: Admit) -> tuple[Model, bool]:
+    def _learned(
+        self, model: Model, result: TaskResult, admit: Admit, rough: bool
+    ) -> tuple[Model, bool]:
         """Return the model after one task, and whether a rule ends the fit there."""
         if result.error is not None:
             raise result.error
+        if rough:
+            return reduce(
+                partial(_learned_roughly, self._plan, admit), result.batches, model
+            ), False
         self._parts_wanted -= 1
         again, limit = result.cursor.epoch > 0, self._stop.max_rows
         for number, encoded in enumerate(result.batches, 1):
@@ -144,6 +154,28 @@ class Learning:
             inflation = self._agreement.inflation(model.schema)
         inflation *= model.method.traits.headroom
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
+
+
+def _branch_of(model: Model, plan: Plan) -> Any:
+    if model.schema is None:
+        return None
+    cold = plan.starts_cold and model.rows < COLD_ROWS and bool(model.schema.categorical)
+    return model.method.branch(model.state, cold)
+
+
+def _learned_roughly(plan: Plan, admit: Admit, model: Model, encoded: EncodedBatch) -> Model:
+    """Take in all new levels at once, and rows in order only until the method can branch."""
+    if not (len(encoded) and isinstance(encoded.content, Batch)):
+        return model.learn(encoded, admit)
+    model, start = model.widened(encoded, admit), 0
+    assert model.schema is not None
+    spec, schema = model.spec, model.schema
+    while start < len(encoded):
+        branch = _branch_of(model, plan)
+        stop = start + max(_FIRST_ROWS, model.rows) if branch is None else len(encoded)
+        part, start = encoded.take(slice(start, stop)), stop
+        model = model.learn(part if branch is None else part.branched(spec, schema, branch), admit)
+    return model
 
 
 def _noting_unseen_levels(model: Model) -> Model:

@@ -14,6 +14,8 @@ Returns = Literal["sums", "branches", "rows"]
 EarlyStop = Literal["never", "if the parts agree", "on trust"]
 """When an accuracy rule that holds on part of the source may end the fit."""
 
+COLD_ROWS = 2_000_000
+
 _UNSAMPLED = (
     "The file can only be read in order and may be sorted, so an accuracy rule cannot end the "
     "fit early. `rowfit convert` makes a store that can be sampled."
@@ -35,9 +37,12 @@ class Plan:
     notes: tuple[str, ...]
     splits: bool
     """Whether the source is cut into speculative partitions."""
+    starts_cold: bool
+    """Whether a table's rows all go to branches: a few more passes cost less than a good start."""
 
 
-def plan_for(model: Model, opened: Opened, learned: int = 0) -> Plan:
+def plan_for(model: Model, opened: Opened, learned: int, unseen: bool) -> Plan:
+    """`learned` of the model's rows are this source's. If `unseen`, only the result is shown."""
     spec, traits, sampled = model.spec, model.method.traits, opened.rows is not None
     stop, fading = spec.stop, spec.forgetting < 1
     returns: Returns = "rows"
@@ -66,4 +71,5 @@ def plan_for(model: Model, opened: Opened, learned: int = 0) -> Plan:
         early_stop=early_stop,
         notes=notes,
         splits=opened.split_bytes > 0,
+        starts_cold=unseen and (opened.rows or 0) <= COLD_ROWS and not opened.split_bytes,
     )

@@ -9,19 +9,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from rowfit.core.batch import Batch
 from rowfit.engine.admission import Admit
 from rowfit.engine.fit.partitions import Partitions, one_epoch
 from rowfit.engine.fit.plan import Plan
 from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import SummingTask, Task, TaskResult, changed_between_passes
+from rowfit.engine.learning.model import Model
 from rowfit.engine.spec import Stop
 from rowfit.storage.source import Partition
 
+_KEPT_BYTES = 32 << 20
+
+Kept = dict[tuple[int, int], list[Batch]]
+"""A small table's rows, by the partition's end and the count, so that it is decoded only once."""
+
 
 class Summing:
-    def __init__(self, plan: Plan, start: Progress) -> None:
+    def __init__(self, plan: Plan, start: Progress, kept: Kept) -> None:
         model, end = start.model, start.cursor
+        self._kept = kept if _is_small_table(plan, model) else None
         self._plan, self._schema, self._end = plan, model.schema, end
         self._pass = model.method.next_pass(model.state) if start.holds_only_this_source else None
         self._total: Any = None
@@ -56,7 +64,11 @@ class Summing:
             most = self._end.learned + 1 if partition.speculative else partition.rows
             if _is_last(self._last, self._plan, partition):
                 most = self._end.last_learned
-            tasks.append(SummingTask(self._plan.spec, self._schema, self._pass, partition, most))
+            key = partition.rows_read, most
+            kept = None if self._kept is None else self._kept.setdefault(key, [])
+            tasks.append(
+                SummingTask(self._plan.spec, self._schema, self._pass, partition, most, kept)
+            )
         return tasks
 
     def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
@@ -81,6 +93,14 @@ class Summing:
         if self._rows != now.cursor.learned:
             return replace(now, error=changed_between_passes())
         return replace(now, model=now.model.after_pass(self._total)).between_passes(made + 1)
+
+
+def _is_small_table(plan: Plan, model: Model) -> bool:
+    schema, spec = model.schema, plan.spec
+    if not (plan.returns == "branches" and plan.starts_cold and schema and schema.categorical):
+        return False
+    numbers = model.rows * (schema.inputs + model.method.problem.targets)
+    return 8 * numbers <= _KEPT_BYTES and spec.feature_map is None and not plan.splits
 
 
 def _through(last: Cursor | None, plan: Plan, start: Cursor) -> Partitions:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rowfit.core.batch import Batch
 from rowfit.core.errors import RowfitError, SourceError
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.schema import Schema
@@ -106,22 +107,30 @@ class SummingTask:
     summing: SummingPass[Any]
     partition: Partition
     most: int
+    kept: list[Batch] | None = None
+    """Where the rows stay from pass to pass, if they are few enough."""
 
     def __call__(self) -> TaskResult:
-        spec, schema, total, rows = self.spec, self.schema, None, 0
-        source = _Batches(self.partition, Reading(spec, schema))
+        source, total, rows = _Batches(self.partition, Reading(self.spec, self.schema)), None, 0
         try:
             with single_thread():
-                for raw in source:
-                    encoded = encode(spec, schema, raw).take(slice(0, self.most - rows))
-                    if spec.union(schema, encoded.schema or schema) != schema:
-                        raise changed_between_passes()
-                    for part in map(self.summing.over, encoded.designed(spec, schema)):
-                        total = part if total is None else self.summing.combine(total, part)
-                    rows += len(encoded)
+                if self.kept == []:
+                    self.kept.extend(list(self._designed(source)))
+                for batch in self._designed(source) if self.kept is None else self.kept:
+                    part, rows = self.summing.over(batch), rows + len(batch)
+                    total = part if total is None else self.summing.combine(total, part)
         except RowfitError as error:
             return source.result(error=error)
         return source.result(total=total, rows=rows)
+
+    def _designed(self, source: _Batches) -> Iterator[Batch]:
+        spec, schema, rows = self.spec, self.schema, 0
+        for raw in source:
+            encoded = encode(spec, schema, raw).take(slice(0, self.most - rows))
+            if spec.union(schema, encoded.schema or schema) != schema:
+                raise changed_between_passes()
+            yield from encoded.designed(spec, schema)
+            rows += len(encoded)
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ class Model:
             return model
         loss = weight = 0.0
         for part in [encoded] if self.order_free else encoded.split_at_new_levels(self.schema):
-            model, part_loss, part_weight = model._widened(part, admit)._updated(part, again)
+            model, part_loss, part_weight = model.widened(part, admit)._updated(part, again)
             loss, weight = loss + part_loss, weight + part_weight
 
         points = self._history_to(model, loss / weight if self.rows and weight else None)
@@ -143,7 +143,8 @@ class Model:
             step_norm=step,
         )
 
-    def _widened(self, encoded: EncodedBatch, admit: Admit) -> Model:
+    def widened(self, encoded: EncodedBatch, admit: Admit) -> Model:
+        """Return the model with a term for each of the batch's levels, and none of its rows."""
         assert encoded.schema is not None
         old = self.schema
         schema = encoded.schema if old is None else self.spec.union(old, encoded.schema)

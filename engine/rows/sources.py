@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from rowfit.core.errors import DataError, SourceError
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.spec import ModelSpec
-from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.names import AllBut, fold
 from rowfit.storage.formats.registry import open_files
 from rowfit.storage.locations.access import Access, is_absolute, without_secrets
 from rowfit.storage.locations.data_files import data_files
@@ -102,7 +102,8 @@ class Reading:
         if not self.training and self.schema is not None and self.schema.features:
             return [feature.name for feature in self.schema.features]
         if self.spec.features is None:
-            return None
+            unused = {*map(fold, self.spec.exclude)} - {*map(fold, self.spec.reserved)}
+            return AllBut.of(unused) if unused else None
         return list(dict.fromkeys((*self.spec.reserved, *self.spec.features)))
 
     @property

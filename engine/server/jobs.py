@@ -247,7 +247,8 @@ class Jobs:
         slot = self._slot(job.record)
         opened = self._unchanged(job.record, slot)
         runner = self._cluster if opened.suits_workers else self._local
-        with closing(Fit(opened, slot.model, runner, within(self._limits))) as fit:
+        start = Progress(slot.model, job.record.cursor)
+        with closing(Fit(opened, start, runner, within(self._limits))) as fit:
             while (
                 results := fit.read(Progress(slot.model, job.record.cursor), stopped)
             ) is not None:

@@ -56,11 +56,13 @@ function facts({ spec }, summary) {
 function showCharts({ spec }, history, summary) {
   const series = (field) => history.map((point) => [point.rows_read, point[field]]);
   const size = summary.coefficients.flat().reduce((sum, value) => sum + value ** 2, 0);
-  const goal = Math.max(spec.stop.trace ?? 0, (spec.stop.relative_error ?? 0) ** 2 * size) || null;
   const [last, ahead] = [history.at(-1), summary.rows_to_stop];
   const projected = ahead && last?.covariance_trace
     ? [last.rows_read + ahead, (last.covariance_trace * last.rows) / (last.rows + ahead)]
     : null;
+  // A rule on single terms names no trace, so its goal is the trace at which it should be met.
+  const named = Math.max(spec.stop.trace ?? 0, (spec.stop.relative_error ?? 0) ** 2 * size);
+  const goal = named || ((spec.stop.scaled_error || spec.stop.standard_error) && projected?.[1]) || null;
   drawChart(byId("trace"), {
     points: series("covariance_trace"), label: "tr(M)", goal, projected,
     empty: summary.rank === null ? "This solver keeps no covariance." : "There is no error bar yet.",

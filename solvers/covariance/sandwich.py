@@ -147,8 +147,8 @@ class Sandwich(Method[SandwichState]):
     def start_part(self, rows_expected: int) -> SandwichState:
         return replace(self.start(), inner=self.inner.start_part(rows_expected), is_part=True)
 
-    def branch(self, state: SandwichState) -> SandwichState | None:
-        inner = self.inner.branch(state.inner)
+    def branch(self, state: SandwichState, cold: bool) -> SandwichState | None:
+        inner = self.inner.branch(state.inner, cold)
         return inner and replace(self.start(), inner=inner, is_part=True)
 
     def factor(self, state: SandwichState) -> Any:

@@ -125,7 +125,7 @@ class Segments(Stored, name="segments"):
         shares = np.einsum("kij,ij->ki", root @ H, root)
         total = (root**2).sum(axis=1)
         lone = np.zeros((len(root), 0))
-        if np.abs(inverse).max() * _LONE > 1 / len(identity):
+        if np.abs(inverse).max(initial=0.0) * _LONE * len(identity) > 1:
             values, vectors = np.linalg.eigh(H)
             lone = root @ vectors.mT[values > 1 - _LONE].T
         return moves, shares / np.where(total > 0, total, 1.0), lone

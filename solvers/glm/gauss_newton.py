@@ -146,7 +146,9 @@ class GaussNewton(Method[GaussNewtonState]):
                 state = self._checked(state) if len(part) == room else state
         return state
 
-    def branch(self, state: GaussNewtonState) -> GaussNewtonState | None:
+    def branch(self, state: GaussNewtonState, cold: bool) -> GaussNewtonState | None:
+        if cold:
+            return replace(self.start(), next_check=_NEVER)
         if state.rows < 4 * self._rows_kept or state.counts.min() <= 0:
             return None
         return replace(self.start(), point=state.point, next_check=_NEVER)
@@ -156,7 +158,7 @@ class GaussNewton(Method[GaussNewtonState]):
             state,
             rows=state.rows + part.rows,
             counts=state.counts + part.counts,
-            scales=state.scales.widened(part.scales),
+            scales=state.scales.widened(part.scales) if state.rows else part.scales,
             mixing=state.mixing.added(part.mixing.rows[0]),
             factor=state.factor.merge(part.factor),
             before=state.before.merge(part.factor),
@@ -253,8 +255,8 @@ class GaussNewton(Method[GaussNewtonState]):
     def next_pass(self, state: GaussNewtonState) -> NewtonPass | None:
         if state.search.ended or state.lacks_a_second_class:
             return None
-        if state.search.passes:
-            return NewtonPass(self._linear, state.search.trial, state.search.best)
+        if (search := state.search).passes:
+            return NewtonPass(self._linear, search.trial, search.best, search.rough)
         x = self.solution(state).x
         return NewtonPass(self._linear, x, x)
 

@@ -16,11 +16,15 @@ from rowfit.solvers.solution import Notice
 
 MAX_PASSES = 100
 _REACH = 1e8
+# While steps gain this much, a rare level that lands on the wrong side must not be thrown far.
+_ROUGH_GAIN, _ROUGH_REACH = 1e-3, 8.0
 # Steps that move some score this far and gain nothing are walking off along a separation, if their
 # gains shrink by a steady factor. Towards a maximum, each gain is about the square of the last.
 _SEPARATING_MOVE = 0.3
 _NO_GAIN = 1e-11
 _STEADY = 0.05
+# Each such step gains 1/e of the last. Longer ones get to the verdict in fewer passes.
+_WALKING_GAIN, _STRIDE = 1e-6, 2.5
 _SETTLED_GAIN = 1e-20
 
 
@@ -40,6 +44,7 @@ class NewtonPass(SummingPass[Totals]):
     linear: Linearised
     x: Floats
     previous: Floats
+    rough: bool = False
 
     def over(self, batch: Batch) -> Totals:
         problem = self.linear.problem
@@ -47,7 +52,7 @@ class NewtonPass(SummingPass[Totals]):
         factor, at_start = self.linear.empty(), problem.smooth.total_at_start(batch)
         if not np.abs(scores).max() < 1e100:
             return Totals(self.x, factor, np.inf, at_start, batch.weight, 0.0)
-        factor = self.linear.add(factor, batch, scores, _REACH)
+        factor = self.linear.add(factor, batch, scores, _ROUGH_REACH if self.rough else _REACH)
         loss = problem.smooth.total(scores, batch)
         return Totals(self.x, factor, loss, at_start, batch.weight, move)
 
@@ -87,6 +92,11 @@ class Search(Stored, name="newton_search"):
     def ended(self) -> bool:
         return self.settled or self.passes >= MAX_PASSES
 
+    @property
+    def rough(self) -> bool:
+        """Whether the next pass should lend curvature to mistakes. It cannot then be the last."""
+        return self.gain > _ROUGH_GAIN
+
     def after(self, totals: Totals, linear: Linearised, penalty: Floats) -> Search:
         """Take in a pass at `trial`."""
 
@@ -100,7 +110,12 @@ class Search(Stored, name="newton_search"):
         target = linear.solve(totals.factor, penalty).x
         gain = (linear.bend(totals.factor, target - x) + penalised(target - x)) / 2 / totals.weight
         far = self.found and totals.move > _SEPARATING_MOVE
-        separated = bool(far and _STEADY * self.gain < gain < _NO_GAIN and not penalty.any())
+        steady = far and _STEADY * self.gain < gain and not penalty.any()
+        separated = bool(steady and gain < _NO_GAIN)
+        if steady and 10 * _NO_GAIN < gain < min(_WALKING_GAIN, self.gain / 2):
+            target = x + _STRIDE * (target - x)
+        # The last test ends a search whose steps are down to rounding error.
+        ended = gain < _SETTLED_GAIN or separated or (self.found and totals.move < 1e-7)
         return replace(
             following,
             trial=target if np.isfinite(target).all() else x,
@@ -109,8 +124,7 @@ class Search(Stored, name="newton_search"):
             gain=min(1e300, gain) if gain >= 0 else 1e300,
             found=True,
             improved=True,
-            # The second test ends a search whose steps are down to rounding error.
-            settled=bool(gain < _SETTLED_GAIN or separated or (self.found and totals.move < 1e-7)),
+            settled=bool(ended and not self.rough),
             separated=separated,
         )
 

@@ -54,6 +54,8 @@ def read_cells(
 def holds_codes(cells: Cells) -> bool:
     """See `Table.holds_codes`. The cells have been read as numbers."""
     array = _simplified(cells.array).drop_null()
+    if pa.types.is_dictionary(array.type):
+        array = _distinct(array)[1].drop_null()
     if pa.types.is_integer(array.type):
         return bool((np.abs(to_numpy(array).astype(np.float64)) >= 2**53).any())
     return _is_text(array.type) and bool(matches(array, _CODE).any())

@@ -23,7 +23,7 @@ class ZarrTable(ChunkedSource):
         self, group: Node, wanted: Sequence[str] | None, options: ReadOptions, opener: Opener
     ) -> None:
         self._options = options
-        nodes = _all_columns(group) if wanted is None else _named_columns(group, wanted)
+        nodes = _named_columns(group, wanted) if wanted else _all_columns(group)
         self._columns = {name: opener.array(node) for name, node in nodes.items()}
         if not self._columns:
             raise SourceError(

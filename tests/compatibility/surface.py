@@ -147,8 +147,8 @@ def _python(client, remote, job):
         "Client": client,
         "Estimate": model.estimate(),
         "Summary": model.summary(),
-        "estimators.Regressor": exports["estimators.Regressor"]().fit(_A, _B),
-        "estimators.Classifier": exports["estimators.Classifier"]().fit(_A, [0, 1, 0, 1]),
+        "estimators.Regressor": exports["estimators.Regressor"]().fit(_A[:, 1:], _B),
+        "estimators.Classifier": exports["estimators.Classifier"]().fit(_A[:, 1:], [0, 1, 0, 1]),
     }
     found = {"__version__": {}} if rowfit.__version__ else {}
     for name, export in exports.items():

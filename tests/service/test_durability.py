@@ -116,7 +116,7 @@ def test_a_failed_write_changes_nothing_and_the_server_recovers(own):
 def test_damaged_records_are_named_and_the_other_models_still_load(own):
     for name in ("snapshot", "journal", "gap", "tail", "whole"):
         model = own.create(name)
-        for rows in (100, 1, 1):
+        for rows in (2000, 1, 1):
             own.post(model, A[:rows], b[:rows])
     own.kill()
     for table, where in (("models", "name = 'snapshot'"), ("journal", "model = 'journal'")):
@@ -132,7 +132,7 @@ def test_damaged_records_are_named_and_the_other_models_still_load(own):
         "tail": 'the journal record 3 of model "tail" is missing',
         "whole": None,
     }
-    assert own.estimate("/v1/models/whole")["rows"] == 102
+    assert own.estimate("/v1/models/whole")["rows"] == 2002
     assert own.post("/v1/models/journal", A, b).status_code == 500
     assert own.http.delete("/v1/models/journal").status_code == 204
     own.create("journal")

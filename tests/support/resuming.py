@@ -22,7 +22,9 @@ def resumed_at_every_checkpoint(source, spec):
     with single_thread(), runner_for(None, 1) as runner:
         while not now.cursor.finished:
             model = snapshot.from_record(snapshot.to_record(now.model), admit, "checkpoint")
-            now = _to_next_checkpoint(Fit(opened, model, runner, admit), model, now.cursor, admit)
+            now = _to_next_checkpoint(
+                Fit(opened, Progress(model, now.cursor), runner, admit), model, now.cursor, admit
+            )
     return estimate_of(now.model)
 
 

@@ -72,13 +72,17 @@ def test_the_command_line_fits_parquet_on_the_cluster(address, tmp_path):
     )
 
 
-def test_workers_send_back_a_factor_whatever_the_number_of_rows(address, traffic, tmp_path):
+def test_workers_send_back_a_factor_and_its_segments_whatever_the_number_of_rows(
+    address, traffic, tmp_path
+):
     for rows, columns in ((1000, 40), (50_000, 40), (1000, 160)):
         rowfit.fit(
             write_store(tmp_path / f"{rows}-{columns}", *problem(rows, columns), rows),
             scheduler=address,
         )
-        assert 0 < traffic.pop()[0] - 8 * (columns + 1) * (columns + 3) < 2000
+        factor = 8 * (columns + 1) * (columns + 3)
+        segment = factor + 300 if columns <= 64 else 24 * (columns + 2)
+        assert factor < traffic.pop()[0] < factor + 32 * segment + 2000
 
 
 def test_a_million_chunks_go_in_bounded_waves_and_stop_early(address, traffic, tmp_path):

@@ -45,7 +45,7 @@ class Feed(SequentialSource):
 
 def until_idle(feed, now):
     feed.idle = 0
-    with Threads() as runner, closing(Fit(Opened(feed), now.model, runner, admit_any)) as fit:
+    with Threads() as runner, closing(Fit(Opened(feed), now, runner, admit_any)) as fit:
         while (results := fit.read(now, lambda: feed.idle > 3)) is not None:
             now = fit.advance(now, results, admit_any)
     return now

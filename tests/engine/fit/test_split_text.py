@@ -93,7 +93,7 @@ def opened(path, spec):
 
 def run(source, now, until=lambda now: False):
     """The progress at the end or at `until`, with its cursor as a job would store it."""
-    with Threads() as runner, closing(Fit(source, now.model, runner, admit_any)) as fit:
+    with Threads() as runner, closing(Fit(source, now, runner, admit_any)) as fit:
         while not (now.cursor.finished or now.error or until(now)):
             now = fit.advance(now, fit.read(now, lambda: False), admit_any)
     return replace(now, cursor=Cursor(**json.loads(json.dumps(asdict(now.cursor)))))

@@ -208,6 +208,18 @@ def test_a_few_rows_with_wild_features_leave_a_stream_within_a_standard_error(
     np.testing.assert_allclose(found.standard_errors, exact.bse, rtol=0.25)
 
 
+def test_a_rare_level_that_starts_on_the_wrong_side_costs_few_passes():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"u": rng.exponential(size=40_000), "g": "common"})
+    frame.loc[:5, ["u", "g"]] = [[8.0, "rare"]] * 6
+    frame["y"] = 1 * (rng.random(len(frame)) < expit(3 * frame.u - 6))
+    frame.loc[:5, "y"] = [0, 1] * 3
+    model = rowfit.fit(frame, target="y", features=["g", "u"], loss="logistic")
+    exact = smf.logit("y ~ g + u", frame).fit(disp=0, method="bfgs", gtol=1e-10, maxiter=500)
+    np.testing.assert_allclose(model.estimate().coefficients, exact.params, rtol=1e-4)
+    assert model.history()[-1]["rows_read"] <= 16 * len(frame)
+
+
 @pytest.mark.parametrize("outlier", [1e3, 1e4, 1e6])
 def test_an_outlier_is_not_taken_for_separation(outlier):
     rows, labels = A.copy(), y.copy()

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import rowfit
 from rowfit.core.errors import DataError, FormatError
 from rowfit.storage.formats import text
 from rowfit.storage.formats.registry import MEDIA_TYPES
@@ -126,6 +128,19 @@ def test_an_unusable_column_is_an_error_only_if_asked_for(encode, values):
     assert cells(table, "x") == [1]
     with pytest.raises(DataError, match="neither numbers nor labels"):
         table.column("n", None)
+
+
+def test_excluded_columns_are_not_decoded(tmp_path):
+    table = pa.table({"x": [1.0, 2, 4], "Note": ["some long text"] * 3, "y": [1.0, 3, 4]})
+    pq.write_table(table, path := tmp_path / "t.parquet")
+    note, data = pq.read_metadata(path).row_group(0).column(1), bytearray(path.read_bytes())
+    data[note.dictionary_page_offset : note.data_page_offset + 8] = bytes(
+        note.data_page_offset + 8 - note.dictionary_page_offset
+    )
+    path.write_bytes(data)
+    assert rowfit.fit(path, target="y", exclude=["note"]).estimate().names == ["intercept", "x"]
+    with pytest.raises(rowfit.RowfitError, match="Parquet"):
+        rowfit.fit(path, target="y")
 
 
 def test_a_sheet_is_chosen_by_option_or_by_the_wanted_names():
