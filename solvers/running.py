@@ -36,7 +36,7 @@ def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -
     with np.errstate(all="ignore"):
         F = A * roots[:, None]
         rough = np.abs(F) @ np.sqrt(run.first_diagonal[first:])
-        F = F @ root[first:]
+        F = blas.times_row_major(np.pad(F, ((0, 0), (first, 0))), root)
         if first:  # the mean row whitens to the first unit vector
             F[:, 0] += roots / np.sqrt(run.weight)
         P = F - (F @ run.Q.T) @ run.Q
@@ -46,7 +46,7 @@ def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -
         blas.whiten(Q, C)
         surprise = np.array((roots[:, None] * (b - A @ run.slopes) - F @ run.step).T, order="C")
         blas.whiten(surprise, C)
-        gain = root @ Q
+        gain = blas.times_row_major(Q.T, root, transposed=True).T
         diagonal = run.diagonal - np.einsum("ij,ij->i", gain, gain)
         trusted = (_MOST_SHRINKAGE * diagonal > run.first_diagonal).all()
         if not (trusted and (rough <= _MOST_CANCELLATION * np.linalg.norm(F, axis=1)).all()):
@@ -69,12 +69,12 @@ def _start(solution: Solution, problem: Problem) -> Running | None:
     bread, factor, noise = solution.bread, solution.factor, solution.noise_variance
     if bread is None or factor is None or noise is None or solution.aliased:
         return None
-    if solution.rank != problem.terms:
+    if solution.rank != problem.terms or np.tril(bread.root, -1).any():
         return None
     x, n = solution.x, problem.terms
     diagonal = np.einsum("ij,ij->i", bread.root, bread.root)
     return Running(
-        bread.root,
+        np.ascontiguousarray(bread.root),
         factor.mean if problem.intercept else np.zeros(problem.width),
         factor.weight,
         x[problem.intercept :],

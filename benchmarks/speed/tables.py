@@ -66,6 +66,12 @@ def ours(path, warm_up, field="coefficients", **spec):
     return timed(lambda: getattr(rowfit.fit(path, **spec).estimate(), field))
 
 
+def ours_on_text(*paths, **spec):
+    import numba  # noqa: F401
+
+    return ours(*paths, **spec)
+
+
 def with_duckdb(source, warm_up, numbers, categories, target=TARGET):
     """The sums and cross-products of the numbers in each cell, then the normal equations."""
     import duckdb
@@ -147,7 +153,7 @@ def csv_table(folder):
         file.writelines([header + b"\n", *[body] * copies])
     sources = [f"read_csv('{name}', nullstr = 'NA')" for name in (path, small)]
     entries = {
-        "rowfit": partial(ours, path, small, target=TARGET, features=NUMBERS + FEW),
+        "rowfit": partial(ours_on_text, path, small, target=TARGET, features=NUMBERS + FEW),
         "DuckDB": partial(with_duckdb, *sources, NUMBERS, FEW),
     }
     reference = qr_reference(flights_table().to_pandas(), NUMBERS, FEW)
@@ -185,8 +191,12 @@ def many_cells(folder):
 
 def with_pyfixest(path, warm_up, vcov):
     """Absorbing the categories is its quickest way, so it gives only the slopes' errors."""
+    import warnings
+
     import pandas as pd
     import pyfixest
+
+    warnings.simplefilter("ignore")
 
     def fit(path):
         frame = pd.read_parquet(path, columns=[TARGET, *NUMBERS, *MANY])

@@ -22,6 +22,7 @@ from rowfit.engine.rows.report import ReadReport
 from rowfit.storage.cells.messages import listed
 
 _FIRST_ROWS = 4096
+_LARGEST_TEXT_BATCH = 8 << 20
 
 
 class Learning:
@@ -48,6 +49,7 @@ class Learning:
         if (group := self.route.next_group(width, self._stop.may_end_early)) is None:
             return None
         tasks: list[Task] = []
+        batches = 1 if self._stop.max_rows else plan.opened.split_bytes // _LARGEST_TEXT_BATCH
         for partition in group:
             # Rows that may pass max_rows come back whole, to be cut at the very row.
             self._room -= partition.rows
@@ -55,7 +57,9 @@ class Learning:
             schema, before = now.model.schema, now.model.rows - now.cursor.learned
             expected = before + (plan.opened.rows or partition.rows_read)
             tasks.append(
-                LearningTask(plan.spec, schema, self._admit, partition, sums, branch, expected)
+                LearningTask(
+                    plan.spec, schema, self._admit, partition, sums, branch, expected, batches
+                )
             )
         return tasks
 

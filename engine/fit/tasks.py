@@ -73,6 +73,8 @@ class LearningTask:
     """A state in `schema` to learn the rows from, for a method that allows it."""
     expected: int = 0
     """About how many rows the model will have."""
+    least_batches: int = 1
+    """How many batches the source has at least, where its rows are not counted yet."""
 
     def __call__(self) -> TaskResult:
         batches: list[EncodedBatch] = []
@@ -82,7 +84,8 @@ class LearningTask:
             with single_thread():
                 for raw in source:
                     if self.reduce:
-                        encoded = encode_reduced(self.spec, schema, raw, self.admit, self.expected)
+                        expected = max(self.expected, self.least_batches * len(raw))
+                        encoded = encode_reduced(self.spec, schema, raw, self.admit, expected)
                         batches = [batches[0].merge(encoded, self.spec) if batches else encoded]
                     else:
                         encoded = encode(self.spec, schema, raw)

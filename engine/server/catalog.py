@@ -200,7 +200,7 @@ class Catalog:
         if (
             any(outcome.batches is None for outcome in outcomes)
             or any(isinstance(encoded.content, Reduced) for encoded in batches)
-            or records > _MAX_JOURNAL_RECORDS
+            or records > max(_MAX_JOURNAL_RECORDS, model.method.side // 8)  # wide ones cost more
             or size > _counted_bytes(model) + model.method.segment_bytes() + model.history.nbytes
         ):
             records = size = 0

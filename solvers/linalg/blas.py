@@ -70,6 +70,13 @@ def times_upper(X: Floats, R: Floats) -> None:
     _dtrmm(b"L", b"U", b"T", b"N", p, m, 1.0, R, p, X, p)
 
 
+def times_row_major(X: Floats, U: Floats, transposed: bool = False) -> Floats:
+    """XU or XUᵀ, for an upper triangle U that is C-contiguous."""
+    (m, p), product = X.shape, np.array(X, dtype=np.float64, order="C")
+    _dtrmm(b"L", b"L", b"T" if transposed else b"N", b"N", p, m, 1.0, U, p, product, p)
+    return product
+
+
 def solve_upper(R: Floats, B: Floats) -> Floats:
     """R⁻¹B."""
     n, k = B.shape
@@ -84,7 +91,7 @@ def qr_append(R: Floats, rows: Floats, triangular: int = 0) -> Floats:
     m, p = rows.shape
     result = _fortran_copy(R)
     if m:
-        block = min(p, 8 if p < 256 else 32)
+        block = min(p, 8 if p < 256 or m < 16 else 32)
         T, work, info = np.empty(block * p), np.empty(block * p), np.zeros(1)
         _dtpqrt(m, p, triangular, block, result, p, _fortran_copy(rows), m, T, block, work, info)
     return result

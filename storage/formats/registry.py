@@ -74,7 +74,12 @@ def open_files(
         contents.append(content)
         formats.append(found)
 
-    request = Request(formats[0], options, tuple(columns) if columns else None, targets=targets)
+    request = Request(
+        formats[0],
+        options,
+        columns if isinstance(columns, tuple) else tuple(columns or ()) or None,
+        targets=targets,
+    )
     if b_file is not None:
         if request.format not in ("npy", "mtx") or several:
             raise SpecError("a separate file of targets goes with one npy or Matrix Market file")

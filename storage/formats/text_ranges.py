@@ -12,6 +12,8 @@ from rowfit.storage.formats.text_file import Parser, TextFile
 from rowfit.storage.source import Extent, Kinds, Partition, Position, Speculation
 from rowfit.storage.table import Table
 
+_STRIDE = 4
+
 
 @dataclass(frozen=True)
 class _Extent(Extent):
@@ -97,6 +99,8 @@ def ranges(file: TextFile, size: int) -> Iterator[Partition]:
             return
         yield _speculative(partial(_InHand, batch, file.position))
     span, total = Range.rest_of(file), file.text.content.size
+    if size >= 2 * _STRIDE * span.step:  # fewer batches, whose edges are still edges of the grid
+        span = replace(span, step=_STRIDE * span.step)
     size = max(size // span.step, 1) * span.step
     for stop in range(file.text.at.edge + size, total + 1, size):
         yield _speculative(partial(_Unread, replace(span, stop=stop)))

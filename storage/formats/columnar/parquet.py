@@ -27,7 +27,7 @@ from rowfit.storage.source import IndexedSource, Source, Span
 from rowfit.storage.table import Table
 
 _CELL_BYTES = 8
-_MAX_BATCH_ROWS = 1 << 17
+_MAX_BATCH_ROWS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,8 @@ def _plan(
     leaves = [i for i in range(metadata.num_columns) if schema.column(i).path in names]
     groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
     stored = max((g.total_byte_size // g.num_rows for g in groups if g.num_rows), default=0)
-    rows = min(rows_per_batch(max(_CELL_BYTES * len(leaves), stored)), _MAX_BATCH_ROWS)
+    # A table's batch has a fixed cost for its levels, so it is worth three of a matrix.
+    rows = min(3 * rows_per_batch(max(_CELL_BYTES * len(leaves), stored)), _MAX_BATCH_ROWS)
     coded = {i for i in leaves if schema.column(i).physical_type == "BYTE_ARRAY"}
     if content.limit is None:
         coded = {i for i in coded if all(_is_coded(group.column(i)) for group in groups)}
