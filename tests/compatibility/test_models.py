@@ -64,6 +64,8 @@ def test_a_model_goes_on_as_if_never_stored(opened, name, folder):
         # Rows that a release stored are in no segment, and it said nothing of unseen levels.
         for field in ("checked_errors", "checked_trace", "warnings"):
             unbroken["summary"].pop(field, None)
+        if name in ("logistic-fitted", "logistic-separated", "multinomial-fitted"):
+            unbroken.pop("history", None)  # today's passes reach the same end by other steps
         assert_includes(found, unbroken, rel=1e-6)
 
 

@@ -17,6 +17,7 @@ LABELS = np.array(["low", "mid", "top"])[np.digitize(b + 4 * A[::-1, 0], [-2, 2]
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # its tiny data sets earn rowfit's warnings
 @pytest.mark.parametrize("estimator", [Regressor(), Classifier()], ids=str)
+@pytest.mark.slow
 def test_scikit_learns_own_checks_pass(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []

@@ -101,6 +101,7 @@ def test_a_job_shows_its_progress_and_can_be_cancelled(browser, site):
     assert site.job(job)["state"] == "cancelled"
 
 
+@pytest.mark.slow
 def test_the_page_asks_for_the_key_and_the_api_browser_works_offline(browser, tmp_path):
     with Server(tmp_path, api_key="open sesame") as server:
         server.create("private")
@@ -114,6 +115,7 @@ def test_the_page_asks_for_the_key_and_the_api_browser_works_offline(browser, tm
         shows(browser, "body", "/v1/models/{name}/rows")
 
 
+@pytest.mark.slow
 def test_a_sorted_windows_file_with_an_id_and_its_own_gaps_is_classified(browser, site, tmp_path):
     frame = houses(6000).drop(columns="price").replace("Hull", "Hüll")
     chance = np.random.default_rng(0).logistic(size=len(frame))

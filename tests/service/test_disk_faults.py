@@ -78,6 +78,7 @@ def test_while_syncs_fail_the_outcome_is_unknown_and_the_key_settles_it(own, syn
     assert relative_error(own.restart().estimate(model)["coefficients"], lstsq(A, b)) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_job_is_not_called_failed_while_a_restart_would_resume_it(own, syncs):
     model = own.create("slow", solver=SLOW, stop={"max_rows": 10**6})  # so, frequent checkpoints
     job = own.start_job(model, write_store(own.sources / "s", *problem(200_000), 1000))
@@ -90,6 +91,7 @@ def test_a_job_is_not_called_failed_while_a_restart_would_resume_it(own, syncs):
     assert own.restart().job(job) == ended
 
 
+@pytest.mark.slow
 def test_requests_that_outlast_the_drain_are_told_the_truth(own, syncs):
     model = "/v1/models/m"
     head = f"POST {model}/rows HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n"
@@ -144,6 +146,7 @@ def test_a_full_disk_shows_in_readiness_and_deleting_a_model_is_the_way_out(tmp_
             assert again.json()["rows"] == 2000
 
 
+@pytest.mark.slow
 def test_a_delete_that_fails_leaves_the_models_jobs_running(tmp_path):
     with Server(tmp_path, "--scheduler", f"tcp://127.0.0.1:{free_port()}") as server:
         job = server.start_job(model := server.create("m"), write_store(server.sources / "s", A, b))

@@ -108,6 +108,7 @@ def test_a_text_file_resumes_after_its_typo_is_fixed(server, create):
     assert relative_error(server.estimate(model)["coefficients"], lstsq(rows, targets)) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_stops_at_once_and_can_go_on(own, long):
     under_way(own, job := own.start_job(model := own.create("m", **SLOW), long[0]))
     queued = own.start_job(model, long[0])

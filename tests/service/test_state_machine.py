@@ -7,6 +7,7 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
@@ -130,5 +131,5 @@ class Service(RuleBasedStateMachine):
                 np.testing.assert_allclose(A @ x, A @ lstsq(A, rows[:, 3]), atol=1e-9)
 
 
-TestService = Service.TestCase
+TestService = pytest.mark.slow(Service.TestCase)
 TestService.settings = settings(max_examples=20, stateful_step_count=25)

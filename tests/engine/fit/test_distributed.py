@@ -95,6 +95,7 @@ def test_a_million_chunks_go_in_bounded_waves_and_stop_early(address, traffic, t
     assert sum(map(len, traffic)) < 20
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_never_answers_is_one_clear_error(monkeypatch, tmp_path):
     monkeypatch.setattr("rowfit.engine.tasks.local._PATIENCE_SECONDS", 1)
     with pytest.raises(rowfit.SourceError, match=r"gave up .* scheduler at tcp://127"):

@@ -56,12 +56,14 @@ def test_a_fit_needs_only_the_authority_and_the_client_settings(cluster):
     ],
     ids=["unset", "absent"],
 )
+@pytest.mark.slow
 def test_a_fit_without_a_certificate_says_what_to_set(tmp_path, settings, advice):
     write_store(tmp_path / "s", A, b)
     line = f"fit s --scheduler tls://127.0.0.1:{free_port()}"
     assert advice in refused(line, cwd=tmp_path, env=os.environ | settings)
 
 
+@pytest.mark.slow
 def test_a_server_with_the_wrong_certificate_says_so_until_it_is_replaced(
     cluster, tmp_path, monkeypatch
 ):
@@ -83,6 +85,7 @@ def test_a_plain_address_for_a_tls_scheduler_is_explained(cluster, tmp_path):
         assert "both use tls://" in server.http.get("/readyz").text
 
 
+@pytest.mark.slow
 def test_a_tls_address_for_a_plain_scheduler_is_explained(tmp_path, monkeypatch):
     with Cluster(tmp_path) as plain:
         plain.scheduler()

@@ -13,7 +13,9 @@ def squared_error(estimate):
     return np.sum((estimate.coefficients - TRUTH) ** 2)
 
 
-@pytest.mark.parametrize("noise", [0.01, 1, 100])
+@pytest.mark.parametrize(
+    "noise", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0.01, 100))]
+)
 def test_a_stream_stops_at_the_error_asked_for(noise):
     epsilon = 5 * noise**2 / 600
     errors = []
@@ -31,6 +33,7 @@ def test_a_stream_stops_at_the_error_asked_for(noise):
 
 
 @pytest.mark.parametrize(("noise", "solver"), [(0.01, "ksgd"), (100, "sqn")])
+@pytest.mark.slow
 def test_a_stored_source_stops_at_the_error_asked_for(noise, solver):
     epsilon = 5 * noise**2 / 1000
     spec = {"solver": solver, "stop": {"trace": epsilon}}
@@ -45,7 +48,7 @@ def sorted_store(seed, rows, chunk):
     return zarr.array(A[order], chunks=(chunk, 5)), zarr.array(b[order], chunks=(chunk,))
 
 
-@pytest.mark.parametrize("needed", [300, 3000])
+@pytest.mark.parametrize("needed", [300, pytest.param(3000, marks=pytest.mark.slow)])
 def test_a_sorted_store_does_not_stop_with_false_confidence(needed):
     epsilon = 5 * 25 / needed
     good = 0

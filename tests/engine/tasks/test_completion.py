@@ -68,6 +68,7 @@ def test_a_store_completes_through_scratch_files_and_is_ready_to_fit(tmp_path, m
     assert {path.name for path in tmp_path.iterdir()} == {"in", "out"}
 
 
+@pytest.mark.slow
 def test_a_table_keeps_its_target_and_text_columns(tmp_path):
     given = gappy(60, 6, 2)[1]
     frame = pd.DataFrame(given).add_prefix("q").assign(site=["a", "b"] * 30, y=[np.nan, *range(59)])

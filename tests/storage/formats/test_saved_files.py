@@ -59,7 +59,9 @@ def saved(seed):
     return text.getvalue(), target, [name for name in names if name != target], y
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 200, 300))]
+)
 def test_every_value_is_read_with_no_option_unless_the_file_is_ambiguous(tmp_path, first):
     for seed in range(first, first + 100):
         text, target, others, y = saved(seed)

@@ -115,10 +115,10 @@ def test_parquet_has_a_unit_per_row_group_and_reads_any_spans():
 
 
 def test_a_long_row_group_comes_in_pieces():
-    source = opened(parquet_bytes(pa.table({"x": np.arange(300_000)})))
-    parts = [table.column("x", None).values for table in source.read([(5, 290_000)])]
+    source = opened(parquet_bytes(pa.table({"x": np.arange(600_000)})))
+    parts = [table.column("x", None).values for table in source.read([(5, 590_000)])]
     assert len(parts) > 1
-    np.testing.assert_array_equal(np.concatenate(parts), np.arange(5, 290_000))
+    np.testing.assert_array_equal(np.concatenate(parts), np.arange(5, 590_000))
 
 
 @pytest.mark.parametrize("encode", [parquet_bytes, arrow_bytes])

@@ -178,6 +178,7 @@ def scheduler(tmp_path_factory):
 
 @pytest.mark.parametrize("place", ["threads", "workers"])
 @pytest.mark.parametrize("key", ["sharded.zarr/A/c/1/0", "v2.zarr/b/3"])
+@pytest.mark.slow
 def test_a_chunk_that_differs_between_two_passes_fails_by_name(web, request, place, key):
     address = request.getfixturevalue("scheduler") if place == "workers" else None
     other = contents()[key[:-3] + "0/0" if "sharded" in key else "v2.zarr/b/2"]
