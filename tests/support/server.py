@@ -61,9 +61,13 @@ class Server:
             assert self.process.poll() is None, self.log.read_text()
             return re.search(r"serving on http://[\d.]+:(\d+)", self.log.read_text())
 
-        self.port = int(wait_for(listening)[1])
-        self.http = self.http or self.client()
-        wait_for(self._answers)
+        try:
+            self.port = int(wait_for(listening)[1])
+            self.http = self.http or self.client()
+            wait_for(self._answers)
+        except BaseException:
+            self.kill()
+            raise
         return self
 
     def client(self, **options):
