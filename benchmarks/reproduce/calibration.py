@@ -124,9 +124,9 @@ def run(figures: Path) -> list[tuple[str, str, str]]:
     for name in STREAMS:
         alone, both = stopped(name, RUNS)
         ours = (
-            f"{both.error:.2f} and {both.coverage:.2f}, after {both.rows / alone.rows:.2f} times "
+            f"{both.error:.2f} and {both.coverage:.3f}, after {both.rows / alone.rows:.2f} times "
             f"the rows at which the classical trace alone gives {alone.error:.2f} and "
-            f"{alone.coverage:.2f}"
+            f"{alone.coverage:.3f}"
         )
         what = f"Stop rule, {name}: error over tolerance, and the worst term's coverage"
         table.append((what, "1 and 0.95, in theory", ours))
