@@ -10,6 +10,9 @@ from pathlib import Path
 LEAST_FREE_BYTES = 256 << 10
 """With less than this free, a disk counts as full."""
 
+# SQLite lets its log hold up to this much that the database file has no room for yet.
+_LOG_BYTES = 4 << 20
+
 
 class Reserve:
     """A file of random bytes, which a compressing file system cannot shrink."""
@@ -32,7 +35,7 @@ class Reserve:
         self._written = 0
         with suppress(OSError), self._file.open("ab") as file:
             # Freeing pages writes about one page of bookkeeping for every 450.
-            missing = (1 << 20) + self._database.stat().st_size // 256 - file.tell()
+            missing = _LOG_BYTES + (1 << 20) + self._database.stat().st_size // 256 - file.tell()
             if 0 < missing < self.free_bytes() - LEAST_FREE_BYTES:
                 file.write(os.urandom(missing))
 

@@ -20,7 +20,7 @@ _FAILURES = (sqlite3.Error, OverflowError, MemoryError)
 # A commit that fails in one of these ways has not logged its last page.
 _NOT_LOGGED = {sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_BUSY}
 _NO_CHANGE: list[Statement] = [(f"PRAGMA user_version = {FORMAT_VERSION}", ())]
-# Tidying this many keys or pages logs well under this many bytes, the size of the least reserve.
+# Tidying this many keys or pages logs well under this many bytes, which the reserve holds.
 _LEAST_STEP, _STEP_BYTES = 32, 1 << 20
 
 
