@@ -115,7 +115,7 @@ def centred(
     step = max(64, _SLICE_BYTES // (8 * len(origin)))
     for start in range(0, len(batch), step):
         rows = batch[start : start + step]
-        shifted = rows.A if left.any() else rows.dense() - origin[:n]
+        shifted = rows.A if (left[:n] == origin[:n]).all() else rows.dense() - origin[:n]
         yield replace(rows, A=shifted, b=rows.b - origin[n:]), left
 
 

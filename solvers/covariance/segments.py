@@ -109,11 +109,7 @@ class Segments(Stored, name="segments"):
         whitening, root = bread.whitening(whole.origin[:n], problem.intercept)[0], bread.root
         residual = residual_form(whole, solution.x, whole.origin)
         factors = (*self.factors, whole)
-        rows = np.zeros((len(factors), self.width + 1, self.width + 1))
-        for own, factor in zip(rows, factors, strict=True):
-            own[0, 0], own[0, 1:] = 1.0, (factor.origin - whole.origin) + factor.offset
-            own[0] *= np.sqrt(factor.weight)
-            own[1:, 1:] = factor.R
+        rows = np.array([as_rows(factor, whole) for factor in factors])
         Z, identity = rows[..., : n + 1] @ whitening, np.eye(root.shape[1])
         H, scores = Z.mT @ Z, Z.mT @ (rows @ residual)
         if problem.ridge:  # A segment takes its share of the penalty away with it.
@@ -148,6 +144,15 @@ class Segments(Stored, name="segments"):
             in_order = sorted_terms(means[:, : problem.features], rows, whole, problem)
             variances = (root**2).sum(axis=2).T
         return Checked(variances, freedom_of(shares), len(rows), in_order, root)
+
+
+def as_rows(factor: Factor, whole: Factor) -> Floats:
+    """Return rows [1, a − origin, b − origin] with `factor`'s products, about `whole`'s origin."""
+    rows = np.zeros((len(factor.R) + 1,) * 2)
+    rows[0, 0], rows[0, 1:] = 1.0, (factor.origin - whole.origin) + factor.offset
+    rows[0] *= np.sqrt(factor.weight)
+    rows[1:, 1:] = factor.R
+    return rows
 
 
 def residual_form(factor: Factor, x: Floats, origin: Floats) -> Floats:

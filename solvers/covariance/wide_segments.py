@@ -11,7 +11,9 @@ or, where one batch makes many segments, from its rows' residuals.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -27,6 +29,7 @@ from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.solution import Bread, Checked, Solution
 
 _LEAST_FREEDOM = 3
+_LONG_SPAN = 4096
 
 
 @dataclass(frozen=True)
@@ -150,11 +153,20 @@ class WideSegments(Stored, name="wide_segments"):
 
     def updated(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, WideSegments]:
         """Return `whole` and its segments with the rows added."""
-        whole, span = add_rows(whole, batch), self._span_for(len(batch), problem)
-        if len(batch) < 3 * span or whole.rows < 2 * problem.terms:
+        span = self._span_for(len(batch), problem)
+        if len(batch) < 3 * span or whole.rows + len(batch) < 2 * problem.terms:
+            whole = add_rows(whole, batch)
             return whole, self._stepped(whole, problem)
+        cuts = [batch[start:stop] for start, stop in segments.cut(len(batch), span)]
+        parts: Sequence[Batch | Factor] = cuts
+        # A long segment's own factor costs less than a second look at its rows.
+        if span >= max(_LONG_SPAN, problem.width**2 // 16):
+            parts = factors = [add_rows(Factor.empty(problem.width), cut) for cut in cuts]
+            whole = reduce(Factor.merge, factors, whole)
+        else:
+            whole = add_rows(whole, batch)
         mark = Mark.at(whole, problem)
-        records = self.records.extended(_of_residuals(whole, mark, batch, span, problem), span)
+        records = self.records.extended(_of_residuals(whole, mark, parts, problem), span)
         return whole, replace(self, records=records, mark=mark)
 
     def _stepped(self, whole: Factor, problem: Problem) -> WideSegments:
@@ -207,24 +219,35 @@ class WideSegments(Stored, name="wide_segments"):
             return Checked(solution.variances * ratios, freedom, len(found.rows), in_order)
 
 
-def _of_residuals(whole: Factor, mark: Mark, batch: Batch, span: int, problem: Problem) -> Records:
-    fit, n, ends = plain_fit(whole, problem), problem.features, segments.cut(len(batch), span)
+def _sums(part: Batch | Factor, whole: Factor, form: Floats, n: int) -> Floats:
+    """Return Σ w·[1, a − origin]ᵀ·[residuals, 1] over the rows."""
+    if isinstance(part, Factor):
+        X = segments.as_rows(part, whole)
+        return np.asarray(X[:, : n + 1].T @ np.column_stack([X @ form, X[:, 0]]))
+    total = np.zeros((n + 1, form.shape[1] + 1))
+    for rows, left in centred(part, whole.origin, whole):
+        values = np.column_stack([linear_residuals(rows, left, form), np.ones(len(rows))])
+        values *= 1.0 if rows.weights is None else rows.weights[:, None]
+        products = rows.transposed_times(values, True)
+        products[1:] -= np.outer(left[:n], products[0])
+        total += products
+    return total
+
+
+def _of_residuals(
+    whole: Factor, mark: Mark, parts: Sequence[Batch | Factor], problem: Problem
+) -> Records:
+    fit, n = plain_fit(whole, problem), problem.features
     form = segments.residual_form(whole, fit.x, whole.origin)
-    sums = np.zeros((len(ends), n + 1, problem.targets + 1))
+    rows = np.array([part.rows if isinstance(part, Factor) else len(part) for part in parts], float)
     with np.errstate(all="ignore"):
-        for total, (start, stop) in zip(sums, ends, strict=True):
-            for rows, left in centred(batch[start:stop], whole.origin, whole):
-                values = np.column_stack([linear_residuals(rows, left, form), np.ones(len(rows))])
-                values *= 1.0 if rows.weights is None else rows.weights[:, None]
-                part = rows.transposed_times(values, True)
-                part[1:] -= np.outer(left[:n], part[0])
-                total += part
+        sums = np.array([_sums(part, whole, form, n) for part in parts])
         whitening = Bread(fit.root, whole).whitening(whole.origin[:n], problem.intercept)[0]
         flat = sums[..., :-1].transpose(1, 0, 2).reshape(n + 1, -1)
-        moves = (fit.root @ (whitening.T @ flat)).reshape(problem.terms, len(ends), -1)
+        moves = (fit.root @ (whitening.T @ flat)).reshape(problem.terms, len(parts), -1)
         shares = sums[:, 0, -1] / whole.weight
         inverse = 1 / np.where(mark.variances > 0, mark.variances, np.inf)
         kept = np.sqrt((1 - shares) * (1 - fit.rank / whole.rows))
         scores = moves.transpose(1, 0, 2) * (inverse / kept[:, None])[..., None]
         means = whole.origin[:n] + sums[:, 1:, -1] / sums[:, :1, -1]
-    return Records(np.diff(ends)[:, 0].astype(np.float64), means, scores, np.outer(shares, inverse))
+    return Records(rows, means, scores, np.outer(shares, inverse))

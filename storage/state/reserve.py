@@ -31,13 +31,14 @@ class Reserve:
         return shutil.disk_usage(self._file.parent).free
 
     def fill(self) -> None:
-        """Grow to what a delete may have to log, unless that would itself fill the disk."""
+        """Grow to what a delete may have to log, taking at most half of the room that is left."""
         self._written = 0
         with suppress(OSError), self._file.open("ab") as file:
             # Freeing pages writes about one page of bookkeeping for every 450.
             missing = _LOG_BYTES + (1 << 20) + self._database.stat().st_size // 256 - file.tell()
-            if 0 < missing < self.free_bytes() - LEAST_FREE_BYTES:
-                file.write(os.urandom(missing))
+            file.write(
+                os.urandom(max(0, min(missing, (self.free_bytes() - LEAST_FREE_BYTES) // 2)))
+            )
 
     def release(self) -> None:
         with suppress(OSError):
