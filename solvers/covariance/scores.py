@@ -96,11 +96,11 @@ def groupings(batch: Batch) -> list[Groups | None]:
 
 
 def centred(
-    batch: Batch, origin: Floats, scale: Factor | None = None
+    batch: Batch, origin: Floats, spread: Floats | None = None
 ) -> Iterator[tuple[Batch, Floats]]:
     """Yield the rows less `origin`, in slices, each with the part of `origin` that is still in it.
 
-    That is the indicators' part, or given the rows' factor as `scale`, a part too small to matter.
+    That is the indicators' part, or given the columns' `spread`, a part too small to matter.
     """
     A, n, left = batch.A, batch.A.shape[1], np.zeros(len(origin))
     if isinstance(A, CodedMatrix):
@@ -109,8 +109,7 @@ def centred(
         A = replace(A, numbers=A.numbers - origin[list(A.places)])
         yield replace(batch, A=A, b=batch.b - origin[n:]), left
         return
-    if scale is not None:
-        spread = blas.column_norms(scale.R[:, :n]) / np.sqrt(scale.weight)
+    if spread is not None:
         left[:n] = origin[:n] if (np.abs(origin[:n]) <= 1e3 * spread).all() else 0.0
     step = max(64, _SLICE_BYTES // (8 * len(origin)))
     for start in range(0, len(batch), step):

@@ -17,7 +17,7 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
 from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.linalg.reduction import add_rows
+from rowfit.solvers.linalg.reduction import add_rows, factors_of
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.solution import Checked, Solution
 
@@ -62,13 +62,12 @@ class Segments(Stored, name="segments"):
         """Return `whole` and its segments with the rows added."""
         if not len(batch) or (not self.factors and whole.rows + len(batch) <= self.span):
             return add_rows(whole, batch), self
-        factors, empty = list(self.of(whole)), self.element()
+        factors = list(self.of(whole))
         span = self._span_for(sum(factor.rows for factor in factors) + len(batch))
         if factors and factors[-1].rows < span and len(batch) <= min(span, self.width):
             factors[-1] = factors[-1].append(batch)
             return whole.append(batch), replace(self, factors=tuple(factors))
-        ends = cut(len(batch), span)
-        added = [add_rows(empty, batch[start:stop]) for start, stop in ends]
+        added = factors_of([batch[start:stop] for start, stop in cut(len(batch), span)])
         for factor in added:
             whole = whole.merge(factor)
         return whole, self._extended(factors, added)

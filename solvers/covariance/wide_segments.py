@@ -22,9 +22,10 @@ from rowfit.core.stored import Stored
 from rowfit.solvers.covariance import segments
 from rowfit.solvers.covariance.scores import centred, linear_residuals
 from rowfit.solvers.covariance.segments import AIMED, MOST, Segments
+from rowfit.solvers.linalg.blas import column_norms
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import plain_fit
-from rowfit.solvers.linalg.reduction import add_rows
+from rowfit.solvers.linalg.reduction import add_rows, factors_of
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.solution import Bread, Checked, Solution
 
@@ -161,7 +162,7 @@ class WideSegments(Stored, name="wide_segments"):
         parts: Sequence[Batch | Factor] = cuts
         # A long segment's own factor costs less than a second look at its rows.
         if span >= max(_LONG_SPAN, problem.width**2 // 16):
-            parts = factors = [add_rows(Factor.empty(problem.width), cut) for cut in cuts]
+            parts = factors = factors_of(cuts)
             whole = reduce(Factor.merge, factors, whole)
         else:
             whole = add_rows(whole, batch)
@@ -219,13 +220,14 @@ class WideSegments(Stored, name="wide_segments"):
             return Checked(solution.variances * ratios, freedom, len(found.rows), in_order)
 
 
-def _sums(part: Batch | Factor, whole: Factor, form: Floats, n: int) -> Floats:
+def _sums(part: Batch | Factor, whole: Factor, form: Floats, spread: Floats) -> Floats:
     """Return Σ w·[1, a − origin]ᵀ·[residuals, 1] over the rows."""
+    n = len(spread)
     if isinstance(part, Factor):
         X = segments.as_rows(part, whole)
         return np.asarray(X[:, : n + 1].T @ np.column_stack([X @ form, X[:, 0]]))
     total = np.zeros((n + 1, form.shape[1] + 1))
-    for rows, left in centred(part, whole.origin, whole):
+    for rows, left in centred(part, whole.origin, spread):
         values = np.column_stack([linear_residuals(rows, left, form), np.ones(len(rows))])
         values *= 1.0 if rows.weights is None else rows.weights[:, None]
         products = rows.transposed_times(values, True)
@@ -241,7 +243,8 @@ def _of_residuals(
     form = segments.residual_form(whole, fit.x, whole.origin)
     rows = np.array([part.rows if isinstance(part, Factor) else len(part) for part in parts], float)
     with np.errstate(all="ignore"):
-        sums = np.array([_sums(part, whole, form, n) for part in parts])
+        spread = column_norms(whole.R[:, :n]) / np.sqrt(whole.weight)
+        sums = np.array([_sums(part, whole, form, spread) for part in parts])
         whitening = Bread(fit.root, whole).whitening(whole.origin[:n], problem.intercept)[0]
         flat = sums[..., :-1].transpose(1, 0, 2).reshape(n + 1, -1)
         moves = (fit.root @ (whitening.T @ flat)).reshape(problem.terms, len(parts), -1)

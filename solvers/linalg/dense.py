@@ -14,7 +14,7 @@ The sample only picks what to try first. Each result is judged on the whole batc
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -67,6 +67,22 @@ def add_dense_rows(factor: Factor, batch: Batch) -> Factor:
 
 def reduce_rows(batch: Batch) -> tuple[Factor, Route]:
     """The factor of `batch` alone, and the method that gave it."""
+    factor, change = _reduced(batch)
+    return factor, "householder" if change is None else "gram" if change.P is None else "whitened"
+
+
+def reduce_parts(parts: Sequence[Batch]) -> Iterator[Factor]:
+    """Yield the factor of each. What worked for one is tried first on the next."""
+    change = None
+    for part in parts:
+        with np.errstate(all="ignore"):
+            factor = None if change is None else _attempt(part, change)
+        if factor is None:
+            factor, change = _reduced(part)
+        yield factor
+
+
+def _reduced(batch: Batch) -> tuple[Factor, _Change | None]:
     width = batch.A.shape[1] + batch.b.shape[1]
     if stride := len(batch) // _sample_rows(width):
         sample = batch[::stride]
@@ -75,10 +91,12 @@ def reduce_rows(batch: Batch) -> tuple[Factor, Route]:
             # A sample overstates the inflation, and one that is much of the batch saves nothing.
             promising = stride < 16 or _cholesky(sample, change, slack=2.0) is not None
             if promising and (factor := _attempt(batch, change)) is not None:
-                return factor, "gram"
-            if stride >= 2 and (factor := _attempt(batch, _whitening(sample))) is not None:
-                return factor, "whitened"
-    return householder(Factor.empty(width), batch), "householder"
+                return factor, change
+            if stride >= 2:
+                change = _whitening(sample)
+                if (factor := _attempt(batch, change)) is not None:
+                    return factor, change
+    return householder(Factor.empty(width), batch), None
 
 
 def _sample_rows(width: int) -> int:

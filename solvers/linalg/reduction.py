@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from rowfit.core.batch import Batch
 from rowfit.core.coded import CodedMatrix
-from rowfit.solvers.linalg.dense import add_dense_rows
+from rowfit.solvers.linalg.dense import add_dense_rows, reduce_parts
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.table import reduce_coded
 
@@ -15,3 +19,11 @@ def add_rows(factor: Factor, batch: Batch) -> Factor:
     if isinstance(batch.A, CodedMatrix) and len(batch) >= max(128, len(factor.R)):
         return factor.merge(reduce_coded(batch))
     return add_dense_rows(factor, batch)
+
+
+def factors_of(parts: Sequence[Batch]) -> list[Factor]:
+    """Return the factor of each of these parts of one batch."""
+    if isinstance(parts[0].A, np.ndarray):
+        return list(reduce_parts(parts))
+    width = parts[0].A.shape[1] + parts[0].b.shape[1]
+    return [add_rows(Factor.empty(width), part) for part in parts]
