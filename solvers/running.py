@@ -17,7 +17,7 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.solution import Running, Solution
 
-_LEAST_TERMS = 200  # below this a solve takes no longer
+_LEAST_TERMS = 200  # below this a fresh solve is as quick
 _MOST_SHRINKAGE = 100.0
 _MOST_CANCELLATION = 1e6
 

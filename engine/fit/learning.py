@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial, reduce
 from typing import Any
 
 from rowfit.core.batch import Batch
@@ -41,7 +40,8 @@ class Learning:
 
     def next_tasks(self, now: Progress, threads: int) -> list[Task] | None:
         """Return the next tasks to run together, or None once there are no more."""
-        plan, branch, width = self._plan, self._branch(now), 2 * threads
+        plan, width = self._plan, 2 * threads
+        branch = _branch_of(now.model, plan) if self._is_rough(now) else None
         if self.route.in_order or not now.knows_columns:
             width = 1
         elif branch is None and plan.returns != "sums":
@@ -67,9 +67,6 @@ class Learning:
         """Whether rows may be learned apart, from a branch. That is rougher than learning in
         order, so summing passes over all rows must follow."""
         return self._plan.returns == "branches" and now.model.rows == now.cursor.learned
-
-    def _branch(self, now: Progress) -> Any:
-        return _branch_of(now.model, self._plan) if self._is_rough(now) else None
 
     def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
         """Return the progress after `results`. An empty list ends the pass."""
@@ -116,9 +113,9 @@ class Learning:
         if result.error is not None:
             raise result.error
         if rough:
-            return reduce(
-                partial(_learned_roughly, self._plan, admit), result.batches, model
-            ), False
+            for encoded in result.batches:
+                model = _learned_roughly(self._plan, admit, model, encoded)
+            return model, False
         self._parts_wanted -= 1
         again, limit = result.cursor.epoch > 0, self._stop.max_rows
         for number, encoded in enumerate(result.batches, 1):

@@ -41,14 +41,13 @@ class Summing:
         if rows is None:
             if end.epoch or model.ended in ("exhausted", "max_epochs"):
                 last = None
-            if self._pass and last is None:
-                plan = replace(plan, returns="rows" if self._pass.carries_rows else "sums")
         elif self._pass and (end.learned == rows or model.ended == "exhausted"):
             # No rule cut the first pass short, so its small, shuffled tasks need not be repeated.
             spec = plan.spec.model_copy(update={"stop": Stop()})
             plan = replace(plan, spec=spec, shuffles=False)
-            plan = replace(plan, returns="rows" if self._pass.carries_rows else "sums")
             last = None
+        if self._pass and last is None:
+            plan = replace(plan, returns="rows" if self._pass.carries_rows else "sums")
         self._last = last
         self.route = Route(plan, self._at, partial(_through, last))
 
@@ -100,7 +99,7 @@ def _is_small_table(plan: Plan, model: Model) -> bool:
     if not (plan.returns == "branches" and plan.starts_cold and schema and schema.categorical):
         return False
     numbers = model.rows * (schema.inputs + model.method.problem.targets)
-    return 8 * numbers <= _KEPT_BYTES and spec.feature_map is None and not plan.splits
+    return 8 * numbers <= _KEPT_BYTES and spec.feature_map is None
 
 
 def _through(last: Cursor | None, plan: Plan, start: Cursor) -> Partitions:
