@@ -1,7 +1,9 @@
 """Long runs against a real server: kills at random moments, a fuzzer, and probes under load."""
 
 import json
+import os
 import random
+import re
 import subprocess
 import sys
 import threading
@@ -15,6 +17,7 @@ import pytest
 
 import rowfit
 from support.problems import lstsq, problem, relative_error, write_store
+from support.remote import Web
 from support.server import NPY, Server, npy, wait_for
 
 pytestmark = pytest.mark.slow
@@ -68,19 +71,41 @@ def test_twenty_kills_lose_no_row_and_count_none_twice(tmp_path):
         assert relative_error(found["coefficients"], unbroken.coefficients) < 1e-9
 
 
+@pytest.fixture
+def two_cores():
+    """A job commits two tasks for each core at a time, so this fixes the size of its steps."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(cores)[:2])
+    yield
+    os.sched_setaffinity(0, cores)
+
+
+@pytest.mark.usefixtures("two_cores")
 def test_an_order_free_job_killed_again_and_again_counts_each_block_once(tmp_path):
+    """The store holds back its later chunks, so each kill meets the job partway at any speed."""
     A, b = problem(3_000_000, 20)
-    with Server(tmp_path) as server:
-        store = write_store(server.sources / "s", A, b, 1000)
-        job, kills = server.start_job(model := server.create("m"), store), 0
-        while (read := server.job(job)["rows_read"]) < len(b):
-            wait_for(lambda: server.job(job)["rows_read"] > read)
-            time.sleep(random.Random(kills).uniform(0, 0.2))
-            kills += server.job(job)["rows_read"] < len(b)
-            server.restart()
-        assert (server.finish(job)["state"], kills > 1) == ("succeeded", True)
+    store = write_store(tmp_path / "s.zarr", A, b, 10_000, compressors=None)
+    served, asked, reads = 0, [0], []
+
+    def held_back(path):
+        if chunk := re.search(r"/A/c/(\d+)", path):
+            asked.append(int(chunk[1]))
+            wait_for(lambda: int(chunk[1]) < served)
+
+    with Web() as web, Server(tmp_path, "--source-root", web.url) as server:
+        files = filter(Path.is_file, store.rglob("*"))
+        web.files = {file.relative_to(tmp_path).as_posix(): file.read_bytes() for file in files}
+        web.fault = held_back
+        job = server.start_job(model := server.create("m"), f"{web.url}/s.zarr")
+        for served in (70, 150, 230, 290):
+            wait_for(lambda served=served: max(asked) >= served)
+            time.sleep(random.Random(served).uniform(0, 0.2))
+            reads.append(server.restart().job(job)["rows_read"])
+        served = 300
+        assert (server.finish(job)["state"], 0 < reads[-1] < len(b)) == ("succeeded", True)
         assert server.estimate(model)["rows"] == len(b)
         assert relative_error(server.estimate(model)["coefficients"], lstsq(A, b)) < 1e-9
+        web.shutdown()
 
 
 def test_the_probe_is_answered_all_through_a_large_upload_and_a_job(tmp_path):
