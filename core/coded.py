@@ -55,7 +55,7 @@ class CodedMatrix:
     def __matmul__(self, x: _Floats) -> _Floats:
         product = self.numbers @ x[list(self.places)]
         for category, codes in zip(self.categories, self.codes, strict=True):
-            product += category.per_level(x).take(codes, axis=0)
+            product += category.per_level(x).take(codes, axis=0, mode="clip")
         return product
 
     def sums_by(self, groups: _Ints, count: int, weights: _Floats) -> _Floats:

@@ -151,6 +151,9 @@ def csv_table(folder):
     small.write_bytes(b"\n".join([header, *body.splitlines()[::100], b""]))
     with path.open("wb") as file:
         file.writelines([header + b"\n", *[body] * copies])
+    # Once on each machine, the scanner is compiled and stored.
+    (middling := folder / "middling.csv").write_bytes(header + b"\n" + 3 * body)
+    ours(middling, small, target=TARGET, features=NUMBERS + FEW)
     sources = [f"read_csv('{name}', nullstr = 'NA')" for name in (path, small)]
     entries = {
         "rowfit": partial(ours_on_text, path, small, target=TARGET, features=NUMBERS + FEW),

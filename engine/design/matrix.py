@@ -68,7 +68,8 @@ def _targets(design: Design, b: Floats, encoded_as: Schema) -> Floats:
 def _coded(design: Design, rows: Batch, encoded_as: Schema) -> CodedMatrix:
     given, column = rows.dense(), 0
     found = {feature.name: (j, feature.levels) for j, feature in enumerate(encoded_as.features)}
-    numeric, places, codes, categories = [], [], [], []
+    numeric, places, categories = [], [], list[Category]()
+    codes = np.empty((sum(own is not None for _, own in found.values()), len(rows)), np.int64)
     for product in design.products:
         (name,) = product.columns
         (j, own), levels = found[name], design.levels[name]
@@ -77,15 +78,17 @@ def _coded(design: Design, rows: Batch, encoded_as: Schema) -> CodedMatrix:
             places.append(column)
             column += 1
             continue
-        codes.append(given[:, j].astype(np.int64))
-        if own != levels:
+        if own == levels:
+            codes[len(categories)] = given[:, j]
+        else:
             index = {level: i for i, level in enumerate(levels)}
-            codes[-1] = np.array([index[level] for level in own]).take(codes[-1])
+            moved = np.array([index[level] for level in own])
+            moved.take(given[:, j].astype(np.int64), out=codes[len(categories)], mode="clip")
         categories.append(Category(column, len(levels), bool(product.contrasted)))
         column = categories[-1].columns.stop
     leading = numeric == list(range(len(numeric)))
     numbers = given[:, : len(numeric)] if leading else given.T[numeric].T
-    return CodedMatrix(numbers, tuple(places), np.array(codes), tuple(categories), column)
+    return CodedMatrix(numbers, tuple(places), codes, tuple(categories), column)
 
 
 def _terms(design: Design, rows: Batch, encoded_as: Schema) -> Matrix:

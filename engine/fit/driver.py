@@ -53,7 +53,8 @@ class Fit:
                 self.close()
                 self._pass.route.replanned = False
             tasks = None
-            while len(self._running) < (2 if now.knows_columns else 1) and (
+            alone = isinstance(self._pass, Learning) and not self._pass.knows_columns(now)
+            while len(self._running) < (1 if alone else 2) and (
                 tasks := self._pass.next_tasks(now, self._runner.threads)
             ):
                 self._running.append(self._submit(tasks))

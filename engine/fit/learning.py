@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from rowfit.core.batch import Batch
 from rowfit.core.errors import RowfitError
 from rowfit.engine.admission import Admit
+from rowfit.engine.design.schema import Schema
 from rowfit.engine.fit.agreement import GROUPS, Agreement
 from rowfit.engine.fit.partitions import all_epochs
 from rowfit.engine.fit.plan import COLD_ROWS, Plan
@@ -16,11 +18,14 @@ from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import LearningTask, Task, TaskResult
 from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.encode import encode
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
 from rowfit.storage.cells.messages import listed
+from rowfit.storage.source import IndexedSource
 
 _FIRST_ROWS = 4096
+_LONG_ROWS = 1 << 17
 _LARGEST_TEXT_BATCH = 8 << 20
 
 
@@ -33,6 +38,10 @@ class Learning:
         self._agreement = Agreement(plan.spec) if checks and not checks_itself else None
         self._parts_wanted = GROUPS if checks and checks_itself else math.inf
         self._room = self._room_in(start.model)
+        self._glimpsed = None if start.knows_columns else _glimpse(plan, start.cursor)
+
+    def knows_columns(self, now: Progress) -> bool:
+        return now.knows_columns or self._glimpsed is not None
 
     def _room_in(self, model: Model) -> float:
         limit = self._stop.max_rows
@@ -42,7 +51,7 @@ class Learning:
         """Return the next tasks to run together, or None once there are no more."""
         plan, width = self._plan, 2 * threads
         branch = _branch_of(now.model, plan) if self._is_rough(now) else None
-        if self.route.in_order or not now.knows_columns:
+        if self.route.in_order or not self.knows_columns(now):
             width = 1
         elif branch is None and plan.returns != "sums":
             width = 2
@@ -54,7 +63,7 @@ class Learning:
             # Rows that may pass max_rows come back whole, to be cut at the very row.
             self._room -= partition.rows
             sums = plan.returns == "sums" and self._room >= 0
-            schema, before = now.model.schema, now.model.rows - now.cursor.learned
+            schema, before = now.model.schema or self._glimpsed, now.model.rows - now.cursor.learned
             expected = before + (plan.opened.rows or partition.rows_read)
             tasks.append(
                 LearningTask(
@@ -155,6 +164,19 @@ class Learning:
             inflation = self._agreement.inflation(model.schema)
         inflation *= model.method.traits.headroom
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
+
+
+def _glimpse(plan: Plan, start: Cursor) -> Schema | None:
+    """Return the schema of a table's first few rows, where its first task would be long. No other
+    task can start until the columns' kinds are known."""
+    source = plan.opened.source
+    if start != Cursor() or plan.shuffles or plan.returns != "sums":
+        return None
+    if isinstance(source, IndexedSource) and _LONG_ROWS < source.edges()[:2][-1] < source.rows:
+        with suppress(RowfitError):  # the first task names the fault
+            for raw in source.read([(0, _FIRST_ROWS)]):
+                return encode(plan.spec, None, raw).schema
+    return None
 
 
 def _branch_of(model: Model, plan: Plan) -> Any:

@@ -136,8 +136,7 @@ def _classes(
     values, codes = np.unique(b[finite, 0], return_inverse=True)
     check_class_count("b", len(values), spec.max_levels)
     spelled = (str(int(v)) if v.is_integer() else repr(v) for v in values.tolist())
-    b = b.copy()
-    classes, b[finite, 0] = ranked(
-        tuple(spelled if labels is None else (labels[int(v)] for v in values)), codes
-    )
+    found = tuple(spelled if labels is None else (labels[int(v)] for v in values))
+    classes, b = ranked(found, codes, ranks := np.empty(len(codes))), b.copy()
+    b[finite, 0] = ranks
     return classes, b

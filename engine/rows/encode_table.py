@@ -43,15 +43,14 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
             raise DataError(f"no record has the feature {quoted(name)}")
         column = table.column(name, kind)
         if not isinstance(column, Labels):
-            A[:, j] = np.nan if column is None else column.values
+            A[:, j] = np.nan if column is None else column.stored
             features.append(Feature(name))
             continue
         if training:
             _check_level_count(spec, name, column, inferred=kind is None)
         elif before is not None:
             _check_levels_known(table, before, column)
-        levels, A[:, j] = ranked(column.levels, column.codes)
-        features.append(Feature(name, levels))
+        features.append(Feature(name, ranked(column.levels, column.codes, A[:, j])))
     schema = Schema(len(names), len(spec.targets), tuple(features), classes)
     sides = spec.side_columns if training else {}
     found = {role: _side(table, role, name) for role, name in sides.items()}
@@ -83,7 +82,7 @@ def _targets(
         if isinstance(column := table.column(name, kind), Labels):
             check_class_count(name, len(column.levels), spec.max_levels)
             _check_level_count(spec, name, column, inferred=kind is None)
-            classes, codes = ranked(column.levels, column.codes)
+            classes = ranked(column.levels, column.codes, codes := np.empty(len(table)))
             return classes, _group(table, [name], codes[:, None])
     return None, _group(table, spec.targets, _numbers(table, spec.targets))
 
@@ -169,7 +168,7 @@ def _numbers(table: Table, names: Sequence[str]) -> Floats:
     for j, name in enumerate(names):
         _require(table, name)
         column = table.column(name, "number")
-        values[:, j] = column.values if isinstance(column, Numbers) else np.nan
+        values[:, j] = column.stored if isinstance(column, Numbers) else np.nan
     return values
 
 

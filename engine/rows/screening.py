@@ -42,11 +42,13 @@ class Columns:
     sides: Mapping[Role, ColumnGroup] = field(default_factory=dict)
 
 
-def ranked(levels: tuple[str, ...], codes: Ints) -> tuple[tuple[str, ...], Floats]:
-    """Return `levels`, which all occur, sorted; and each row's index among them, NaN for −1."""
+def ranked(levels: tuple[str, ...], codes: Ints, ranks: Floats) -> tuple[str, ...]:
+    """Return `levels`, which all occur, sorted. `ranks` gets each row's index among them, or NaN
+    for the code −1."""
     order = sorted_levels(levels)
     rank = {level: float(i) for i, level in enumerate(order)}
-    return order, np.array([*map(rank.__getitem__, levels), np.nan]).take(codes)
+    np.array([*map(rank.__getitem__, levels), np.nan]).take(codes, out=ranks, mode="wrap")
+    return order
 
 
 def check_domain(found: Columns, design: Design) -> None:

@@ -29,6 +29,7 @@ from rowfit.solvers.linalg.factor import Factor, log_weight, two_sum, typical_ro
 # Squared pivots of the table scaled to a unit diagonal. Above the second, about 1e-11 is lost.
 _ZERO_PIVOT, _SOUND_PIVOT = 1e-11, 1e-5
 _MOST_ROUNDS = 3
+_SLICE_BYTES = 1 << 20  # stays in cache
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,13 @@ def find_cells(columns: Sequence[Ints], levels: Sequence[int], most: int) -> Cel
     """Return the cells of these columns of codes, or None if more than `most` have rows."""
     cell, codes = columns[0], np.arange(levels[0])[None]
     for own, size in zip(columns[1:], levels[1:], strict=True):
-        cell = cell * size
+        cell = np.multiply(cell, size, out=None if cell is columns[0] else cell)
         cell += own
         if (count := codes.shape[1] * size) <= max(len(cell) // 8, 1 << 10):
             numbers = np.arange(count)
         elif count <= 16 * len(cell):
             used = np.bincount(cell, minlength=count) > 0
-            numbers, cell = np.flatnonzero(used), (used.cumsum() - 1).take(cell)
+            numbers, cell = np.flatnonzero(used), (used.cumsum() - 1).take(cell, mode="clip")
         else:
             numbers, cell = np.unique(cell, return_inverse=True)
         if len(numbers) > most and len(numbers) < count:
@@ -68,20 +69,17 @@ def reduce_coded(batch: Batch) -> Factor:
     assert isinstance(A, CodedMatrix)
     (m, n), c, q = A.shape, len(A.categories), len(A.places) + batch.b.shape[1]
     places, X = [*A.places, *range(n, n + batch.b.shape[1])], [*A.numbers.T, *batch.b.T]
-    sample = np.column_stack([column[:: max(1, m // 31)] for column in X])
-    origin = typical_row(sample)
-    origin[np.abs(origin) <= 2 * np.abs(sample - origin).mean(axis=0)] = 0.0  # saves a copy
-    X = [column - shift if shift else column for column, shift in zip(X, origin, strict=True)]
+    origin = typical_row(np.column_stack([column[:: max(1, m // 31)] for column in X]))
 
     # Up to this many cells, their QR is quicker than a table of all pairs of levels.
     columns, levels = list(A.codes), [category.levels for category in A.categories]
     cells = find_cells(columns, levels, most=3 * n + 5 * m * c * (c + q) // (n + q) ** 2)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        found = None if cells is not None else _by_cross_tabulation(A, X, batch.weights, places)
+        found = None if cells else _by_cross_tabulation(A, X, origin, batch.weights, places)
         if found is None:
             cells = cells or find_cells(columns, levels, m)
             assert cells is not None
-            found = _by_cells(A, X, batch.weights, cells)
+            found = _by_cells(A, X, origin, batch.weights, cells)
     between, within = found
 
     shift, rest = np.zeros(len(between.R)), np.zeros((q, len(between.R)))
@@ -95,42 +93,57 @@ def _triangle(E: Floats, w: Floats | None) -> Floats:
     return add_dense_rows(Factor.empty(E.shape[1]), Batch(E[:, :-1], E[:, -1:], w)).R
 
 
+def _one_row_of_each(cell: Ints, count: int) -> Ints:
+    """A sample has a row of most cells, and reading is quicker than scattered writing."""
+    one_row = np.full(count, -1)
+    one_row[cell[::32]] = np.arange(0, len(cell), 32)
+    others = np.flatnonzero((one_row < 0).take(cell, mode="clip"))
+    one_row[cell[others]] = others
+    return one_row
+
+
+def _scatter(X: list[Floats], w: Floats | None, cell: Ints, centres: Floats) -> tuple[Floats, Floats]:
+    """Return EᵀWE and each cell's sums of WE, where E is the rows less their cell's centre."""
+    q, count = centres.shape
+    step = min(len(cell), max(_SLICE_BYTES // (8 * q), 8 * count))
+    G, sums, buffer = np.zeros((q, q)), np.zeros((q, count)), np.empty((q, step))
+    for start in range(0, len(cell), step):
+        own = cell[rows := slice(start, start + step)]
+        E = buffer[:, : len(own)]
+        for j, column in enumerate(E):
+            np.subtract(X[j][rows], centres[j].take(own, out=column, mode="clip"), out=column)
+        weighted = E if w is None else E * w[rows]
+        for j, column in enumerate(weighted):
+            sums[j] += np.bincount(own, column, count)
+            G[j, j:] += E[j:] @ column
+    return G, sums
+
+
 def _by_cells(
-    A: CodedMatrix, X: list[Floats], w: Floats | None, cells: Cells
+    A: CodedMatrix, X: list[Floats], origin: Floats, w: Floats | None, cells: Cells
 ) -> tuple[Factor, Floats]:
-    """Return the factor of the cell means, and the triangle of the scatter about them."""
+    """Return the factor of the cell means less `origin`, and the triangle of the scatter about
+    them."""
     count, p, used = len(cells.rows), len(A.places), np.flatnonzero(cells.rows)
-    weights = np.ones(count)
-    weights[used] = (cells.rows if w is None else np.bincount(cells.of_row, w, count))[used]
-    means, left = np.zeros((2, len(X), count))
-    weighted = list(X)
-
-    def measure(j: int) -> None:
-        weighted[j] = X[j] if w is None else X[j] * w
-        left[j] = np.bincount(cells.of_row, weighted[j], count) / weights
-
-    def centre(j: int) -> None:
-        X[j], means[j] = X[j] - left[j].take(cells.of_row), means[j] + left[j]
-        measure(j)
-
-    # Means that are a modest part of a column can be taken out of the Gram matrix instead.
-    for j in range(len(X)):
-        measure(j)
-        for _ in range(_MOST_ROUNDS):
-            if left[j] ** 2 @ weights <= 0.9 * (X[j] @ weighted[j]):
-                break
-            centre(j)
-    G = np.array(
-        [[u @ v if i <= j else 0.0 for j, v in enumerate(weighted)] for i, u in enumerate(X)]
-    )
-    squares = np.diag(G).copy()
-    sound = all(size > 1e-200 or not column.any() for size, column in zip(squares, X, strict=True))
+    weights, cell = np.ones(count), cells.of_row
+    weights[used] = (cells.rows if w is None else np.bincount(cell, w, count))[used]
+    # Any row of a cell is near its mean, and leaves exact zeros where a column is constant in it.
+    one_row = _one_row_of_each(cell, count)
+    centres, left = np.array([column[one_row] for column in X]), np.zeros((len(X), count))
+    for _ in range(_MOST_ROUNDS):
+        G, sums = _scatter(X, w, cell, centres := centres + left)
+        squares, left = np.diag(G).copy(), sums / weights
+        # Means that are a modest part of a column can be taken out of the Gram matrix instead.
+        if (left**2 @ weights <= 0.9 * squares).all():
+            break
     G -= np.triu(left * weights @ left.T)
+    # Only tiny weights, or differences among tiny values, can underflow when they are squared.
+    safe = (squares > 1e-200) | ((np.abs(centres[:, used]).min(axis=1) > 1e-50) & (w is None))
+    sound = all((X[j] == centres[j].take(cell, mode="clip")).all() for j in np.flatnonzero(~safe))
     if not sound or (within := trusted_cholesky(G, squares, len(X) - 1)) is None:
-        for j in [*range(len(X))] * 2:
-            centre(j)
-        within = _triangle(np.array(X).T, w)
-    means = (means + left).T[used]
+        E = np.array([(X[j] - centres[j, cell]) - left[j, cell] for j in range(len(X))])
+        within = _triangle(E.T, w)
+    means = ((centres.T - origin) + left.T)[used]
     rows = replace(A, numbers=means[:, :p], codes=cells.codes[:, used])
     between = householder(
         Factor.empty(A.width + len(X) - p), Batch(rows, means[:, p:], weights[used])
@@ -139,7 +152,7 @@ def _by_cells(
 
 
 def _by_cross_tabulation(
-    A: CodedMatrix, X: list[Floats], w: Floats | None, places: list[int]
+    A: CodedMatrix, X: list[Floats], origin: Floats, w: Floats | None, places: list[int]
 ) -> tuple[Factor, Floats] | None:
     """Return the factor of what the levels explain of the rows, and the rest's triangle."""
     m, c = A.shape[0], len(A.categories)
@@ -156,7 +169,7 @@ def _by_cross_tabulation(
 
     indices = (A.codes + starts[:-1, None]).T.ravel()
     S = sparse.csr_array((np.ones(m * c), indices, np.arange(m + 1) * c), (m, len(table)))
-    E, B = np.ascontiguousarray(np.array(X).T), np.zeros((len(table), len(X)))
+    E, B = np.subtract(np.array(X).T, origin, order="C"), np.zeros((len(table), len(X)))
     for _ in range(_MOST_ROUNDS):
         step = solve(S.T @ (E if w is None else E * w[:, None]))
         E -= S @ step
@@ -167,7 +180,7 @@ def _by_cross_tabulation(
             break
 
     # The constant comes first, so that the triangle's first row is the mean.
-    rows, origin = np.zeros((len(T), places[-1] + 2)), np.zeros(places[-1] + 1)
+    rows, constants = np.zeros((len(T), places[-1] + 2)), np.zeros(places[-1] + 1)
     rows[:, 0], columns = T[:, : starts[1]].sum(axis=1), rows[:, 1:]
     columns[:, places] = T @ B
     for category, start, stop in zip(A.categories, starts, starts[1:], strict=False):
@@ -175,9 +188,10 @@ def _by_cross_tabulation(
         if np.count_nonzero(np.diag(table)[start:stop]) > 1:
             columns[:, category.columns] = T[:, own]
         else:  # a constant column must leave exact zeros
-            origin[category.columns] = np.diag(table)[own] > 0
+            constants[category.columns] = np.diag(table)[own] > 0
     R = blas.triangle(rows)
-    return Factor(m, 0.0, origin, R[0, 1:] / R[0, 0], np.asfortranarray(R[1:, 1:])), _triangle(E, w)
+    between = Factor(m, 0.0, constants, R[0, 1:] / R[0, 0], np.asfortranarray(R[1:, 1:]))
+    return between, _triangle(E, w)
 
 
 def _table(A: CodedMatrix, starts: Ints, w: Floats | None) -> Floats:

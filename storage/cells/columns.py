@@ -20,9 +20,14 @@ Kind: TypeAlias = Literal["number", "category", "text"]
 
 @dataclass(frozen=True)
 class Numbers:
-    """NaN is a missing value. The array may be read-only."""
+    """NaN is a missing value. The arrays may be read-only."""
 
-    values: Floats
+    stored: NDArray[Any]
+    """Of any real type. Assigning it to floats saves the copy that `values` may make."""
+
+    @property
+    def values(self) -> Floats:
+        return np.asarray(self.stored, np.float64)
 
 
 @dataclass(frozen=True)

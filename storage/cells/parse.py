@@ -47,7 +47,7 @@ def read_cells(
         raise BadCell(None, f"the values cannot be read: {quoted(str(error))}") from error
     if not inferred:
         return column
-    empty = not column.levels if isinstance(column, Labels) else np.isnan(column.values).all()
+    empty = not column.levels if isinstance(column, Labels) else np.isnan(column.stored).all()
     return None if empty else column
 
 
@@ -66,6 +66,8 @@ def _read(
 ) -> Numbers | Labels:
     array = _simplified(array)
     if kind in (None, "number"):
+        if _is_number(array.type) and not (array.null_count or missing):
+            return Numbers(to_numpy(array))
         values = _quick_numbers(array, marks)
         if values is not None:
             return Numbers(without_markers(values, missing, single=array.type == pa.float32()))
@@ -167,6 +169,8 @@ def _distinct(array: Any) -> tuple[Ints, Any]:
     if not given:
         return codes, encoded.dictionary
     distinct = _simplified(encoded.dictionary)
+    if not (gaps or distinct.null_count) and np.bincount(codes[::64], None, len(distinct)).all():
+        return codes, distinct
     counts = np.bincount(codes + 1 if gaps else codes, minlength=len(distinct) + 1)
     used = np.roll(counts > 0, -1 if gaps else 0)
     used &= np.append(to_numpy(distinct.is_valid()), False)
@@ -201,5 +205,5 @@ def _labels(words: Words, codes: Ints) -> Labels:
     levels: dict[str, int] = {}
     merged = [-1 if t is None else levels.setdefault(t, len(levels)) for t in words.levels]
     if len(levels) < len(merged):
-        codes = np.array([*merged, -1], np.int64).take(codes)
+        codes = np.array([*merged, -1], np.int64).take(codes, mode="wrap")
     return Labels(codes, tuple(levels))

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError, SourceError
-from rowfit.storage.cells.columns import Cells, strings, to_arrow
+from rowfit.storage.cells.columns import Cells, strings, to_arrow, to_numpy
 from rowfit.storage.cells.messages import Places, check_expansion, decoding
 from rowfit.storage.cells.names import is_row_label, wanted
 from rowfit.storage.formats.columnar.parquet_sizes import measure
@@ -28,6 +28,7 @@ from rowfit.storage.table import Table
 
 _CELL_BYTES = 8
 _MAX_BATCH_ROWS = 1 << 19
+_BUFFER_BYTES = 4 << 20  # for all columns together; each refill waits for Python's lock
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class ParquetSource(IndexedSource):
         self._edges = np.cumsum([0, *sizes], dtype=np.int64)
         self.rows = int(self._edges[-1])
         self.row_bytes = _CELL_BYTES * max(1, *(len(part.stored) for part in self._parts))
+        self._footer: dict[int, Any] = {}
+        """Of the file last read. Parsing it for each row group would cost their number squared."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_footer": {}}
 
     def edges(self) -> Ints:
         return self._edges
@@ -72,21 +78,23 @@ class ParquetSource(IndexedSource):
             with part.content.open(seekable=True) as stream, decoding(part.content.name, "Parquet"):
                 file = pq.ParquetFile(
                     stream,
+                    metadata=(footer := self._footer.get(index)),
                     read_dictionary=list(part.coded),
-                    buffer_size=1 << 16,
+                    buffer_size=max(1 << 16, _BUFFER_BYTES // max(8, len(part.stored))),
                     pre_buffer=False,
                     page_checksum_verification=True,
                 )
-                if _group_rows(file.metadata) != part.group_rows:
+                if footer is None and _group_rows(file.metadata) != part.group_rows:
                     raise SourceError(f"{part.content.name} changed while it was being read")
+                self._footer = {index: file.metadata}
                 for unit, start, stop in run:
                     yield from self._tables(file, part, unit, start, stop)
 
     def _tables(self, file: Any, part: _Part, unit: int, start: int, stop: int) -> Iterator[Table]:
         row, size = int(self._edges[unit]), 0
-        batches = file.iter_batches(
-            part.batch_rows, [self._groups[unit][1]], list(part.stored.values()), use_threads=False
-        )
+        group, names = self._groups[unit][1], list(part.stored.values())
+        most = min(part.batch_rows, stop - row)
+        batches = file.iter_batches(most, [group], names, use_threads=False)
         for batch in batches:
             size += sum(c.nbytes for c in batch.columns if not pa.types.is_dictionary(c.type))
             check_expansion(part.content.name, size, part.content.limit)
@@ -103,7 +111,7 @@ class ParquetSource(IndexedSource):
         for i, name in part.stored.items():
             array = batch.column(name)
             if pa.types.is_dictionary(array.type):
-                array.validate(full=True)
+                _check_codes(array)
             columns[i] = Cells(array, i in part.categorical)
         for i, value in part.partitions.items():
             codes = to_arrow(np.zeros(rows, np.int8))
@@ -143,6 +151,13 @@ def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
             _group_rows(file.metadata),
             batch_rows,
         )
+
+
+def _check_codes(array: Any) -> None:
+    """Raise if a code lies outside the dictionary. Arrow's own check is ten times as slow."""
+    codes = to_numpy(array.indices)
+    sound = codes.view(f"u{codes.itemsize}").max(initial=0) < len(array.dictionary)
+    (array.dictionary if sound else array).validate(full=True)
 
 
 def _group_rows(metadata: Any) -> tuple[int, ...]:
