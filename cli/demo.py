@@ -27,7 +27,7 @@ from rowfit.core.errors import SourceError
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.display import TextTable, as_text, number
 from rowfit.engine.rows.encode import encode
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.local import open_rows
 

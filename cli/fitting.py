@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
@@ -22,10 +22,11 @@ from rowfit.engine.results.display import number
 from rowfit.engine.results.estimate import Estimate, estimate_of, table_text
 from rowfit.engine.results.shapes import plain
 from rowfit.engine.results.summary import summary_of
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
 from rowfit.engine.tasks.progress_bar import progress_bar
+from rowfit.storage.source import RawBatch
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -103,10 +104,10 @@ def predict(
     opened = local.open_rows(source, Reading(model.spec, model.schema, False), Limits.load(), a)
     warn(opened.notes)
     if as_json:
-        results = prediction.predict(model, opened.batches(), level)
+        results = prediction.predict(model, _with_warnings(opened.batches()), level)
         print_json({name: plain(values) for name, values in results.items()})
         return
-    batches, blank = iter(opened.batches()), np.zeros(2, int)
+    batches, blank = _with_warnings(opened.batches()), np.zeros(2, int)
     # The header waits for the first batch, so that a source which is refused prints nothing.
     for count, group in enumerate(chain([list(islice(batches, 1))], ([raw] for raw in batches))):
         columns = prediction.as_columns(model, prediction.predict(model, group, level))
@@ -123,6 +124,14 @@ def predict(
             "rows have no interval: they differ in columns that never differed in the rows learned"
         )
         warn([f"{outside:,} {text}, so their predictions are arbitrary"])
+
+
+def _with_warnings(batches: Iterable[RawBatch]) -> Iterator[RawBatch]:
+    said: set[str] = set()
+    for raw in batches:
+        warn(note for note in raw.notes if note not in said)
+        said.update(raw.notes)
+        yield raw
 
 
 def _printable_cells(column: Any) -> Any:

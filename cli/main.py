@@ -45,6 +45,13 @@ Exclude = Annotated[
 Categorical = Annotated[
     list[str] | None, typer.Option(metavar="C1,C2", help="Columns of numbers that are categories.")
 ]
+Numeric = Annotated[
+    list[str] | None, typer.Option(metavar="C1,C2", help="Dates or codes to fit as numbers.")
+]
+Reference = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COL=LEVEL", help="A category's reference level. Repeat it for several."),
+]
 Loss = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="logistic or multinomial for classes. [default: squared]"),
@@ -149,6 +156,8 @@ def fit(
     features: Features = None,
     exclude: Exclude = None,
     categorical: Categorical = None,
+    numeric: Numeric = None,
+    reference: Reference = None,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="[default: ksgd]")] = None,
     loss: Loss = None,
     stop_trace: StopTrace = None,
@@ -173,6 +182,8 @@ def fit(
         features=features,
         exclude=exclude,
         categorical=categorical,
+        numeric=numeric,
+        reference=reference,
         loss=loss,
         stop_trace=stop_trace,
         stop_relative_error=stop_relative_error,
@@ -294,6 +305,8 @@ def push(
     features: Features = None,
     exclude: Exclude = None,
     categorical: Categorical = None,
+    numeric: Numeric = None,
+    reference: Reference = None,
     loss: Loss = None,
     stop_trace: StopTrace = None,
     stop_relative_error: StopRelativeError = None,
@@ -318,6 +331,8 @@ def push(
         features=features,
         exclude=exclude,
         categorical=categorical,
+        numeric=numeric,
+        reference=reference,
         loss=loss,
         stop_trace=stop_trace,
         stop_relative_error=stop_relative_error,

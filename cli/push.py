@@ -20,7 +20,7 @@ from rowfit.core.errors import NotFoundError, RowfitError, SpecError
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.encode import encode
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec, parse_spec
 from rowfit.engine.tasks.local import open_rows
 from rowfit.engine.tasks.pipe import is_line_based, line_bodies, read_start

@@ -26,6 +26,7 @@ def gather(
     stop_scaled_error: float | None = None,
     stop_standard_error: list[str] | None = None,
     cluster: list[str] | None = None,
+    reference: list[str] | None = None,
     **fields: str | int | list[str] | None,
 ) -> dict[str, Any]:
     given = {} if spec is None else _read(spec)
@@ -41,11 +42,19 @@ def gather(
         ("stop", "relative_error", stop_relative_error),
         ("stop", "scaled_error", stop_scaled_error),
         ("stop", "standard_error", dict(map(_bound, stop_standard_error or ())) or None),
+        *(("reference", *_level(text)) for text in reference or ()),
     ):
         if setting is not None:
             others = given.get(field)
             given[field] = (others if isinstance(others, dict) else {}) | {key: setting}
     return given
+
+
+def _level(text: str) -> tuple[str, str]:
+    column, equals, level = text.partition("=")
+    if not equals:
+        raise SpecError("--reference takes a column and a level, as in town=York")
+    return column, level
 
 
 def _bound(text: str) -> tuple[str, float]:

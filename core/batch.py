@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from rowfit.core.stored import Stored
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Matrix: TypeAlias = "Floats | sparse.csr_array[np.float64, tuple[int, int]]"
+LabelType: TypeAlias = Literal["boolean", "text", "any"]
+"""What labels are given back as. "any" are numbers if all of them look it, and else text."""
 
 LARGEST = 1e150
 """The largest value in a batch. Above it, a sum of squares could overflow."""

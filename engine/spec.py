@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, StringConstraints, ValidationError, field_validator, model_validator
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    StringConstraints,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from rowfit.core.errors import SpecError
 from rowfit.engine.design.design import Design
@@ -21,6 +31,8 @@ from rowfit.solvers.problem import Problem
 from rowfit.solvers.protocol import Method
 from rowfit.solvers.registry import SOLVERS, AnySolver, method_for
 from rowfit.solvers.settings import NonNegative, Positive, Settings
+from rowfit.storage.cells import numerals
+from rowfit.storage.cells.names import fold
 from rowfit.storage.options import ReadOptions
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
@@ -36,6 +48,17 @@ _design = lru_cache(maxsize=64)(Design)
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
 Count = Annotated[int, Field(ge=1, le=2**62)]
+
+
+def _as_level(given: Any) -> Any:
+    if isinstance(given, str):
+        return numerals.as_spelled(unicodedata.normalize("NFC", given.strip()))
+    if isinstance(given, bool | np.bool_):
+        return str(given).lower()
+    return numerals.canonical(str(given)) if isinstance(given, Real) else given
+
+
+Level = Annotated[Name, BeforeValidator(_as_level)]
 
 
 class Stop(Settings):
@@ -85,6 +108,12 @@ class ModelSpec(Settings):
     )
     categorical: tuple[Name, ...] = Field(
         default=(), description="Columns to treat as categories even where they hold numbers."
+    )
+    numeric: tuple[Name, ...] = Field(
+        default=(), description="Columns to treat as numbers: dates, codes, or labelled values."
+    )
+    reference: dict[Name, Level] = Field(
+        default={}, description="By column, the level that the others are compared with."
     )
     max_levels: Count = Field(default=1000, description="The most levels that a column may have.")
     weight: Name | None = Field(default=None, description="The column or Zarr array of weights.")
@@ -145,12 +174,21 @@ class ModelSpec(Settings):
         if self.target is None and (
             self.features is not None
             or self.exclude
+            or self.numeric
+            or self.reference
             or set(self.side_columns) - {WEIGHT}
             or set(self.categorical) - {"b"}
         ):
             raise ValueError(
-                "features, exclude, categorical and cluster name columns; give a target too"
+                "features, exclude, categorical, numeric, reference and cluster name columns; "
+                "give a target too"
             )
+        if both := {*map(fold, self.numeric)} & {*map(fold, (*self.categorical, *self.reference))}:
+            raise ValueError(f'column "{min(both)}" cannot be both numeric and a category')
+        if {*map(fold, self.reference)} & {*map(fold, self.targets)}:
+            raise ValueError("reference is for features; a target's classes are in sorted order")
+        if self.family.has_classes and {*map(fold, self.numeric)} & {*map(fold, self.targets)}:
+            raise ValueError(f"the {self.loss} loss takes classes, so its target is not numeric")
         if self.exclude and self.features is not None:
             raise ValueError("give features or exclude, not both")
         if (self.covariance == "cluster") != (self.cluster is not None):
@@ -184,6 +222,12 @@ class ModelSpec(Settings):
         return FAMILIES[self.loss]
 
     @property
+    def declared(self) -> dict[str, Literal["number", "category"]]:
+        """By folded name, the columns whose kind is not left to their cells."""
+        kinds: dict[str, Literal["number", "category"]] = {fold(n): "number" for n in self.numeric}
+        return kinds | {fold(name): "category" for name in (*self.categorical, *self.reference)}
+
+    @property
     def side_columns(self) -> dict[Role, str]:
         """The column that has each role, for the roles in use."""
         return {role: name for role in ROLES if (name := role.column(self)) is not None}
@@ -197,7 +241,12 @@ class ModelSpec(Settings):
         """Return the spec as JSON. A field that release 0.1 would refuse is there only if set."""
         document, defaults = self.model_dump(mode="json"), _DEFAULTS
         for own, usual, names in (
-            (document, defaults, ["planned_rows"]),
+            (document, defaults, ["planned_rows", "numeric", "reference"]),
+            (
+                document["read"],
+                defaults["read"],
+                ["default_missing", "units", "skip_footer", "quoting"],
+            ),
             (document["stop"], defaults["stop"], ["scaled_error", "standard_error"]),
         ):
             for name in names:
@@ -206,7 +255,10 @@ class ModelSpec(Settings):
         return document
 
     def design(self, schema: Schema) -> Design:
-        return _design(schema, self.intercept, self.family, self.feature_map, self.seed)
+        reference = tuple(self.reference.items())
+        return _design(
+            schema, self.intercept, self.family, self.feature_map, self.seed, (), reference
+        )
 
     def union(self, schema: Schema, other: Schema) -> Schema:
         """Return `schema`, widened to hold rows of `other` too. Raise DataError if it cannot."""

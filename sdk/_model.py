@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import threading
+import warnings
+from functools import partial
 from typing import Any, Self
 
 from numpy.typing import NDArray
@@ -20,7 +22,7 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.results.prediction import predict
 from rowfit.engine.results.summary import Summary, summary_of
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
 
@@ -140,7 +142,8 @@ class Model:
     ) -> dict[str, NDArray[Any]]:
         model = self._model
         reading = Reading(model.spec, model.schema, training=False)
-        return predict(model, local.open_rows(source, reading, self._limits, a).batches(), level)
+        batches = local.open_rows(source, reading, self._limits, a).batches()
+        return predict(model, batches, level, partial(warnings.warn, stacklevel=5))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, a zipped Zarr group."""

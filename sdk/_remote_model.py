@@ -21,7 +21,7 @@ from rowfit.engine.results.estimate import Estimate
 from rowfit.engine.results.summary import Summary
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.outgoing import Packer
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec, Stop, parse_spec
 from rowfit.engine.tasks import local
 from rowfit.engine.tasks.progress_bar import progress_bar
@@ -34,6 +34,8 @@ _READING_FIELDS = {
     "features",
     "exclude",
     "categorical",
+    "numeric",
+    "reference",
     "loss",
     "read",
     "covariance",
@@ -48,7 +50,8 @@ class RemoteModel:
         self.name: str = info["name"]
         usual = ModelSpec().model_dump(mode="json")
         self.spec: dict[str, Any] = usual | info["spec"]
-        self.spec["stop"] = usual["stop"] | self.spec["stop"]
+        for part in ("stop", "read"):
+            self.spec[part] = usual[part] | self.spec[part]
         self._server, self._path = server, f"/v1/models/{self.name}"
         self._body_bytes = _BODY_BYTES
         self._reading_spec = parse_spec({key: self.spec[key] for key in _READING_FIELDS})
@@ -67,7 +70,8 @@ class RemoteModel:
         if until_converged and not Stop.model_construct(**self.spec["stop"]).wants_accuracy:
             raise SpecError(f'model "{self.name}" has no accuracy rule, so it can never converge')
         given = rows_given(source, b, weights)
-        sources = given if isinstance(given, Iterator) else [given]
+        several = isinstance(given, Iterator) and not hasattr(given, "__arrow_c_stream__")
+        sources = given if several else [given]
         total: dict[str, Any] = {"accepted": 0, "dropped": 0}
         with progress_bar("sending") as advance:
             try:

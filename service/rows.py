@@ -9,7 +9,7 @@ from fastapi import APIRouter, FastAPI, Query, Request, Response
 
 from rowfit.engine.results.prediction import Predictions, predict
 from rowfit.engine.rows.bodies import FORMATS, Body
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.changes import Receipt
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.preview import Preview, preview

@@ -36,10 +36,14 @@ class CsrMatrix(Shape):
 
 class MatrixRows(Shape):
     A: list[list[Number]] | CsrMatrix
-    b: JsonPerTarget | list[str] | None = Field(
+    b: JsonPerTarget | list[str] | list[bool] | None = Field(
         default=None, description="Needed to learn; ignored to predict."
     )
     weights: list[Number] | None = None
+    labels: list[str] | None = Field(
+        default=None, description="A name for each column of A. Later rows are matched by them."
+    )
+    notes: list[str] | None = Field(default=None, description="To add to the model's warnings.")
 
 
 class RecordRows(Shape):

@@ -39,17 +39,20 @@ class GivenArray:
     """A numpy, scipy sparse, zarr or dask array that the caller holds."""
 
     def __init__(self, name: str, array: Any) -> None:
+        self.labels = _labels_of(array)
+        if hasattr(array, "to_dask_array"):
+            array = array.to_dask_array(lengths=True)
         if _is_sparse(array):
             array = sparse.csr_array(array)
         elif np.ma.isMaskedArray(array):
-            array = np.ma.filled(array.astype(np.float64), np.nan)
+            array = _unmasked(array)
         elif not (hasattr(array, "chunks") and hasattr(array, "dtype")) or hasattr(array, "dims"):
             array = as_numbers(name, array)
+        elif any(math.isnan(size) for size in array.shape):
+            array = array.copy().compute_chunk_sizes()  # this takes a pass of its own
         self.name, self._array = name, array
         self.shape: tuple[int, ...] = tuple(array.shape)
         self.dtype: np.dtype[Any] = np.dtype(array.dtype)
-        if any(math.isnan(size) for size in self.shape):
-            raise DataError(f"{name} has chunks of unknown size; call compute_chunk_sizes() first")
         chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
         self.inner: tuple[int, ...] = tuple(chunks or (1,))
         self.outer: tuple[int, ...] = getattr(array, "shards", None) or self.inner
@@ -61,7 +64,8 @@ class GivenArray:
     def rows(self, start: int, stop: int) -> tuple[Any, int]:
         part = self._array[start:stop]
         # This already runs inside a dask task, which has a thread to itself.
-        return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part, 0
+        part = part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
+        return _unmasked(part) if np.ma.isMaskedArray(part) else part, 0
 
     def gather(self, spans: Sequence[Span]) -> Any | None:
         """Many short spans in one step, where the array is in memory."""
@@ -73,6 +77,17 @@ class GivenArray:
         # `take` is twice as fast, but would first copy all of an array that is in another order.
         in_order = isinstance(self._array, np.ndarray) and self._array.flags.c_contiguous
         return self._array.take(rows, axis=0) if in_order else self._array[rows]
+
+
+def _unmasked(array: Any) -> Any:
+    return np.ma.filled(array.astype(np.float64), np.nan)
+
+
+def _labels_of(array: Any) -> tuple[str, ...] | None:
+    """Return a frame's column names, if they tell its columns apart."""
+    names = getattr(array, "column_names", None) or getattr(array, "columns", None)
+    labels = None if names is None else tuple(map(str, names))
+    return labels if labels and len(set(labels)) == len(labels) else None
 
 
 def as_numbers(name: str, values: Any) -> Any:
@@ -106,6 +121,7 @@ def as_labels(values: Any) -> tuple[Any, tuple[str, ...] | None]:
     """A vector of text as indices and its classes. Anything else comes back as it is."""
     if (
         hasattr(values, "chunks")
+        or hasattr(values, "dask")
         or getattr(getattr(values, "dtype", None), "kind", "O") not in "OUT"
     ):
         return values, None
@@ -123,7 +139,7 @@ def as_labels(values: Any) -> tuple[Any, tuple[str, ...] | None]:
 
 
 def _number(name: str, row: int, column: int, cell: object) -> float:
-    if cell is None:
+    if cell is None or type(cell).__name__ == "NAType":
         return math.nan
     if not isinstance(cell, int | float | np.integer | np.floating | np.bool_):
         shown = f'"{cell[:40]}"' if isinstance(cell, str) else f"a {type(cell).__name__}"
@@ -235,7 +251,14 @@ class MatrixSource(ChunkedSource):
         matrix: Matrix = sparse.csr_array(A, dtype=float) if _is_sparse(A) else _dense(A)
         b = None if b is None else b.reshape(len(b), -1)
         return Arrays(
-            matrix, b, weights, rows_of(spans), absent_chunks=absent, classes=self._classes
+            matrix,
+            b,
+            weights,
+            rows_of(spans),
+            absent_chunks=absent,
+            classes=self._classes,
+            label_type="boolean" if self._b and self._b.dtype.kind == "b" else "any",
+            labels=getattr(self._A, "labels", None),
         )
 
 

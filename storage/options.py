@@ -3,13 +3,28 @@
 from __future__ import annotations
 
 import codecs
-from typing import Literal, Self, TypeAlias
+from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator, model_validator
 
 Format: TypeAlias = Literal[
-    "csv", "tsv", "json", "ndjson", "parquet", "arrow", "xlsx", "npy", "libsvm", "mtx"
+    "csv",
+    "tsv",
+    "json",
+    "ndjson",
+    "parquet",
+    "arrow",
+    "xlsx",
+    "npy",
+    "libsvm",
+    "mtx",
+    "orc",
+    "stata",
+    "spss",
+    "sas",
 ]
+
+MOST_FOOTER_ROWS = 64
 
 # Python registers these as text encodings, but no file is saved in them.
 _NOT_CHARSETS = {"idna", "punycode", "raw-unicode-escape", "undefined", "unicode-escape"}
@@ -49,8 +64,22 @@ class ReadOptions(BaseModel):
     missing: tuple[str | FiniteFloat, ...] = Field(
         default=(), description="More markers of a missing value, as text or numbers, such as -200."
     )
-    sheet: str | None = Field(
-        default=None, description="The name of the xlsx sheet; by default the first with the data."
+    default_missing: bool = Field(
+        default=True, description="If false, only empty cells, nulls and `missing` are gaps."
+    )
+    units: tuple[str, ...] = Field(
+        default=(), description='More units that may follow a number, such as "knots".'
+    )
+    skip_footer: int | None = Field(
+        default=None,
+        ge=0,
+        le=MOST_FOOTER_ROWS,
+        description="How many rows at the end are no data. With it, no totals are looked for.",
+    )
+    quoting: bool = Field(default=True, description="If false, a quote is text like any other.")
+    sheet: str | Annotated[tuple[str, ...], Field(min_length=1)] | None = Field(
+        default=None,
+        description='The xlsx sheet, several, or "*" for all; by default the first with the data.',
     )
     index_base: Literal[0, 1] | None = Field(
         default=None, description="The index of the first feature in LIBSVM text; by default 1."

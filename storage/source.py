@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeAlias
 
-from rowfit.core.batch import Floats, Ints, Matrix
-from rowfit.core.errors import RowfitError, SourceError
+from rowfit.core.batch import Floats, Ints, LabelType, Matrix
+from rowfit.core.errors import DataError, RowfitError, SourceError
 from rowfit.storage.cells.messages import row_number
 
 if TYPE_CHECKING:
@@ -53,9 +53,24 @@ class Arrays:
     absent_chunks: int = 0
     classes: tuple[str, ...] | None = None
     """Set if b was text: it then holds indices into these."""
+    label_type: LabelType = "any"
+    """Of b, should it be taken as classes."""
+    labels: tuple[str, ...] | None = None
+    """What the columns of A were called in their frame."""
+    notes: tuple[str, ...] = ()
+    file: str | None = None
 
     def __len__(self) -> int:
         return int(self.A.shape[0])
+
+
+def sent_texts(name: str, value: Any) -> tuple[str, ...] | None:
+    """Return the notes or labels that a request has beside its rows."""
+    if value is None:
+        return None
+    if not (isinstance(value, list) and all(isinstance(text, str) for text in value)):
+        raise DataError(f"{name} must be a list of strings")
+    return tuple(text[:1000] for text in value)
 
 
 class File(Protocol):
@@ -165,8 +180,15 @@ class SequentialSource(ABC):
 class SplittableSource(SequentialSource):
     """Rows that tasks can read for themselves, each from a guess at where its first one starts."""
 
-    split_bytes: int
-    """About how much there is to share out, or 0 if the rows are better read in order."""
+    @property
+    @abstractmethod
+    def split_bytes(self) -> int:
+        """About how much there is to share out, or 0 if the rows are better read in order."""
+
+    @property
+    @abstractmethod
+    def least_batches(self) -> int:
+        """How many batches its long partitions come to, at least."""
 
     @abstractmethod
     def split(self, after: Position, rows_read: int, size: int) -> Iterator[Partition]:

@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from rowfit.core.errors import DataError
-from rowfit.storage.cells.columns import Cells, Column, Kind, Labels, Numbers, from_numpy
+from rowfit.storage.cells.columns import (
+    Cells,
+    Column,
+    Kind,
+    Labels,
+    Numbers,
+    from_numpy,
+    strings,
+    to_arrow,
+)
 from rowfit.storage.cells.messages import UNDECODED, encoding_advice, listed, quoted, row_number
-from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.names import default_name, fold, is_row_label
 from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.cells.parse import BadCell, holds_codes, read_cells
 from rowfit.storage.options import ReadOptions
@@ -23,7 +37,8 @@ class Table:
     """Rows with named columns.
 
     `columns` holds, by position in `names`, those that may be asked for. In an `open_ended` table
-    (JSON records), a name that is absent is a column of missing values.
+    (JSON records), a name that is absent is a column of missing values. The first `index` columns
+    are a saved row index, as are leading ones with no name.
     """
 
     def __init__(
@@ -36,33 +51,69 @@ class Table:
         *,
         marks: Marks | None = None,
         open_ended: bool = False,
+        index: int = 0,
     ) -> None:
-        self.names = tuple(name.strip() for name in names)
+        given = [name.strip() for name in names]
+        index = max(index, next((i for i, name in enumerate(given) if name), 0))
+        self._all = [name or default_name(i) for i, name in enumerate(given)]
+        aside = [i < index or is_row_label(name) for i, name in enumerate(given)]
+        self.row_labels = tuple(compress(self._all, aside))
+        """Columns that are only there for whoever asks for them by name."""
+        self.names = tuple(name for name, out in zip(self._all, aside, strict=True) if not out)
+        self.folders: tuple[str, ...] = ()
+        """Those of `names` that release 0.1 did not take from `key=value` folders."""
+        self.notes: tuple[str, ...] = ()
+        """What the reader left out or assumed."""
+        self.file: str | None = None
+        """Set if the source has several."""
+        self.matrix_labels: tuple[str, ...] | None = None
+        """For a matrix sent as a table: what its columns were called in their frame."""
         self.open_ended = open_ended
         self.absent_chunks = 0
-        self._columns = columns
+        self._columns = dict(columns)
         self._rows = rows
         self._where = where
-        self._missing = options.missing
+        self._options = options
         self._marks = marks or Marks.of(options)
         self._positions: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
+        for position, name in enumerate(self._all):
             self._positions.setdefault(fold(name), []).append(position)
 
     @classmethod
     def from_arrays(
         cls,
-        arrays: Mapping[str, NDArray[Any] | Labels],
+        arrays: Mapping[str, NDArray[Any] | Numbers | Labels | Cells],
         options: ReadOptions,
         where: Callable[[int], str] = row_number,
     ) -> Table:
         """A table of 1-D arrays of equal length. It can be pickled if `where` can."""
-        lengths = {len(a.codes if isinstance(a, Labels) else a) for a in arrays.values()}
-        if len(lengths) > 1:
-            raise DataError(f"columns differ in length, from {min(lengths):,} to {max(lengths):,}")
         decimal = Marks.of(options).decimal
         columns = {i: from_numpy(array, decimal) for i, array in enumerate(arrays.values())}
+        lengths = {len(cells.array) for cells in columns.values() if cells.array is not None}
+        if len(lengths) > 1:
+            raise DataError(f"columns differ in length, from {min(lengths):,} to {max(lengths):,}")
         return cls(list(arrays), columns, max(lengths, default=0), options, where)
+
+    def add_folder(self, key: str, value: str, *, shown: bool, new: bool) -> None:
+        """Add the column of a `key=value` folder, unless the file has its own."""
+        if fold(key) not in self._positions:
+            self._positions[fold(key)] = [len(self._all)]
+            self._columns[len(self._all)] = _Constant(value, self._rows)
+            self._all.append(key)
+            self.names += (key,) if shown else ()
+            self.folders += (key,) if shown and new else ()
+
+    def as_first_released(self) -> Table:
+        """The table as release 0.1 read it, for a model that it began."""
+        table = copy.copy(self)
+        table._columns = {i: _FirstRelease(column) for i, column in self._columns.items()}
+        table.names, table.folders = tuple(n for n in self.names if n not in self.folders), ()
+        return table
+
+    def __copy__(self) -> Table:
+        table = object.__new__(Table)
+        vars(table).update(vars(self))
+        return table
 
     def __len__(self) -> int:
         return self._rows
@@ -78,24 +129,36 @@ class Table:
     def find(self, name: str) -> str | None:
         """The column called `name`, or else the only one that differs just in case and spaces."""
         position = self._position(name)
-        return None if position is None else self.names[position]
+        return None if position is None else self._all[position]
 
     def column(self, name: str, kind: Kind | None = None) -> Numbers | Labels | None:
         """Parse a column as `kind`. With no kind it is inferred, and None means all missing."""
-        position = self._position(name)
-        if position is None:
-            if not self.open_ended:
-                raise DataError(f"no column {quoted(name)}; the columns are {listed(self.names)}")
-            cells = Cells(pa.nulls(self._rows))
-        elif position in self._columns:
-            cells = self._columns[position].load()
-        else:
-            raise DataError(f"column {quoted(name)} is not among those the file was opened for")
         try:
-            return read_cells(cells, kind, self._marks, self._missing)
+            return read_cells(self.cells(name), kind, self._marks, self._options)
         except BadCell as bad:
             place = "" if bad.row is None else f", {self.where(bad.row)}"
             raise DataError(f"column {quoted(name)}{place}: {bad.explain(name)}") from None
+
+    def cells(self, name: str) -> Cells:
+        """A column before it is parsed."""
+        if (position := self._position(name)) is None:
+            if not self.open_ended:
+                raise DataError(f"no column {quoted(name)}; the columns are {listed(self.names)}")
+            return Cells(pa.nulls(self._rows))
+        if position not in self._columns:
+            raise DataError(f"column {quoted(name)} is not among those the file was opened for")
+        return self._columns[position].load()
+
+    def as_written(self, name: str, column: Numbers | Labels | None) -> Any:
+        """Return the cells behind numbers with a unit, if they read the same without this file's
+        decimal mark. A model may have them as levels."""
+        if not (isinstance(column, Numbers) and column.unit) or (cells := self.cells(name)).unit:
+            return None
+        with suppress(BadCell):
+            alone = read_cells(Cells(cells.array), "number", Marks.of(self._options), self._options)
+            if isinstance(alone, Numbers) and np.array_equal(alone.stored, column.stored, True):
+                return cells.array if not cells.categorical else None
+        return None
 
     def holds_codes(self, name: str) -> bool:
         """Whether a float would not keep some of a column's values apart: 007, or a long id."""
@@ -104,14 +167,34 @@ class Table:
 
     def _position(self, name: str) -> int | None:
         near = self._positions.get(fold(name), [])
-        found = [i for i in near if self.names[i] == name.strip()] or near
+        found = [i for i in near if self._all[i] == name.strip()] or near
         if len(found) > 1:
             raise DataError(
-                f"column {quoted(name)} could be any of {listed([self.names[i] for i in found])} "
+                f"column {quoted(name)} could be any of {listed([self._all[i] for i in found])} "
                 f"(columns {', '.join(str(i + 1) for i in found[:8])}); give them distinct names"
             )
         if UNDECODED in name or not (found or name.isascii()):
-            for other in (name, *self.names):
+            for other in (name, *self._all):
                 if UNDECODED in other:
                     raise DataError(f"the header: {encoding_advice(other)}")
         return found[0] if found else None
+
+
+@dataclass(frozen=True)
+class _Constant:
+    value: str
+    rows: int
+
+    def load(self) -> Cells:
+        codes = to_arrow(np.zeros(self.rows, np.int8))
+        array = pa.DictionaryArray.from_arrays(codes, strings([self.value]))
+        # Writers have other names for the folder of the nulls.
+        return Cells(array, categorical=self.value == "NA", typed=self.value == "NA")
+
+
+@dataclass(frozen=True)
+class _FirstRelease:
+    column: Column
+
+    def load(self) -> Cells:
+        return self.column.load().as_first_released()

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rowfit.core.errors import DataError
 from rowfit.core.lazy import lazy
 from rowfit.engine.design.feature_maps import AnyFeatureMap
-from rowfit.engine.design.schema import Schema
+from rowfit.engine.design.schema import Feature, Schema
 from rowfit.engine.design.terms import Levels, Product, Term, coded, term_name
 from rowfit.solvers.families import Family
+from rowfit.storage.cells.names import fold
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,26 @@ class Design:
     seed: int = 0
     interactions: tuple[tuple[str, ...], ...] = ()
     """Products of features, which follow the features themselves."""
+    reference: tuple[tuple[str, str], ...] = ()
+    """Columns, and the level of each that is to come first once it has been seen."""
 
     @lazy
     def levels(self) -> Levels:
-        return {feature.name: feature.levels for feature in self.schema.features}
+        chosen = {fold(name): level for name, level in self.reference}
+
+        def ordered(feature: Feature) -> tuple[str, ...] | None:
+            if not chosen or (first := chosen.get(fold(feature.name))) not in (
+                feature.levels or ()
+            ):
+                return feature.levels
+            return tuple(sorted(feature.levels or (), key=lambda level: level != first))
+
+        return {feature.name: ordered(feature) for feature in self.schema.features}
+
+    def references(self) -> dict[str, str]:
+        """Return the level that the others are compared with, for each category that has one."""
+        contrasted = {name for product in self.products for name in product.contrasted}
+        return {name: own[0] for name, own in self.levels.items() if own and name in contrasted}
 
     @lazy
     def products(self) -> list[Product]:
@@ -86,7 +103,7 @@ class Design:
         joined = joined.with_features_of(other, max_levels, may_widen=self.feature_map is None)
         if self.feature_map and joined.features and joined.numeric_names() != other.numeric_names():
             raise DataError("the feature map got its columns in another order; name the features")
-        return joined
+        return replace(joined, provenance=joined.provenance.joined(other.provenance))
 
 
 def check_classes(schema: Schema, family: Family) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from rowfit.core.errors import DataError
+from rowfit.engine.design.provenance import Provenance
 
 
 def sorted_levels(levels: Iterable[str]) -> tuple[str, ...]:
@@ -42,6 +43,7 @@ class Schema:
     classes: tuple[str, ...] | None = None
     ragged: bool = False
     """Whether columns past `inputs` are zeros rather than an error, as in LIBSVM text."""
+    provenance: Provenance = Provenance()  # noqa: RUF009 (it is frozen)
 
     @property
     def categorical(self) -> bool:
@@ -95,7 +97,8 @@ def check_level_count(name: str, count: int, max_levels: int) -> None:
     if count > max_levels:
         raise DataError(
             f'column "{name}" has more than {max_levels:,} levels, like an id or a timestamp; '
-            "list it under exclude or leave it out of features, or raise max_levels"
+            "list it under exclude or leave it out of features, list dates under numeric for a "
+            "trend, or raise max_levels"
         )
 
 

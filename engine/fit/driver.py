@@ -16,7 +16,7 @@ from rowfit.engine.fit.summing import Kept, Summing
 from rowfit.engine.fit.tasks import Task, TaskResult, Witnessed
 from rowfit.engine.fit.threads import Threads
 from rowfit.engine.learning.model import Model
-from rowfit.engine.rows.sources import Opened
+from rowfit.engine.rows.reading import Opened
 
 _IDLE_SECONDS = 0.05
 

@@ -10,7 +10,6 @@ from typing import Any
 from rowfit.core.batch import Batch
 from rowfit.core.errors import RowfitError
 from rowfit.engine.admission import Admit
-from rowfit.engine.design.schema import Schema
 from rowfit.engine.fit.agreement import GROUPS, Agreement
 from rowfit.engine.fit.partitions import all_epochs
 from rowfit.engine.fit.plan import COLD_ROWS, Plan
@@ -26,7 +25,6 @@ from rowfit.storage.source import IndexedSource
 
 _FIRST_ROWS = 4096
 _LONG_ROWS = 1 << 17
-_LARGEST_TEXT_BATCH = 8 << 20
 
 
 class Learning:
@@ -38,10 +36,10 @@ class Learning:
         self._agreement = Agreement(plan.spec) if checks and not checks_itself else None
         self._parts_wanted = GROUPS if checks and checks_itself else math.inf
         self._room = self._room_in(start.model)
-        self._glimpsed = None if start.knows_columns else _glimpse(plan, start.cursor)
+        self._glimpsed = EncodedBatch() if start.knows_columns else _glimpse(plan, start.cursor)
 
     def knows_columns(self, now: Progress) -> bool:
-        return now.knows_columns or self._glimpsed is not None
+        return now.knows_columns or self._glimpsed.schema is not None
 
     def _room_in(self, model: Model) -> float:
         limit = self._stop.max_rows
@@ -58,12 +56,13 @@ class Learning:
         if (group := self.route.next_group(width, self._stop.may_end_early)) is None:
             return None
         tasks: list[Task] = []
-        batches = 1 if self._stop.max_rows else plan.opened.split_bytes // _LARGEST_TEXT_BATCH
+        batches = 1 if self._stop.max_rows else plan.opened.least_batches
         for partition in group:
             # Rows that may pass max_rows come back whole, to be cut at the very row.
             self._room -= partition.rows
             sums = plan.returns == "sums" and self._room >= 0
-            schema, before = now.model.schema or self._glimpsed, now.model.rows - now.cursor.learned
+            schema = now.model.schema or self._glimpsed.schema
+            before = now.model.rows - now.cursor.learned
             expected = before + (plan.opened.rows or partition.rows_read)
             tasks.append(
                 LearningTask(
@@ -80,7 +79,8 @@ class Learning:
     def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
         """Return the progress after `results`. An empty list ends the pass."""
         plan, cursor, rereadable = self._plan, now.cursor, self._plan.opened.source.bounded
-        model = now.model.changed(report=now.model.report + ReadReport(notes=plan.notes))
+        notes = ReadReport(notes=plan.notes + self._glimpsed.report.notes)
+        model = now.model.changed(report=now.model.report + notes)
         if not results:
             ended = "max_epochs" if plan.epochs == self._stop.max_epochs else "exhausted"
             return Progress(model.changed(ended=ended, doubted=False), cursor).between_passes(0)
@@ -166,17 +166,17 @@ class Learning:
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
 
 
-def _glimpse(plan: Plan, start: Cursor) -> Schema | None:
-    """Return the schema of a table's first few rows, where its first task would be long. No other
+def _glimpse(plan: Plan, start: Cursor) -> EncodedBatch:
+    """Return a table's first few rows, where its first task would be long. No other
     task can start until the columns' kinds are known."""
     source = plan.opened.source
     if start != Cursor() or plan.shuffles or plan.returns != "sums":
-        return None
+        return EncodedBatch()
     if isinstance(source, IndexedSource) and _LONG_ROWS < source.edges()[:2][-1] < source.rows:
         with suppress(RowfitError):  # the first task names the fault
             for raw in source.read([(0, _FIRST_ROWS)]):
-                return encode(plan.spec, None, raw).schema
-    return None
+                return encode(plan.spec, None, raw)
+    return EncodedBatch()
 
 
 def _branch_of(model: Model, plan: Plan) -> Any:

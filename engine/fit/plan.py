@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from rowfit.engine.learning.model import Model
-from rowfit.engine.rows.sources import Opened
+from rowfit.engine.rows.reading import Opened
 from rowfit.engine.spec import ModelSpec, Stop
 
 Returns = Literal["sums", "branches", "rows"]

@@ -13,7 +13,7 @@ from rowfit.engine.design.schema import Schema
 from rowfit.engine.fit.progress import Cursor
 from rowfit.engine.rows.encode import encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.solvers.protocol import SummingPass

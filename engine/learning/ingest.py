@@ -9,8 +9,8 @@ from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.rows.encode import encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.reading import Opened
 from rowfit.engine.rows.report import ReadReport
-from rowfit.engine.rows.sources import Opened
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.storage.source import RawBatch

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from rowfit.core.errors import ConflictError, DataError
 from rowfit.engine.admission import Admit
+from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
@@ -29,13 +31,22 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         if mine != theirs:
             raise ConflictError(f"cannot merge: {name} is {mine!r} here and {theirs!r} there")
     try:
-        rows = Reduced(other.rows, other.state) if other.rows else None
+        rows = Reduced(other.rows, _state_for(model.spec, other)) if other.rows else None
         encoded = EncodedBatch(other.schema, rows, other.report)
         if other.schema is not None and model.schema is None:
             encoded = _as_specified(model.spec, encoded, other.schema)
         return model.learn(encoded, admit).checked_as_stream()
     except DataError as error:
         raise ConflictError(f"cannot merge: {error}") from None
+
+
+def _state_for(spec: ModelSpec, other: Model) -> Any:
+    """Return the other model's state, against the reference levels of `spec`."""
+    assert other.schema is not None
+    theirs, mine = other.spec.design(other.schema), spec.design(other.schema)
+    if theirs.levels == mine.levels:
+        return other.state
+    return other.method.recode(other.state, change_of_basis(theirs, mine))
 
 
 def _as_specified(spec: ModelSpec, encoded: EncodedBatch, schema: Schema) -> EncodedBatch:

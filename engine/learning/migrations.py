@@ -32,7 +32,8 @@ def _renamed(tree: Tree, **names: str) -> Tree:
 def _with_schema(tree: Tree, _: Any) -> Tree:
     """The layout also repeated parts of the spec."""
     tree, kept = _renamed(tree, layout="schema", tally="report"), _SCHEMA_FIELDS
-    return tree | {"schema": tree["schema"] and {name: tree["schema"][name] for name in kept}}
+    schema = tree["schema"] and {name: tree["schema"][name] for name in kept}
+    return tree | {"schema": schema and schema | {"provenance": {"first_release": True}}}
 
 
 def _with_sides(tree: Tree, _: Any) -> Tree:

@@ -150,6 +150,8 @@ class Model:
         schema = encoded.schema if old is None else self.spec.union(old, encoded.schema)
         if schema == old:
             return self
+        if old is not None and replace(old, provenance=schema.provenance) == schema:
+            return replace(self, schema=schema)
         method = self.spec.method(schema)
         admit(method)
         if old is None:

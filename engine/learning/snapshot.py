@@ -142,5 +142,7 @@ def _check_schema(schema: Schema, spec: ModelSpec) -> None:
     else:
         names = {feature.name for feature in schema.features}
         require(schema.inputs == len(schema.features) == len(names), "schema")
+    labels = schema.provenance.labels
+    require(labels is None or len(set(labels)) == len(labels), "schema")
     for levels in (schema.classes, *(feature.levels for feature in schema.features)):
         require(levels is None or () != levels == sorted_levels(set(levels)), "schema")

@@ -21,6 +21,8 @@ from rowfit.engine.results.shapes import RESULT, Label, Measure, Number, PerTarg
 from rowfit.engine.results.warnings import warnings_for
 from rowfit.solvers.solution import Solution, batch_solution
 
+_TRUTHS = ({"false", "true"}, {"0", "1"})
+
 
 @with_config(RESULT)
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +58,13 @@ class Estimate:
         Field(description="Standard errors that allow for uneven and correlated noise."),
     ] = None
     checked_trace: Annotated[Number, Field(description="The sum of their squares.")] = None
+    references: Annotated[
+        dict[str, str] | None,
+        Field(description="By category, the level that the others are compared with."),
+    ] = None
+    units: Annotated[
+        dict[str, str] | None, Field(description="By column, the unit that its cells had.")
+    ] = None
 
     def __repr__(self) -> str:
         notes = (f"warning: {printable(warning)}" for warning in self.warnings)
@@ -95,6 +104,9 @@ class Estimate:
             gaps = sorted(self.dropped_by_column.items(), key=lambda item: -item[1])[:6]
             reasons = ", ".join(f"{printable(name)} {count:,}" for name, count in gaps)
             yield f"dropped: {self.rows_dropped:,} (gaps in {reasons})"
+        for title, said in (("reference levels", self.references), ("units", self.units)):
+            if said:
+                yield printable(f"{title}: " + ", ".join(map(" = ".join, said.items())))
         if isinstance(self.noise_variance, float):
             yield f"noise variance: {number(self.noise_variance)}"
         if self.margin is not None:
@@ -132,9 +144,14 @@ class Estimate:
 
 
 def class_labels(model: Model) -> list[Label] | None:
-    """The sorted classes: numbers if all of them are, else text."""
+    """The sorted classes, in the type that they came in; from text, numbers if all of them are."""
     if model.schema is None or (classes := model.schema.classes) is None:
         return None
+    label_type = model.schema.provenance.label_type
+    if label_type == "text":
+        return list(classes)
+    if label_type == "boolean" and any({*classes} <= both for both in _TRUTHS):
+        return [label in ("true", "1") for label in classes]
     with suppress(ValueError):
         numbers = [json.loads(label) for label in classes]
         if all(type(n) in (int, float) and abs(n) < 2**53 for n in numbers):
@@ -210,6 +227,8 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         warnings=warnings_for(model, solution, names),
         checked_errors=checked_errors,
         checked_trace=checked_trace,
+        references=model.design.references() if model.design else {},
+        units=dict(model.schema.provenance.units) if model.schema else {},
     )
 
 

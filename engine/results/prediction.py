@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Annotated, Any, NotRequired
 
@@ -44,16 +44,22 @@ class Predictions(TypedDict):
 
 
 def predict(
-    model: Model, batches: Iterable[RawBatch], level: float | None = None
+    model: Model,
+    batches: Iterable[RawBatch],
+    level: float | None = None,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> dict[str, NDArray[Any]]:
-    """Return the fields of `Predictions`. A row with a gap that may pass gets NaN or None."""
+    """Return the fields of `Predictions`. A row with a gap that may pass gets NaN or None.
+
+    `warn` is told what was assumed of a matrix's columns.
+    """
     if (schema := model.schema) is None:
         raise ConflictError("the model has no rows yet, so it cannot predict")
     solution, labels = model.solution, class_labels(model)
     exact = solution.exact or solution
     if level is not None and (labels or exact.covariance is None or solution.undetermined):
         raise ConflictError("intervals need a numeric target and a model with standard errors")
-    scores, variances = np.hsplit(_scores(model, schema, batches, level is not None), 2)
+    scores, variances = np.hsplit(_scores(model, schema, batches, level is not None, warn), 2)
     if labels is not None:
         return _classes(model, scores, labels)
     results = {"predictions": model.spec.family.mean(scores)}
@@ -66,7 +72,11 @@ def predict(
 
 
 def _scores(
-    model: Model, schema: Schema, batches: Iterable[RawBatch], with_variance: bool
+    model: Model,
+    schema: Schema,
+    batches: Iterable[RawBatch],
+    with_variance: bool,
+    warn: Callable[[str], None],
 ) -> Floats:
     """Return Ax and, beside it, the expected squared error of each entry.
 
@@ -98,6 +108,8 @@ def _scores(
     parts = [np.empty((0, 2 * model.method.problem.targets))]
     for raw in batches:
         encoded, complete = encode_features(model.spec, schema, raw)
+        for note in () if schema.features else encoded.report.notes:
+            warn(note)
         parts.append(values := np.full((len(raw), 2 * model.method.problem.targets), np.nan))
         if encoded.schema is not None:
             model.spec.union(replace(schema, ragged=False), encoded.schema)
@@ -132,7 +144,8 @@ def as_columns(model: Model, results: dict[str, NDArray[Any]]) -> dict[str, NDAr
             key, key
         )
         if values.ndim == 2:
-            labels = (f"{name}[{label}]" for label in results.get("classes", model.target_names()))
+            own = model.schema.classes if model.schema and "classes" in results else None
+            labels = (f"{name}[{label}]" for label in own or model.target_names())
             columns.update(zip(labels, values.T, strict=True))
         elif key != "classes":
             columns[name] = values

@@ -21,7 +21,7 @@ def in_json(shape: Any) -> GetPydanticSchema:
 
 
 Number = float | None
-Label = int | float | str
+Label = bool | int | float | str
 JsonPerTarget = list[Number] | list[list[Number]]
 
 PerTarget = Annotated[Floats, in_json(JsonPerTarget)]

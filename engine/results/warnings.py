@@ -12,9 +12,12 @@ from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.stopping import MIN_DEGREES_OF_FREEDOM
 from rowfit.engine.results.error_warnings import error_bar_warnings
 from rowfit.solvers.solution import Solution
+from rowfit.storage.cells.messages import quoted
 from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.totals import is_total
 
 _MANY_LEVELS = 50
+_MEASURE = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,:/+-]\D{0,20})")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-\d\d$|\d\d?:\d\d")
 
 
@@ -57,7 +60,7 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
         )
     if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
         found.append("Some results are too large for a 64-bit float. Rescale the columns.")
-    found += [*_doubtful_categories(model), *_many_gaps(model)]
+    found += [*_doubtful_categories(model), *_unseen_references(model), *_many_gaps(model)]
     if model.doubted:
         found.append(
             "The stop rule holds on the part of the source that was read, but that part is not "
@@ -85,9 +88,21 @@ def _many_gaps(model: Model) -> Iterator[str]:
         )
 
 
+def _unseen_references(model: Model) -> Iterator[str]:
+    if model.design is None:
+        return
+    chosen = {fold(name): level for name, level in model.spec.reference.items()}
+    for name, levels in model.design.levels.items():
+        if levels and chosen.get(fold(name), levels[0]) != levels[0]:
+            yield (
+                f"No row has had the reference level {quoted(chosen[fold(name)])} in column "
+                f"{quoted(name)}, so {quoted(levels[0])} stands in for it."
+            )
+
+
 def _doubtful_categories(model: Model) -> Iterator[str]:
     """Listing a column under categorical says that its levels are meant as they are."""
-    declared = set(map(fold, model.spec.categorical))
+    declared = model.spec.declared
     for feature in model.schema.features if model.schema else ():
         if not (levels := feature.levels) or fold(feature.name) in declared:
             continue
@@ -96,13 +111,33 @@ def _doubtful_categories(model: Model) -> Iterator[str]:
             yield (
                 f'Column "{feature.name}" {"holds dates or times, and " if dated else ""}was taken '
                 f"as a category, with a term for each of its {len(levels):,} levels. Leave it out, "
-                "give it as a number, or list it under categorical if that is meant."
+                f"{'list it under numeric for a trend' if dated else 'give it as a number'}, or "
+                "list it under categorical if that is meant."
+            )
+        elif unit := _common_unit(levels):
+            yield (
+                f"Column {quoted(feature.name)} holds numbers followed by {quoted(unit)}, and was "
+                "taken as a category. For a slope, add that to read.units; else list the column "
+                "under categorical."
+            )
+        elif totals := [level for level in levels[:_MANY_LEVELS] if is_total(level)]:
+            yield (
+                f"Column {quoted(feature.name)} has the level {quoted(totals[0])}. If its rows sum "
+                "up others, add it to read.missing; if not, list the column under categorical."
             )
         elif twins := _twins(levels):
             yield (
                 f'Column "{feature.name}" has both "{twins[0]}" and "{twins[1]}" as levels. If '
                 "they are one, spell them alike; if not, list the column under categorical."
             )
+
+
+def _common_unit(levels: tuple[str, ...]) -> str | None:
+    """The word that follows a number in each of three or more levels."""
+    if len(levels) < 3 or not _MEASURE.fullmatch(levels[0]):
+        return None
+    units = {found and found[1] for found in map(_MEASURE.fullmatch, levels)}
+    return units.pop() if len(units) == 1 and not units & {"th"} else None
 
 
 def _twins(levels: tuple[str, ...]) -> tuple[str, str] | None:

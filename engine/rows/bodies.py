@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 from rowfit.core.errors import BodyTooLargeError, DataError, FormatError
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.sources import Opened, Reading
+from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.storage.formats.json.body import check_depth, parse_json, read_json_rows
 from rowfit.storage.formats.registry import MEDIA_TYPES, open_files
 from rowfit.storage.source import RawBatch
@@ -76,7 +76,8 @@ class Body:
             )
         options = reading.spec.read
         if kind == "json":
-            return iter([read_json_rows(self.data, options, limits.max_json_depth)])
+            hint = reading.columns
+            return iter([read_json_rows(self.data, options, limits.max_json_depth, hint)])
         changes = {"format": kind}
         for parameter in parameters:
             if parameter.startswith("charset=") and options.encoding is None:

@@ -11,18 +11,21 @@ from rowfit.core.batch import Batch, Floats, Matrix
 from rowfit.core.errors import DataError
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.design import check_classes
+from rowfit.engine.design.provenance import Provenance
 from rowfit.engine.design.roles import WEIGHT
 from rowfit.engine.design.schema import Schema, check_class_count
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
+from rowfit.engine.rows.labelled import in_known_order
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.rows.screening import ColumnGroup, Columns, Mask, check_domain, ranked, screen
 from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells.messages import naming
 from rowfit.storage.source import Arrays, RawBatch
 
 
 def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch:
     """Return the rows of `raw` that can be learned. `known` is the model's schema, if any."""
-    absent = ReadReport(absent_chunks=raw.absent_chunks)
+    absent = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes)
     if not len(raw):
         if not isinstance(raw, Arrays):
             from rowfit.engine.rows import encode_table
@@ -44,7 +47,7 @@ def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch
             raise DataError(f"{place}: the weight {w[row]:g} is negative")
         keep = w > 0 if keep is None else keep & (w > 0)
     rows = Batch(found.A.values, np.asarray(found.b.values), w, sides)
-    encoded = EncodedBatch(found.schema, rows, report + absent)
+    encoded = EncodedBatch(found.schema, rows, report + absent + ReadReport(notes=found.notes))
     encoded = encoded if keep is None or keep.all() else encoded.take(keep)
     if encoded.schema is not None:
         check_classes(encoded.schema, spec.family)
@@ -67,7 +70,7 @@ def encode_reduced(
                 method.start_part(expected), Batch(found.A.values, np.asarray(found.b.values))
             )
             if state is not None:
-                report = ReadReport(absent_chunks=raw.absent_chunks)
+                report = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes + found.notes)
                 return EncodedBatch(found.schema, Reduced(len(raw), state), report)
     encoded = encode(spec, known, raw)
     schema = encoded.schema
@@ -89,11 +92,24 @@ def encode_features(spec: ModelSpec, known: Schema, raw: RawBatch) -> tuple[Enco
     if known.ragged and schema.ragged and schema.inputs > known.inputs:
         # These columns were zero in every row learned, so their coefficients are zero too.
         A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
-    encoded = EncodedBatch(schema, Batch(A, np.empty((len(keep), 0))))
+    report = ReadReport(notes=found.notes)
+    encoded = EncodedBatch(schema, Batch(A, np.empty((len(keep), 0))), report)
     return (encoded, keep) if complete is None else (encoded.take(complete), complete)
 
 
 def _columns(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
+    with naming(raw.file):
+        found = _picked(spec, known, raw, training)
+        if known is None:
+            return found
+        provenance = known.provenance.joined(found.schema.provenance)
+    if provenance == found.schema.provenance:
+        return found
+    return replace(found, schema=replace(found.schema, provenance=provenance))
+
+
+def _picked(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
+    said = len(raw.notes)
     if not isinstance(raw, Arrays):
         from rowfit.engine.rows import encode_table  # keeps pyarrow out of matrix fits
 
@@ -105,6 +121,7 @@ def _columns(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: boo
             "this is a table model, but the rows are a matrix with no column names; "
             "give records or a table, or use a spec without target"
         )
+    raw = in_known_order(raw, known)
     where = raw.where
 
     def group(name: str, values: Matrix) -> ColumnGroup:
@@ -118,11 +135,13 @@ def _columns(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: boo
     if b is not None and (raw.classes or spec.family.has_classes or spec.categorical):
         classes, b = _classes(b, raw.classes, spec)
     targets = 1 if b is None else b.shape[1]
+    provenance = Provenance((), raw.label_type if classes else "any", raw.labels)
     return Columns(
-        Schema(raw.A.shape[1], targets, (), classes, raw.ragged_width),
+        Schema(raw.A.shape[1], targets, (), classes, raw.ragged_width, provenance),
         group("A", raw.A),
         None if b is None else group("b", b),
         {} if raw.weights is None else {WEIGHT: group("weights", raw.weights[:, None])},
+        raw.notes[said:],
     )
 
 

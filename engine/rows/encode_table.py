@@ -10,51 +10,90 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
+from rowfit.engine.design.provenance import Provenance
 from rowfit.engine.design.roles import Role
 from rowfit.engine.design.schema import Feature, Schema, check_class_count, check_level_count
 from rowfit.engine.rows.screening import ColumnGroup, Columns, ranked
+from rowfit.engine.rows.table_columns import ColumnReader
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.numerals import MISSING
 from rowfit.storage.source import Arrays
-from rowfit.storage.table import Kind, Labels, Numbers, Table
+from rowfit.storage.table import Labels, Table
 
 _ID_LIKE_LEVELS = 100
+_INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
 
 
 def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Columns:
-    declared = {fold(name) for name in spec.categorical}
-    classes, b = _targets(spec, known, table, declared) if training else (None, None)
+    reader = ColumnReader(spec, known, table)
+    table = reader.table
+    labels, b = _targets(reader, known) if training else (None, None)
     names = _feature_names(spec, known, table, training)
-    if stray := declared - {fold(name) for name in (*names, *spec.targets)}:
-        raise DataError(f"categorical lists {quoted(min(stray))}, which is not among the features")
+    used = {fold(name) for name in (*names, *spec.reserved)}
+    for field in ("categorical", "numeric", "reference"):
+        if stray := [name for name in getattr(spec, field) if fold(name) not in used]:
+            raise DataError(f"{field} lists {quoted(stray[0])}, which is not among the features")
+    if training and spec.features is None:
+        reader.notes += unused_index(table, used.union(map(fold, spec.exclude)))
 
     A = np.empty((len(table), len(names)), order="F")
-    features = []
-    for j, name in enumerate(names):
-        before = None if known is None else known.features[j]
-        kind: Kind | None = None
-        if fold(name) in declared:
-            kind = "category"
-        elif before is not None:
-            # To predict, a level only has to be known, however much it looks like a number.
-            kind = "number" if before.levels is None else "text" if training else "category"
-        if table.open_ended and not training and table.find(name) is None:
-            raise DataError(f"no record has the feature {quoted(name)}")
-        column = table.column(name, kind)
-        if not isinstance(column, Labels):
-            A[:, j] = np.nan if column is None else column.stored
-            features.append(Feature(name))
-            continue
-        if training:
-            _check_level_count(spec, name, column, inferred=kind is None)
-        elif before is not None:
-            _check_levels_known(table, before, column)
-        features.append(Feature(name, ranked(column.levels, column.codes, A[:, j])))
-    schema = Schema(len(names), len(spec.targets), tuple(features), classes)
+    befores = known.features if known else [None] * len(names)
+    features = tuple(
+        _feature(reader, name, before, training, values)
+        for name, before, values in zip(names, befores, A.T, strict=True)
+    )
+    if known is None and spec.features is None and len(names) > 1:
+        reader.notes += _counted_rows(features[0], A[:, 0])
     sides = spec.side_columns if training else {}
-    found = {role: _side(table, role, name) for role, name in sides.items()}
-    return Columns(schema, _group(table, names, A), b, found)
+    found = {role: _side(reader, role, name) for role, name in sides.items()}
+    provenance = Provenance(tuple(sorted(reader.units.items())), labels.type if labels else "any")
+    classes = labels.levels if labels else None
+    schema = Schema(len(names), len(spec.targets), features, classes, provenance=provenance)
+    return Columns(schema, reader.group(names, A), b, found, tuple(reader.notes))
+
+
+def _feature(
+    reader: ColumnReader, name: str, before: Feature | None, training: bool, values: Floats
+) -> Feature:
+    """Fill `values` with a feature's numbers, or with its levels' ranks."""
+    table, kind = reader.table, reader.kind_of(name, before.levels if before else None, training)
+    if before is not None and before.levels is None:
+        kind = "number"
+    if table.open_ended and not training and table.find(name) is None:
+        raise DataError(f"no record has the feature {quoted(name)}")
+    if not isinstance(column := reader.read(name, kind), Labels):
+        values[:] = np.nan if column is None else column.stored
+        return Feature(name)
+    if training:
+        _check_level_count(reader.spec, name, column, inferred=kind is None)
+        if before is None:
+            reader.note_order(name, column)
+    elif before is not None:
+        column = _with_known_levels(table, before, column)
+    return Feature(name, ranked(column.levels, column.codes, values))
+
+
+def unused_index(table: Table, used: set[str]) -> list[str]:
+    if not (names := [name for name in table.row_labels if fold(name) not in used]):
+        return []
+    return [
+        f"The row index, {listed(names)}, was left out. List it under features to use it, or "
+        "under exclude."
+    ]
+
+
+def _counted_rows(first: Feature, values: Floats) -> list[str]:
+    """A saved index that has a name of its own may as well be a trend."""
+    if first.name not in _INDEX_NAMES or first.levels or len(values) < 4:
+        return []
+    if values[0] not in (0, 1) or (np.diff(values) != 1).any():
+        return []
+    return [
+        f"Column {quoted(first.name)} counts the rows, like a saved row index, and was fitted. "
+        "List it under exclude, or name the features if it is one."
+    ]
 
 
 def check_header(spec: ModelSpec, table: Table) -> None:
@@ -67,46 +106,48 @@ def check_header(spec: ModelSpec, table: Table) -> None:
         )
 
 
-def _targets(
-    spec: ModelSpec, known: Schema | None, table: Table, declared: set[str]
-) -> tuple[tuple[str, ...] | None, ColumnGroup]:
-    """One text target, or any under a loss for classes, is a column of labels."""
-    name = spec.targets[0]
-    kind: Kind | None = None
-    if spec.family.has_classes or fold(name) in declared:
+def _targets(reader: ColumnReader, known: Schema | None) -> tuple[Labels | None, ColumnGroup]:
+    """One text target, or any under a loss for classes, is a column of labels. Its levels come
+    back sorted."""
+    spec, name = reader.spec, reader.spec.targets[0]
+    kind = reader.kind_of(name, known.classes if known else None, True)
+    if spec.family.has_classes and kind != "code":
         kind = "category"
-    elif known is not None and known.classes is not None:
-        kind = "text"
-    if len(spec.targets) == 1 and (kind or known is None):
-        _require(table, name)
-        if isinstance(column := table.column(name, kind), Labels):
+    if len(spec.targets) == 1 and (known is None or known.classes is not None):
+        reader.require(name)
+        column, values = reader.read(name, kind), np.full((len(reader.table), 1), np.nan)
+        if isinstance(column, Labels):
             check_class_count(name, len(column.levels), spec.max_levels)
             _check_level_count(spec, name, column, inferred=kind is None)
-            classes = ranked(column.levels, column.codes, codes := np.empty(len(table)))
-            return classes, _group(table, [name], codes[:, None])
-    return None, _group(table, spec.targets, _numbers(table, spec.targets))
+            classes = ranked(column.levels, column.codes, values[:, 0])
+            return replace(column, levels=classes), reader.group([name], values)
+        return None, reader.group([name], values if column is None else column.values[:, None])
+    return None, reader.group(spec.targets, reader.numbers(spec.targets))
 
 
-def _side(table: Table, role: Role, name: str) -> ColumnGroup:
+def _side(reader: ColumnReader, role: Role, name: str) -> ColumnGroup:
     if role.kind == "number":
-        return _group(table, [name], _numbers(table, [name]))
-    _require(table, name)
-    if not isinstance(column := table.column(name, "category"), Labels):
-        column = Labels(np.full(len(table), -1), ())
+        return reader.group([name], reader.numbers([name]))
+    reader.require(name)
+    if not isinstance(column := reader.read(name, "category"), Labels):
+        column = Labels(np.full(len(reader.table), -1), ())
     digests = (hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
     hashes = np.frombuffer(b"".join([*digests, bytes(8)]), "<i8").astype(np.int64)
     gaps = np.where(column.codes < 0, np.nan, 0.0)[:, None]
-    return replace(_group(table, [name], gaps), hashes=hashes[column.codes])
+    return replace(reader.group([name], gaps), hashes=hashes[column.codes])
 
 
 def as_arrays(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Arrays:
     """A table for a matrix model: no header and b last, or the columns x0, x1, … and b."""
-    names = list(table.names)
-    weights = None
+    reader = ColumnReader(spec, known, table)
+    names = [name for name in table.names if name not in table.folders]
+    weights, labels = None, known and known.provenance.labels
     if training and spec.weight is not None:
-        weights = _numbers(table, [spec.weight])[:, 0]
+        weights = reader.numbers([spec.weight])[:, 0]
         names = [name for name in names if name != table.find(spec.weight)]
-    if names[:1] != ["column1"]:
+    if labels and not (training or table.matrix_labels) and all(map(table.find, labels)):
+        names = list(labels)
+    elif names[:1] != ["column1"]:
         inputs = len(names) - (table.find("b") is not None)
         expected = [*(f"x{j}" for j in range(inputs)), *(["b"] if training else [])]
         if any(table.find(name) is None for name in expected):
@@ -115,13 +156,16 @@ def as_arrays(spec: ModelSpec, known: Schema | None, table: Table, training: boo
                 "name the one to predict as the model's target"
             )
         names = expected
-    values = _numbers(table, names)
+    values, notes = reader.numbers(names), table.notes
+    if training and (others := [*table.row_labels, *table.folders]):
+        notes += (f"{listed(others)}: no column of A, and so left out. A table model can use it.",)
+    found = Arrays(values, None, weights, table.where, labels=table.matrix_labels, notes=notes)
     if not training:
-        return Arrays(values, where=table.where)
+        return found
     targets = 1 if known is None else known.targets
     if len(names) <= targets:
         raise DataError("the rows need at least one column of A before b")
-    return Arrays(values[:, :-targets], values[:, -targets:], weights, table.where)
+    return replace(found, A=values[:, :-targets], b=values[:, -targets:])
 
 
 def _feature_names(
@@ -136,7 +180,8 @@ def _feature_names(
             raise DataError(
                 f"exclude lists {quoted(absent[0])}, but the columns are {listed(table.names)}"
             )
-        names = [name for name in table.names if name not in reserved]
+        declared = [name for name in table.row_labels if fold(name) in spec.declared]
+        names = [name for name in (*declared, *table.names) if name not in reserved]
     if known is not None:
         fixed = [feature.name for feature in known.features]
         if training and (new := {*map(fold, names)} - {*map(fold, fixed)}):
@@ -145,37 +190,11 @@ def _feature_names(
                 "remove it, or name the model's features so that other columns are ignored"
             )
         return fixed
-    if "" in names:
-        raise DataError(
-            f"column {table.names.index('') + 1} has no name, like a saved row index; "
-            "name it, or name the model's features"
-        )
     if spec.intercept and "intercept" in names:
         raise DataError('a column is called "intercept"; leave it out, or set intercept to false')
     if not (names or spec.intercept):
         raise DataError("there is nothing to fit: no features and no intercept")
     return names
-
-
-def _require(table: Table, name: str) -> None:
-    """A lone record without a key has a gap. Several without it are a misspelling."""
-    if table.open_ended and table.find(name) is None and len(table) > 1:
-        raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
-
-
-def _numbers(table: Table, names: Sequence[str]) -> Floats:
-    values = np.empty((len(table), len(names)), order="F")
-    for j, name in enumerate(names):
-        _require(table, name)
-        column = table.column(name, "number")
-        values[:, j] = column.stored if isinstance(column, Numbers) else np.nan
-    return values
-
-
-def _group(table: Table, names: Sequence[str], values: Floats) -> ColumnGroup:
-    return ColumnGroup(
-        values, lambda row, j: f"column {quoted(names[j])}, {table.where(row)}", names.__getitem__
-    )
 
 
 def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: bool) -> None:
@@ -186,17 +205,24 @@ def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: boo
     if count > 0.9 * (rows := int((column.codes >= 0).sum())):
         raise DataError(
             f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
-            "timestamp; list it under exclude, or under categorical if it is a category"
+            f"timestamp, such as {quoted(column.levels[0])}; list it under exclude, or under "
+            "categorical if it is a category. If these are numbers, add their unit to read.units"
         )
 
 
-def _check_levels_known(table: Table, feature: Feature, column: Labels) -> None:
+def _with_known_levels(table: Table, feature: Feature, column: Labels) -> Labels:
+    """Refuse a level that the model has never seen, unless it is a word for a gap."""
     known = set(feature.levels or ())
     unseen = [code for code, level in enumerate(column.levels) if level not in known]
-    if unseen:
-        row = int(np.flatnonzero(np.isin(column.codes, unseen))[0])
+    if strange := [code for code in unseen if column.levels[code] not in MISSING]:
+        row = int(np.flatnonzero(np.isin(column.codes, strange))[0])
         raise DataError(
             f"column {quoted(feature.name)}, {table.where(row)}: the model has never seen the "
             f"level {quoted(column.levels[column.codes[row]])}; it knows "
             f"{listed(feature.levels or ())}"
         )
+    if not unseen:
+        return column
+    kept = np.array([*(level in known for level in column.levels), False])
+    codes = np.where(kept, kept.cumsum() - 1, -1)[column.codes]
+    return Labels(codes, tuple(level for level in column.levels if level in known))

@@ -64,7 +64,10 @@ class EncodedBatch:
         method = spec.method(schema)
         if self.schema is None or not isinstance(self.content, Reduced):
             return reduce(method.update, self.designed(spec, schema), method.start_part(expected))
-        if replace(schema, ragged=self.schema.ragged) == self.schema:
+        if (
+            replace(schema, ragged=self.schema.ragged, provenance=self.schema.provenance)
+            == self.schema
+        ):
             return self.content.state
         change = change_of_basis(spec.design(self.schema), spec.design(schema))
         return method.recode(self.content.state, change)

@@ -1,4 +1,5 @@
-"""Rows as request bodies: the reverse of `bodies`, for the client."""
+"""Rows as request bodies: the reverse of `bodies`, for the client. What reading left out or
+assumed goes along, to become the model's warnings."""
 
 from __future__ import annotations
 
@@ -10,9 +11,12 @@ import numpy as np
 import orjson
 from scipy import sparse
 
+from rowfit.core.batch import Floats
 from rowfit.core.lazy import lazy
 from rowfit.engine.rows.bodies import Body
-from rowfit.engine.rows.sources import Opened, Reading
+from rowfit.engine.rows.reading import Opened, Reading
+from rowfit.storage.cells.messages import naming
+from rowfit.storage.cells.numerals import looks_numeric
 from rowfit.storage.source import Arrays, RawBatch
 
 if TYPE_CHECKING:
@@ -40,9 +44,14 @@ class Packer:
 
     def _matrix(self, raw: Arrays, rows: slice) -> Body:
         A, b = raw.A[rows], None if raw.b is None else raw.b[rows]
+        notes = self._notes(raw)
+        booleans = raw.label_type == "boolean" and b is not None and b.shape[1] == 1
         simple = raw.weights is None and raw.classes is None and (b is None or b.shape[1] == 1)
-        if isinstance(A, np.ndarray) and simple:
-            np.save(content := io.BytesIO(), A if b is None else np.hstack([A, b]))
+        if isinstance(A, np.ndarray) and simple and not booleans:
+            whole = A if b is None else np.hstack([A, b])
+            if raw.labels or notes:
+                return _matrix_as_table(whole, A.shape[1], raw.labels, notes)
+            np.save(content := io.BytesIO(), whole)
             return Body(content.getvalue(), "application/x-npy")
         document: dict[str, Any] = {"A": A, "b": b}
         if isinstance(A, sparse.csr_array):
@@ -55,45 +64,88 @@ class Packer:
             }
         if b is not None and raw.classes is not None:
             document["b"] = [raw.classes[int(code)] for code in b[:, 0]]
+        elif b is not None and booleans:
+            document["b"] = [None if np.isnan(value) else bool(value) for value in b[:, 0]]
+        document |= {key: said for key, said in (("labels", raw.labels), ("notes", notes)) if said}
         if raw.weights is not None:
             document["weights"] = raw.weights[rows]
         return Body(orjson.dumps(document, default=_spelled))
+
+    def _notes(self, raw: RawBatch) -> tuple[str, ...]:
+        return self._opened.notes + raw.notes
 
     def _table(self, table: Table) -> Slicer:
         """Columns are typed here, where an error can name the line of the user's own file."""
         import pyarrow as pa
 
-        from rowfit.storage.cells.names import fold
+        from rowfit.engine.rows.encode_table import unused_index
+        from rowfit.storage.cells.messages import quoted
+        from rowfit.storage.cells.names import default_name, fold
+        from rowfit.storage.formats.columnar.fields import NOTES, as_field
         from rowfit.storage.table import Labels
 
-        spec = self._reading.spec
+        spec, notes = self._reading.spec, list(self._notes(table))
         labels = [name for role, name in spec.side_columns.items() if role.kind == "label"]
         labels += spec.targets if spec.family.has_classes else ()
-        declared = {fold(name) for name in (*spec.categorical, *labels)}
-        columns = {}
+        declared: dict[str, Kind] = {**spec.declared, **{fold(n): "category" for n in labels}}
         excluded = {table.find(name) for name in spec.exclude}  # sent empty, whatever they hold
-        for name in self._reading.columns or table.names:
-            kind = "category" if fold(name) in declared else self._kinds.get(fold(name))
-            column = None if name in excluded else table.column(name, kind)
-            if column is None:
-                columns[name] = pa.nulls(len(table))
-            elif isinstance(column, Labels):
-                self._kinds[fold(name)] = "text"
-                codes = pa.array(column.codes.astype(np.int32), mask=column.codes < 0)
-                columns[name] = pa.DictionaryArray.from_arrays(
-                    codes, pa.array(column.levels, pa.string())
-                )
-            else:
+        fields, arrays = [], []
+        names = self._reading.columns or (*self._sent_index(table), *table.names)
+        if not self._reading.columns:
+            notes += unused_index(table, {*map(fold, (*names, *spec.exclude))})
+        for j, name in enumerate(names):
+            kind = declared.get(fold(name)) or self._kinds.get(fold(name))
+            with naming(table.file):
+                column = None if name in excluded else table.column(name, kind)
+            if isinstance(column, Labels):
+                numerals = any(map(looks_numeric, column.levels))
+                self._kinds[fold(name)] = "category" if numerals else "text"
+            elif column is not None:
                 self._kinds[fold(name)] = "number"
-                columns[name] = pa.array(column.values)
-        whole = pa.table(columns)
+            if column is not None and column.note and declared.get(fold(name)) != "number":
+                notes.append(f"Column {quoted(name)} {column.note}")
+            unnamed = name in table.row_labels and name == default_name(j)
+            field, array = as_field("" if unnamed else name, column, len(table))
+            if (text := table.as_written(name, column)) is not None:
+                field, array = pa.field(field.name, text.type), text
+            fields.append(field)
+            arrays.append(array)
+        said = {NOTES: orjson.dumps(notes)}
+        whole = pa.Table.from_arrays(arrays, schema=pa.schema(fields, said))
+        return lambda rows: _arrow_body(whole[rows])
 
-        def body(rows: slice) -> Body:
-            with pa.ipc.new_stream(sink := io.BytesIO(), whole.schema) as writer:
-                writer.write(whole[rows])
-            return Body(sink.getvalue(), "application/vnd.apache.arrow.stream")
+    def _sent_index(self, table: Table) -> list[str]:
+        """The model may have an index among its features. One that has a name of its own would
+        pass for a feature, so it is only sent if the spec declares it."""
+        from rowfit.storage.cells.names import default_name, fold, is_row_label
 
-        return body
+        return [
+            name
+            for j, name in enumerate(table.row_labels)
+            if fold(name) in self._reading.spec.declared
+            or name == default_name(j)
+            or (is_row_label(name) and not name.startswith("__index_level_"))
+        ]
+
+
+def _matrix_as_table(
+    whole: Floats, inputs: int, labels: tuple[str, ...] | None, notes: tuple[str, ...]
+) -> Body:
+    import pyarrow as pa
+
+    from rowfit.storage.formats.columnar.fields import MATRIX_LABELS, NOTES
+
+    names = [*(f"x{j}" for j in range(inputs)), "b"]
+    said = {MATRIX_LABELS: orjson.dumps(labels), NOTES: orjson.dumps(notes)}
+    return _arrow_body(pa.table(dict(zip(names, whole.T, strict=False)), metadata=said))
+
+
+def _arrow_body(table: Any) -> Body:
+    import pyarrow as pa
+
+    with pa.ipc.new_stream(sink := io.BytesIO(), table.schema) as writer:
+        writer.write(table)
+    return Body(sink.getvalue(), "application/vnd.apache.arrow.stream")
 
 
 def _spelled(array: Any) -> Any:

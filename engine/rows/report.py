@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-_MAX_NOTES = 20
+_MAX_NOTES, _MAX_ALIKE = 40, 5
+_PARTICULARS = re.compile(r'"[^"]*"|\([^)]*\)|[\d,]+')
+_MORE = "There were more warnings like these than are kept."
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,19 @@ class ReadReport:
             self.dropped + other.dropped,
             dict(Counter(self.dropped_by_column) + Counter(other.dropped_by_column)),
             self.absent_chunks + other.absent_chunks,
-            tuple(dict.fromkeys(self.notes + other.notes))[:_MAX_NOTES],
+            _joined(self.notes, other.notes),
         )
+
+
+def _joined(old: tuple[str, ...], new: tuple[str, ...]) -> tuple[str, ...]:
+    """A thousand files with a footer each must not crowd out a note of another kind."""
+    if not (added := [note for note in dict.fromkeys(new) if note not in old]):
+        return old
+    notes, kinds = list(old), Counter(_PARTICULARS.sub("", note) for note in old)
+    for note in added:
+        kinds[kind := _PARTICULARS.sub("", note)] += 1
+        notes.append(note if kinds[kind] <= _MAX_ALIKE and len(notes) < _MAX_NOTES else _MORE)
+    return tuple(dict.fromkeys(notes))
 
 
 NOTHING = ReadReport()

@@ -40,6 +40,7 @@ class Columns:
     A: ColumnGroup
     b: ColumnGroup | None = None
     sides: Mapping[Role, ColumnGroup] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def ranked(levels: tuple[str, ...], codes: Ints, ranks: Floats) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from rowfit.engine.learning.merging import merged
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.bodies import Body
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.catalog import Catalog, Slot
 from rowfit.engine.server.changes import Answer, Change, Key, Outcome, receipt
 from rowfit.engine.server.jobs import Jobs

@@ -31,7 +31,8 @@ from rowfit.engine.fit.runner import Runner
 from rowfit.engine.fit.tasks import TaskResult
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.sources import Opened, Reading, open_stored
+from rowfit.engine.rows.reading import Opened, Reading
+from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.server.catalog import Catalog, Slot
 from rowfit.engine.server.changes import Answer, Key, Outcome
 from rowfit.engine.server.job_record import Job, JobRecord

@@ -17,7 +17,7 @@ from rowfit.core.batch import LARGEST, Batch, Floats
 from rowfit.core.errors import DataError, LimitError, SourceError, SpecError
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.warnings import absent_chunks
-from rowfit.engine.rows.sources import Opened, Reading
+from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.local import open_rows
 from rowfit.solvers.linalg.blas import single_thread
@@ -89,18 +89,19 @@ def complete(
     if not (tolerance > 0 and max_iterations >= 1):
         raise SpecError("tolerance and max_iterations must be above 0")
     limits, spec = Limits.load(), parse_spec({"target": target, "read": read or {}})
-    opened = _open(source, Reading(spec), limits, a, b)
+    opened = _open(source, Reading(spec, rereads=True), limits, a, b)
     with ExitStack() as stack:
         group = None if out is None else stack.enter_context(new_store(out))
         scratch = tempfile.TemporaryDirectory(dir=out.parent if out else None, prefix=".rowfit-")
         folder = Path(stack.enter_context(scratch))
         given, names, sizes, gaps, absent = _Spilling(folder / "given"), columns, [], 0, 0
-        codes: set[str] = set()
+        codes, notes = set[str](), dict.fromkeys(opened.notes)
         for raw in filter(len, opened.batches()):
             if isinstance(raw, Table) and names is None:
                 names = _numeric(raw, target)
             M = _matrix(raw, names, limits)
             sizes.append(len(M))
+            notes |= dict.fromkeys(raw.notes)
             if isinstance(raw, Table):
                 codes.update(_codes(raw, [*(names or ()), *filter(None, [target])]))
             gaps, absent = gaps + int(np.isnan(M).sum()), absent + raw.absent_chunks
@@ -117,7 +118,7 @@ def complete(
         warnings = (
             ["The tolerance was not reached; raise max_iterations."] if gap > tolerance else []
         )
-        warnings += [*absent_chunks(absent), *opened.notes]
+        warnings += [*absent_chunks(absent), *notes]
         if strays := completion.stray_columns():
             shown = listed([names[j] if names else f"x{j}" for j in strays])
             warnings.append(
@@ -157,7 +158,7 @@ def _numeric(table: Table, target: str | None) -> list[str]:
 
 def _codes(table: Table, numbers: Sequence[str]) -> Iterator[str]:
     """The other columns that must be copied as text, since floats would change them."""
-    for name in set(table.names) - set(map(table.find, numbers)):
+    for name in {*table.row_labels, *table.names} - set(map(table.find, numbers)):
         if isinstance(table.column(name), Numbers) and table.holds_codes(name):
             yield name
 
@@ -201,9 +202,11 @@ def _refilled(
             continue
         done = {raw.find(name) or name: M[:, j] for j, name in enumerate(names or ())}
         columns: dict[str, Any] = {}
-        for name in dict.fromkeys([*raw.names, *done]):
+        for name in dict.fromkeys([*raw.row_labels, *raw.names, *done]):
             kind: Kind | None = "category" if name in codes else None
             column = Numbers(done[name]) if name in done else raw.column(name, kind)
             blank = np.full(len(raw), np.nan)
-            columns[name] = blank if column is None else getattr(column, "values", column)
-        yield Table.from_arrays(columns, parse_spec({}).read, raw.where)
+            columns[name] = blank if column is None else column
+        table = Table.from_arrays(columns, parse_spec({}).read, raw.where)
+        table.names, table.row_labels = tuple(columns), ()
+        yield table

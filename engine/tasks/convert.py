@@ -9,7 +9,7 @@ from typing import Any
 from rowfit.core.errors import DataError
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.warnings import absent_chunks
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.local import open_rows
 from rowfit.storage.cells.messages import listed
@@ -45,6 +45,7 @@ def convert(
             raise DataError("the source has no rows")
         writer.finish()
     warnings = [*absent_chunks(absent), *opened.notes]
+    warnings += writer.notes if isinstance(writer, TableWriter) else []
     if isinstance(writer, TableWriter) and writer.codes_as_numbers:
         warnings.append(
             f"{listed(writer.codes_as_numbers)} became floats, which lose leading zeros and the "

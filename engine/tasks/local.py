@@ -13,7 +13,8 @@ from rowfit.engine.fit.driver import fit_source, runner_for
 from rowfit.engine.learning import snapshot
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.sources import Opened, Reading, open_any
+from rowfit.engine.rows.reading import Opened, Reading
+from rowfit.engine.rows.sources import open_any
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.storage.locations.access import Access
@@ -40,7 +41,9 @@ def fit(
     report: Report = lambda *_: None,
 ) -> Model:
     limits = Limits.load()
-    opened = open_rows(source, Reading(spec), limits, a, b)
+    traits = spec.method(None).traits
+    rereads = traits.needs_estimate or not traits.merges
+    opened = open_rows(source, Reading(spec, rereads=rereads), limits, a, b)
     scheduler = scheduler if opened.suits_workers else None
     with single_thread(), runner_for(scheduler, _PATIENCE_SECONDS) as runner:
         model = fit_source(

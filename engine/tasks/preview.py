@@ -13,8 +13,9 @@ from rowfit.core.errors import DataError
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.shapes import RESULT
 from rowfit.engine.rows.bodies import Body
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells.names import AllBut
 from rowfit.storage.source import Arrays
 
 if TYPE_CHECKING:
@@ -34,10 +35,12 @@ class Preview(TypedDict):
     rows: Annotated[int, Field(description="How many rows were looked at.")]
     lines_above: Annotated[int | None, Field(description="A text file's lines before its rows.")]
     columns: list[PreviewColumn]
+    warnings: Annotated[list[str], Field(description="What reading left out or assumed.")]
 
 
 def first_table(body: Body, spec: ModelSpec, limits: Limits) -> Table:
-    raw = next((raw for raw in body.batches(Reading(spec), limits) if len(raw)), None)
+    reading = Reading(spec, only=AllBut() if spec.target is None else None)
+    raw = next((raw for raw in body.batches(reading, limits) if len(raw)), None)
     if raw is None or isinstance(raw, Arrays):
         raise DataError("this is not a table with rows")
     return raw
@@ -52,7 +55,8 @@ def lines_above(table: Table) -> int | None:
 def preview(body: Body, spec: ModelSpec, limits: Limits) -> Preview:
     table = first_table(body, spec, limits)
     columns = [_column(table, name) for name in table.names[: limits.max_columns]]
-    return {"rows": len(table), "lines_above": lines_above(table), "columns": columns}
+    above, warnings = lines_above(table), list(table.notes)
+    return {"rows": len(table), "lines_above": above, "columns": columns, "warnings": warnings}
 
 
 def _column(table: Table, name: str) -> PreviewColumn:

@@ -4,6 +4,7 @@ import { bytesOf, NEWLINE, pieces, rowEnds, shuffled } from "./lines.js";
 import { byId, count, element, json, modelLink, modelPath, report, request } from "./shared.js";
 
 const PREVIEW_BYTES = 1 << 20;
+const TAIL_BYTES = 1 << 14;
 const MOST_LEVELS = 50;
 const MOST_CLASSES = 10;
 const ID = /(^|[^a-z])(id|index|row|no|nr|column1)$/i;
@@ -11,6 +12,10 @@ const TYPES = {
   parquet: "application/vnd.apache.parquet",
   xlsx: "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
   arrow: "application/vnd.apache.arrow.stream",
+  dta: "application/x-stata-dta",
+  sav: "application/x-spss-sav",
+  sas7bdat: "application/x-sas-data",
+  xpt: "application/x-sas-data",
   json: "application/json",
   jsonl: "application/x-ndjson",
   ndjson: "application/x-ndjson",
@@ -31,13 +36,21 @@ async function look(file) {
   const start = await bytesOf(file.slice(0, PREVIEW_BYTES));
   const ends = rowEnds(start);
   // Compressed and UTF-16 files cannot be cut at line ends, so they go in one piece.
-  const plain = type === "text/csv" && !start.includes(0) && !/\.(gz|zip)$/i.test(file.name) && ends.length > 1;
+  const plain = type === "text/csv" && !start.includes(0) && !/\.(gz|zip|bz2|xz|zst|lz4)$/i.test(file.name) && ends.length > 1;
   const read = readOptions();
   const query = new URLSearchParams(Object.entries(read).flatMap(([name, given]) => [given].flat().map((value) => [name, value])));
   const preview = await post(`preview?${query}`, plain && file.size > start.length ? file.slice(0, ends.at(-1)) : file, type);
   let header = 0;
   for (let line = 0; line < preview.lines_above; line++) header = start.indexOf(NEWLINE, header) + 1;
-  return { file, type, read, preview, header: plain ? header : null, rowBytes: (ends.at(-1) ?? 1) / preview.rows };
+  // Totals, a footer and stray quotes can only be told in their place, so such a file is not shuffled.
+  const inPieces = plain && !preview.warnings.length && (file.size <= start.length || await endsPlainly(file, header, query));
+  return { file, type, read, preview, header: inPieces ? header : null, rowBytes: (ends.at(-1) ?? 1) / preview.rows };
+}
+
+async function endsPlainly(file, header, query) {
+  const tail = await bytesOf(file.slice(-TAIL_BYTES));
+  const body = new Blob([file.slice(0, header), tail.slice(tail.indexOf(NEWLINE) + 1)]);
+  return post(`preview?${query}`, body, "text/csv").then(({ warnings }) => !warnings.length, () => true);
 }
 
 async function choose(file) {

@@ -102,7 +102,9 @@ def _one_row_of_each(cell: Ints, count: int) -> Ints:
     return one_row
 
 
-def _scatter(X: list[Floats], w: Floats | None, cell: Ints, centres: Floats) -> tuple[Floats, Floats]:
+def _scatter(
+    X: list[Floats], w: Floats | None, cell: Ints, centres: Floats
+) -> tuple[Floats, Floats]:
     """Return EᵀWE and each cell's sums of WE, where E is the rows less their cell's centre."""
     q, count = centres.shape
     step = min(len(cell), max(_SLICE_BYTES // (8 * q), 8 * count))

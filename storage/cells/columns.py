@@ -13,9 +13,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Floats, Ints
+from rowfit.core.batch import Floats, Ints, LabelType
+from rowfit.core.units import SECONDS
 
-Kind: TypeAlias = Literal["number", "category", "text"]
+_GAPS = ("NAType", "NaTType", "MaskedConstant")
+_SPANS = ("Interval", "Period")  # of pandas; each is a level
+
+Kind: TypeAlias = Literal["number", "category", "code", "text"]
+"""Text is labels of which none is a number. Codes are categories in which 3.10 is not 3.1."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class Numbers:
 
     stored: NDArray[Any]
     """Of any real type. Assigning it to floats saves the copy that `values` may make."""
+    unit: str | None = None
+    note: str | None = None
+    """What was assumed in reading them. It goes on from the column's name."""
 
     @property
     def values(self) -> Floats:
@@ -36,6 +44,10 @@ class Labels:
 
     codes: Ints
     levels: tuple[str, ...]
+    type: LabelType = "any"
+    order: tuple[str, ...] = ()
+    """The categories as their type lists them, where somebody chose that order."""
+    note: str | None = None
 
 
 class Column(Protocol):
@@ -53,11 +65,29 @@ class Cells:
     categorical: bool = False
     refusal: str | None = None
     refused_row: int | None = None
+    typed: bool = True
+    """Whether the format has nulls and numbers of its own, so that text is meant as text."""
+    ordered: bool = False
+    """Whether somebody chose the order of the categories."""
+    label_type: LabelType | None = None
+    """Where the array's own type does not tell it."""
+    may_spell_na: bool = False
+    """Whether some of the nulls may have been the letters NA."""
+    unit: str | None = None
+    """Set if the format says that these are measurements."""
+    underlying: Cells | None = None
+    """What is stored: the codes behind value labels, or a time before it was decoded."""
 
     @classmethod
-    def of(cls, array: Any) -> Cells:
+    def of(cls, array: Any, ordered: bool = False) -> Cells:
         """Cells that are categorical if their Arrow type says so."""
-        return cls(array, pa.types.is_dictionary(array.type))
+        categorical = pa.types.is_dictionary(array.type)
+        return cls(array, categorical, ordered=categorical and (ordered or array.type.ordered))
+
+    def as_first_released(self) -> Cells:
+        """The cells as release 0.1 saw them, for a model that it began."""
+        decoded = self.underlying is not None and not self.categorical
+        return replace(self.underlying if self.underlying and decoded else self, typed=False)
 
     @classmethod
     def refused(cls, what: object, row: int | None = None) -> Cells:
@@ -73,7 +103,8 @@ class Cells:
             return self
         chunks = self.array.chunks if isinstance(self.array, pa.ChunkedArray) else [self.array]
         copies = [pa.concat_arrays([chunk]) for chunk in chunks]
-        return replace(self, array=pa.chunked_array(copies, self.array.type))
+        array, underlying = pa.chunked_array(copies, self.array.type), self.underlying
+        return replace(self, array=array, underlying=underlying and underlying.compact())
 
 
 def strings(texts: Sequence[str]) -> Any:
@@ -111,7 +142,7 @@ def spell(value: object, decimal: str) -> str | None:
     """A scalar as a text file with that decimal mark would hold it; None if it is no scalar."""
     if isinstance(value, str):
         return value
-    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+    if value is None or type(value).__name__ in _GAPS:
         return ""
     if isinstance(value, bool | np.bool_):
         return "true" if value else "false"
@@ -121,7 +152,7 @@ def spell(value: object, decimal: str) -> str | None:
         return str(value).replace(".", decimal)
     if isinstance(value, dt.date | dt.time):
         return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, dt.timedelta | np.datetime64):
+    if isinstance(value, dt.timedelta | np.datetime64) or type(value).__name__ in _SPANS:
         return str(value)
     return None
 
@@ -129,9 +160,14 @@ def spell(value: object, decimal: str) -> str | None:
 def from_objects(values: Sequence[Any], decimal: str) -> Cells:
     """Python values of any mix of types. A mix becomes text, which is then parsed as CSV is."""
     types = set(map(type, values)) - {type(None)}
+    if len(types) > 1:  # pandas marks a gap in any column with NaN
+        values = [None if _is_gap(value) else value for value in values]
+        types = set(map(type, values)) - {type(None)}
     try:
-        if types <= {str}:
+        if all(issubclass(kind, str) for kind in types):
             return Cells(pa.array(values, pa.large_string()))
+        if types <= {bool, np.bool_}:
+            return Cells(pa.array(values, pa.bool_()))
         if types == {int}:
             return Cells(pa.array(values, pa.int64()))
         if types <= {int, float}:
@@ -144,14 +180,28 @@ def from_objects(values: Sequence[Any], decimal: str) -> Cells:
         if text is None:
             return Cells.refused(type(value).__name__, row)
         texts.append(text.encode(errors="backslashreplace"))
-    return Cells(pa.array(texts, pa.large_string()))
+    spans = all(kind.__name__ in _SPANS for kind in types)
+    spelled = Cells(pa.array(texts, pa.large_string()), categorical=spans, typed=False)
+    if all(issubclass(kind, dt.timedelta) for kind in types):
+        seconds = [np.nan if value is None else value.total_seconds() for value in values]
+        return Cells(to_arrow(np.array(seconds)), unit=SECONDS, underlying=spelled)
+    return spelled
 
 
-def from_numpy(values: NDArray[Any] | Labels, decimal: str) -> Cells:
-    """A 1-D array of any dtype."""
+def _is_gap(value: Any) -> bool:
+    return value != value if isinstance(value, float) else type(value).__name__ in _GAPS
+
+
+def from_numpy(values: NDArray[Any] | Numbers | Labels | Cells, decimal: str) -> Cells:
+    """A 1-D array of any dtype, or a column that is already made."""
+    if isinstance(values, Cells):
+        return values
+    if isinstance(values, Numbers):
+        return Cells(to_arrow(values.values), unit=values.unit)
     if isinstance(values, Labels):
         codes = pa.array(values.codes, mask=values.codes < 0)
-        return Cells.of(pa.DictionaryArray.from_arrays(codes, strings(values.levels)))
+        array = pa.DictionaryArray.from_arrays(codes, strings(values.levels))
+        return Cells(array, categorical=True, label_type=values.type)
     if values.ndim != 1:
         return Cells.refused(f"{values.ndim}-D array")
     if isinstance(values, np.ma.MaskedArray) or values.dtype.kind in "OUT":

@@ -76,3 +76,14 @@ def decoding(name: str, what: str) -> Iterator[None]:
             raise SourceError(f"cannot read {name}: {error.strerror}") from error
         reason = quoted(str(error).strip() or type(error).__name__)
         raise DataError(f"{name} is truncated, damaged or not {what}: {reason}") from error
+
+
+@contextmanager
+def naming(file: str | None) -> Iterator[None]:
+    """See that an error names the file, if that is one of several."""
+    try:
+        yield
+    except DataError as error:
+        if file is None or file in str(error):
+            raise
+        raise type(error)(f"{file}: {error}") from None

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+
+_ROW_LABEL = re.compile(
+    r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?|\.\.\.1|[Rr]ow\.?names|_row"
+)
 
 
 def fold(name: str) -> str:
@@ -18,27 +23,35 @@ def default_name(position: int) -> str:
 
 
 class AllBut(tuple[str, ...]):
-    """A hint that names no column to read, but some that need not be."""
+    """A hint that lists no column to read. Some need not be, and some are known to be there."""
 
     left_out: frozenset[str] = frozenset()
+    known: tuple[str, ...] = ()
 
     @staticmethod
-    def of(names: Iterable[str]) -> AllBut:
+    def of(left_out: Iterable[str], known: Iterable[str]) -> AllBut:
         hint = AllBut()
-        hint.left_out = frozenset(map(fold, names))
+        hint.left_out, hint.known = frozenset(map(fold, left_out)), tuple(known)
         return hint
 
 
-def wanted(names: Sequence[str | None], hint: Sequence[str] | None) -> list[int]:
-    """The positions of the columns that `hint` may refer to; of all named ones without a hint."""
-    folded = {i: fold(name) for i, name in enumerate(names) if name is not None}
-    if isinstance(hint, AllBut):  # of two names that are alike, only one may be meant
-        counts = Counter(folded.values())
-        return [i for i, name in folded.items() if name not in hint.left_out or counts[name] > 1]
-    asked = {fold(name) for name in hint or ()}
-    return [i for i, name in folded.items() if not asked or name in asked]
+def expected(hint: Sequence[str] | None) -> tuple[str, ...]:
+    """The names that a table with this hint should have."""
+    return hint.known if isinstance(hint, AllBut) else tuple(hint or ())
+
+
+def wanted(names: Sequence[str], hint: Sequence[str] | None) -> list[int]:
+    """The positions of the columns that `hint` may refer to; of all without a hint."""
+    folded = [fold(name) or default_name(i) for i, name in enumerate(names)]
+    asked = set(map(fold, expected(hint)))
+    if hint and not isinstance(hint, AllBut):
+        return [i for i, name in enumerate(folded) if name in asked]
+    left_out = set(hint.left_out if isinstance(hint, AllBut) else ())
+    left_out |= {name for name in folded if name.startswith("__index_level_")} - asked
+    counts = Counter(folded)  # of two names that are alike, only one may be meant
+    return [i for i, name in enumerate(folded) if name not in left_out or counts[name] > 1]
 
 
 def is_row_label(name: str) -> bool:
-    """Whether this is the column in which pandas saves an index that has no name."""
-    return name.startswith("__index_level_")
+    """Whether pandas, dask or R gave this name to a row index that had none."""
+    return _ROW_LABEL.fullmatch(name) is not None

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # These patterns are run by both `re` and Arrow's RE2, so they keep to the syntax the two share.
 _SIGN = "[-+−]?"
 _EXPONENT = "(?:[eE][-+]?[0-9]+)?"
-_SPACES = " \u00a0\u202f\u2009"
+SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'’"
 _OTHER = {".": ",", ",": "."}
 
@@ -32,13 +32,19 @@ def _numeral(decimal: str, groups: str) -> str:
 
 
 def _any_groups(decimal: str) -> str:
-    return _OTHER[decimal] + _SPACES + _APOSTROPHES
+    return _OTHER[decimal] + SPACES + _APOSTROPHES
 
 
 WITH_POINT = f"^{_numeral('.', _any_groups('.'))}$"
 WITH_COMMA = f"^{_numeral(',', _any_groups(','))}$"
 _EITHER = f"(?:{WITH_POINT[1:-1]}|{WITH_COMMA[1:-1]})"
-_UNIT = f"(?:[{_SPACES}]?[$€£¥₹%][{_SPACES}]?)?"
+_UNIT = f"(?:[{SPACES}]?[$€£¥₹%][{SPACES}]?)?"
+CURRENCY = (
+    "[A-Z]{0,2}[$]|[€£¥￥₹₩₽₺₪₫฿₱₴₦円元원]|USD|EUR|GBP|JPY|CHF|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|"
+    "BRL|MXN|Fr[.]|kr[.]?|zł|Kč|Ft|руб[.]?|Rs[.]?"
+)
+TRIMMINGS = f"^(?:[-−+({SPACES}]|{CURRENCY})+|[{SPACES}]*[^0-9.,][^0-9]*$"
+"""What may stand around the digits of an amount."""
 NUMBER_LIKE = f"^[(]?{_SIGN}{_UNIT}{_EITHER}{_UNIT}[)]?$"
 """Any number in any style, also as an amount of money or a percentage."""
 
@@ -54,6 +60,10 @@ MISSING_NUMBER = ("none", "na", "n.a.", "nil", "missing", "-", "--", "–", "—
 """In lower case. These are missing among numbers, but in text they may well be real levels."""
 
 _number_like = re.compile(NUMBER_LIKE).match
+
+
+def is_currency(unit: str) -> bool:
+    return re.fullmatch(CURRENCY, unit) is not None
 
 
 def looks_numeric(cell: str) -> bool:
@@ -90,7 +100,7 @@ class Marks:
         """The characters allowed between groups of digits."""
         if self.thousands is None:
             return _any_groups(self.decimal)
-        return {" ": _SPACES, "'": _APOSTROPHES}.get(self.thousands, self.thousands)
+        return {" ": SPACES, "'": _APOSTROPHES}.get(self.thousands, self.thousands)
 
     @property
     def pattern(self) -> str:
@@ -106,8 +116,7 @@ class Marks:
 def marker_values(missing: Sequence[str | float]) -> list[float]:
     """The user's missing markers that are numbers, also if given as text."""
     texts = (str(marker).strip() for marker in missing)
-    plain = f"[-+]?(?:[0-9]+[.]?[0-9]*|[.][0-9]+){_EXPONENT}"
-    return [float(text) for text in texts if text in INFINITIES or re.fullmatch(plain, text)]
+    return [float(text) for text in texts if text in INFINITIES or is_plain(text)]
 
 
 def without_markers(
@@ -132,3 +141,13 @@ def canonical(numeral: str) -> str:
     if not math.isfinite(value):
         return numeral
     return str(int(value)) if value.is_integer() and abs(value) < 1e21 else repr(value)
+
+
+def as_spelled(numeral: str) -> str:
+    """The level of a numeral that is typed as text. Only a whole number has one spelling."""
+    return canonical(numeral) if re.fullmatch(r"-?[0-9]+(?:\.0*)?", numeral) else numeral
+
+
+def is_plain(text: str) -> bool:
+    """Whether this is a numeral with no marks but a decimal point."""
+    return re.fullmatch(f"[-+]?(?:[0-9]+[.]?[0-9]*|[.][0-9]+){_EXPONENT}", text) is not None

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Floats, Ints
+from rowfit.core.batch import Floats, Ints, LabelType
+from rowfit.core.units import DAYS, SECONDS
+from rowfit.storage.cells import inference, times
 from rowfit.storage.cells.columns import Cells, Kind, Labels, Numbers, to_arrow, to_numpy
+from rowfit.storage.cells.measures import Measures, is_share, measured
 from rowfit.storage.cells.messages import encoding_advice, quoted
-from rowfit.storage.cells.numerals import Marks, without_markers
+from rowfit.storage.cells.numerals import TRUTHS, Marks, without_markers
 from rowfit.storage.cells.words import Sort, Words, matches, sort_words
+from rowfit.storage.options import ReadOptions
 
 _ARROW_SPELLING = Marks(".", "", "")
+_MOST_ORDERED = 1000
 _CODE = r"^\s*[-+]?(?:0[0-9]+|[0-9]{17,}|9[0-9]{15})\s*$"
 
 
@@ -33,16 +39,20 @@ class BadCell(Exception):
 
 
 def read_cells(
-    cells: Cells, kind: Kind | None, marks: Marks, missing: Sequence[str | float]
+    cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions
 ) -> Numbers | Labels | None:
     """See `Table.column`."""
     if cells.refusal:
         raise BadCell(cells.refused_row, f"{cells.refusal} are neither numbers nor labels")
     inferred = kind is None
-    if cells.categorical and kind != "number":
+    if cells.categorical and kind == "number":
+        cells = cells.underlying or cells
+    elif cells.categorical and kind != "code":
         kind = "category"
+    elif cells.unit and inferred:
+        kind = "number"
     try:
-        column = _read(cells.array, kind, marks, missing)
+        column = _read(cells, kind, marks, options)
     except pa.ArrowException as error:
         raise BadCell(None, f"the values cannot be read: {quoted(str(error))}") from error
     if not inferred:
@@ -61,53 +71,112 @@ def holds_codes(cells: Cells) -> bool:
     return _is_text(array.type) and bool(matches(array, _CODE).any())
 
 
-def _read(
-    array: Any, kind: Kind | None, marks: Marks, missing: Sequence[str | float]
-) -> Numbers | Labels:
-    array = _simplified(array)
-    if kind in (None, "number"):
-        if _is_number(array.type) and not (array.null_count or missing):
-            return Numbers(to_numpy(array))
-        values = _quick_numbers(array, marks)
-        if values is not None:
-            return Numbers(without_markers(values, missing, single=array.type == pa.float32()))
+def _read(cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions) -> Numbers | Labels:
+    array = _simplified(cells.array)
+    if kind in (None, "number") and (numbers := _whole(cells, array, kind, marks, options)):
+        return numbers
 
     codes, distinct = _distinct(array)
     if not _is_text(distinct.type):
+        label_type: LabelType = "boolean" if distinct.type == pa.bool_() else "any"
+        cells = replace(cells, typed=False, label_type=cells.label_type or label_type)
         distinct, marks = _as_text(distinct), _ARROW_SPELLING
+        options = ReadOptions(missing=options.missing)
     _check_utf8(distinct, codes)
-    words = sort_words(distinct, marks, missing)
+    words = sort_words(distinct, marks, options, cells.typed)
 
-    def refuse(bad: NDArray[np.bool_], among_text: bool = False) -> None:
+    def refuse(bad: NDArray[np.bool_], sorts: Any, among_text: bool = False) -> None:
         if bad.any():
-            row = int(np.append(bad, False)[codes].argmax())
-            text, sort = words.texts[int(codes[row])].as_py(), Sort(words.sorts[codes[row]])
+            row = _first_row(bad, codes)
+            text, sort = words.texts[int(codes[row])].as_py(), Sort(sorts[codes[row]])
             raise _complaint(row, text, sort, marks, among_text)
 
-    sorts = words.sorts
-    numeric, textual = sorts >= Sort.NUMBER, sorts == Sort.TEXT
-    if kind is None:
-        counts = np.bincount(codes + 1, minlength=len(sorts) + 1)[1:] if numeric.any() else None
-        kind = "number" if counts is not None and counts @ numeric >= counts @ textual else "text"
-    if kind == "number":
-        refuse(textual | (sorts >= Sort.DOUBTFUL))
-        return Numbers(np.append(words.values, np.nan)[codes])
+    measures, inferred = None, kind is None
+    if kind in (None, "number"):
+        measures = measured(words, marks, options, strict=not inferred)
+        if inferred and cells.typed and inference.are_only_markers(words):
+            kind = "number"
+        kind = kind or inference.kind_of(cells, words, measures, codes)
+    if measures is not None and kind == "number":
+        refuse((measures.sorts == Sort.TEXT) | (measures.sorts >= Sort.DOUBTFUL), measures.sorts)
+        unit = _one_unit(words, measures, codes)
+        note = inference.unit_note(unit) if inferred else None
+        if note is None and not cells.categorical and (cells.typed or inferred):
+            note = inference.padding_note(words.texts)
+        return Numbers(np.append(measures.values, np.nan)[codes], unit, note)
     if kind == "text":
-        refuse(numeric, among_text=True)
-    refuse(sorts == Sort.DOUBTFUL)
-    return _labels(words, codes)
+        refuse(words.sorts >= Sort.NUMBER, words.sorts, among_text=True)
+    if not (verbatim := cells.typed or kind == "code"):
+        refuse(words.sorts == Sort.DOUBTFUL, words.sorts)
+    labels = _labels(words.verbatim_levels if verbatim else words.levels, codes)
+    return replace(
+        labels,
+        type=cells.label_type or _label_type(cells, labels.levels),
+        order=_own_order(array) if cells.ordered else (),
+        note=inference.label_note(cells, words, measures, verbatim),
+    )
+
+
+def _whole(
+    cells: Cells, array: Any, kind: Kind | None, marks: Marks, options: ReadOptions
+) -> Numbers | None:
+    """Return the numbers, where that takes no look at the distinct values."""
+    if _is_number(array.type) and not (array.null_count or options.missing):
+        return Numbers(to_numpy(array), cells.unit)
+    if pa.types.is_temporal(array.type):
+        values, unit = times.of_typed(array)
+        if kind or pa.types.is_duration(array.type):
+            return Numbers(values, unit)
+        scale = times.are_a_scale(values, unit, len(values))
+        return Numbers(values, unit, inference.unit_note(unit)) if scale else None
+    is_text = _is_text(array.type)
+    if (is_text and cells.typed and not kind) or (found := _quick_numbers(array, marks)) is None:
+        return None
+    found = without_markers(found, options.missing, single=array.type == pa.float32())
+    note = inference.padding_note(array) if is_text and (cells.typed or not kind) else None
+    return Numbers(found, cells.unit, note)
+
+
+def _first_row(chosen: NDArray[np.bool_], codes: Ints) -> int:
+    return int(np.append(chosen, False)[codes].argmax())
+
+
+def _one_unit(words: Words, measures: Measures, codes: Ints) -> str | None:
+    """A bare number is in its neighbours' unit, unless that would be a guess at its scale."""
+    if not (marked := measures.units != "").any():
+        return None
+    first = int(codes[_first_row(marked, codes)])
+    unit = str(measures.units[first])
+    counted = np.abs(measures.values) > 0 if is_share(unit) or unit in (DAYS, SECONDS) else marked
+    if (others := counted & (measures.units != unit)).any():
+        row = _first_row(others, codes)
+        odd, usual = (quoted(words.texts[int(i)].as_py()) for i in (codes[row], first))
+        raise BadCell(row, f"{odd} and {usual} differ in unit; convert one", or_category=True)
+    return unit
+
+
+def _own_order(array: Any) -> tuple[str, ...]:
+    texts = _as_text(_simplified(array.dictionary[:_MOST_ORDERED])).drop_null()
+    return tuple(raw.decode(errors="replace") for raw in texts.cast(pa.binary()).to_pylist())
+
+
+def _label_type(cells: Cells, levels: tuple[str, ...]) -> LabelType:
+    return "text" if cells.typed else "boolean" if set(levels) <= set(TRUTHS) else "any"
 
 
 def _complaint(row: int, text: str, sort: Sort, marks: Marks, among_text: bool) -> BadCell:
     if among_text:
         problem = "is a number in a column of text; fix whichever is wrong"
     elif sort == Sort.DOUBTFUL:
+        digits = re.sub("[^-0-9.,]", "", text).strip(".")
         return BadCell(
             row,
-            f"{quoted(text)} could be {text.replace(',', '.')} or "
-            f'{text.replace(",", "").replace(".", "")}; set read.decimal to "." or ","',
+            f"{quoted(text)} could be {digits.replace(',', '.')} or "
+            f'{digits.replace(",", "").replace(".", "")}; set read.decimal to "." or ","',
         )
-    elif sort == Sort.OTHER_STYLE and not set(text) & set("$€£¥₹%()"):
+    elif re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text):
+        problem = "is not a number, nor a date with its year first; write it as in 2024-12-31"
+    elif sort == Sort.OTHER_STYLE:
         problem = (
             f'is not a number with the decimal mark "{marks.decimal}"; '
             "fix it, set read.decimal and read.thousands"
@@ -137,6 +206,8 @@ def _simplified(array: Any) -> Any:
         # Arrow's own cast to float is not correctly rounded; going through text is.
         whole = array.type.scale == 0 and array.type.precision <= 18
         return array.cast(pa.string()).cast(pa.int64() if whole else pa.float64())
+    if array.type == pa.month_day_nano_interval():
+        return times.as_durations(array)
     if pa.types.is_float16(array.type):
         return array.cast(pa.float32())
     kind = array.type
@@ -201,9 +272,9 @@ def _check_utf8(distinct: Any, codes: Ints) -> None:
         raise
 
 
-def _labels(words: Words, codes: Ints) -> Labels:
+def _labels(spelled: list[str | None], codes: Ints) -> Labels:
     levels: dict[str, int] = {}
-    merged = [-1 if t is None else levels.setdefault(t, len(levels)) for t in words.levels]
+    merged = [-1 if text is None else levels.setdefault(text, len(levels)) for text in spelled]
     if len(levels) < len(merged):
         codes = np.array([*merged, -1], np.int64).take(codes, mode="wrap")
     return Labels(codes, tuple(levels))

@@ -19,6 +19,7 @@ from rowfit.core.lazy import lazy
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import strings, to_arrow, to_numpy
 from rowfit.storage.cells.numerals import Marks
+from rowfit.storage.options import ReadOptions
 
 # White space, the zero-width space and the NUL that fixed-width exports pad with.
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\0"
@@ -50,13 +51,23 @@ class Words:
     @lazy
     def levels(self) -> list[str | None]:
         """Each word as a level, or None if it is missing."""
+        return self._levels(verbatim=False)
+
+    @lazy
+    def verbatim_levels(self) -> list[str | None]:
+        """The same, but 3.1 and 3.10 are two."""
+        return self._levels(verbatim=True)
+
+    def _levels(self, verbatim: bool) -> list[str | None]:
         plain = iter(self.plain.to_pylist())
         # Before version 26, pyarrow's own "NFC" takes accented letters apart.
         texts = [unicodedata.normalize("NFC", text) for text in self.texts.to_pylist()]
         levels: list[str | None] = []
         for text, sort in zip(texts, self.sorts.tolist(), strict=True):
             if sort == Sort.NUMBER:
-                levels.append(numerals.canonical(next(plain)))
+                levels.append(
+                    numerals.as_spelled(text) if verbatim else numerals.canonical(next(plain))
+                )
             elif sort == Sort.SPELLED and text.lower() in numerals.TRUTHS:
                 levels.append(text.lower())
             else:
@@ -69,25 +80,27 @@ def matches(texts: Any, pattern: str) -> NDArray[np.bool_]:
     return to_numpy(pc.match_substring_regex(texts, pattern))
 
 
-def sort_words(texts: Any, marks: Marks, missing: Sequence[str | float]) -> Words:
-    """Classify valid UTF-8 texts, none of them null."""
+def sort_words(texts: Any, marks: Marks, options: ReadOptions, typed: bool = False) -> Words:
+    """Classify valid UTF-8 texts, none of them null. In `typed` text, NA may be a level."""
     if texts.nbytes > _REMEMBERED_BYTES:
-        return _sorted(texts, marks, missing)
-    return _remembered(tuple(texts.to_pylist()), marks, tuple(missing))
+        return _sorted(texts, marks, options, typed)
+    return _remembered(tuple(texts.to_pylist()), marks, options, typed)
 
 
 @lru_cache(maxsize=256)
-def _remembered(texts: tuple[str, ...], marks: Marks, missing: tuple[str | float, ...]) -> Words:
+def _remembered(texts: tuple[str, ...], marks: Marks, options: ReadOptions, typed: bool) -> Words:
     """Batch after batch has the same few levels."""
-    return _sorted(strings(texts), marks, missing)
+    return _sorted(strings(texts), marks, options, typed)
 
 
-def _sorted(texts: Any, marks: Marks, missing: Sequence[str | float]) -> Words:
+def _sorted(texts: Any, marks: Marks, options: ReadOptions, typed: bool) -> Words:
     texts = pc.utf8_trim(texts, _PADDING)
     lower = pc.ascii_lower(texts)
     sorts = np.full(len(texts), Sort.TEXT, np.int8)
     values = np.full(len(texts), np.nan)
-    sorts[_among(lower, numerals.MISSING_NUMBER)] = Sort.MISSING_NUMBER
+    if options.default_missing:
+        sorts[_among(lower, numerals.MISSING_NUMBER)] = Sort.MISSING_NUMBER
+        sorts[_among(texts, numerals.MISSING)] = Sort.MISSING_NUMBER if typed else Sort.MISSING
     for i in np.flatnonzero(_among(lower, list(_SPELLED))):
         sorts[i], values[i] = Sort.SPELLED, _SPELLED[lower[i].as_py()]
 
@@ -103,8 +116,8 @@ def _sorted(texts: Any, marks: Marks, missing: Sequence[str | float]) -> Words:
         plain = _respell(texts.filter(to_arrow(sorts == Sort.NUMBER)), marks)
         values[sorts == Sort.NUMBER] = to_numpy(plain.cast(pa.float64()))
 
-    markers = [*numerals.MISSING, *(text.strip() for text in missing if isinstance(text, str))]
-    absent = _among(texts, markers) | np.isin(values, numerals.marker_values(missing))
+    markers = ["", *(text.strip() for text in options.missing if isinstance(text, str))]
+    absent = _among(texts, markers) | np.isin(values, numerals.marker_values(options.missing))
     plain = plain.filter(to_arrow(~absent[sorts == Sort.NUMBER]))
     sorts[absent], values[absent] = Sort.MISSING, np.nan
     return Words(texts, sorts, values, plain)

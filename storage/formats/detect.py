@@ -17,13 +17,25 @@ _MAGIC: dict[bytes, Format] = {
     b"\xff\xff\xff\xff": "arrow",
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "xlsx",
+    b"<stata_dta>": "stata",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+    b"HEADER RECORD*******LIB": "sas",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas",
 }
+_OLD_STATA = re.compile(rb"[\x68-\x73][\x01\x02]\x01[\0-\x20]")
+_BY_XARRAY = 'xarray.open_dataset(path, chunks="auto").to_zarr(store)'
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as .xlsx or CSV",
-    b"\x89HDF": "HDF5; convert it to Zarr or Parquet",
-    b"BZh91AY": "bzip2; unpack it, or use gzip",
-    b"\xfd7zXZ": "xz; unpack it, or use gzip",
-    b"\x28\xb5\x2f\xfd": "Zstandard; unpack it, or use gzip",
+    b"\x89HDF": f"HDF5 or NetCDF-4; convert it with {_BY_XARRAY}, or if pandas wrote it, with "
+    "pandas.read_hdf(path).to_parquet(file)",
+    **dict.fromkeys((b"CDF\1", b"CDF\2", b"CDF\5"), f"NetCDF; convert it with {_BY_XARRAY}"),
+    b"Obj\1": "Avro; convert it with polars.read_avro(path).write_parquet(file)",
+    b"SQLite format 3\0": "an SQLite database; export the table as CSV or Parquet",
+    **dict.fromkeys((b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"), "an R data file; save it as Parquet"),
+    **dict.fromkeys((b"\x80\4\x95", b"\x80\5\x95"), "a pickle, which could run code; save Parquet"),
+    b"7z\xbc\xaf": "a 7z archive; unpack it",
+    b"Rar!\x1a": "a RAR archive; unpack it",
     b"%PDF": "a PDF document",
 }
 _SUFFIXES: dict[str, Format] = {
@@ -37,7 +49,9 @@ _SUFFIXES: dict[str, Format] = {
     ".arrow": "arrow",
     ".arrows": "arrow",
     ".feather": "arrow",
+    ".orc": "orc",
     ".xlsx": "xlsx",
+    ".dta": "stata",
     ".npy": "npy",
     ".libsvm": "libsvm",
     ".svm": "libsvm",
@@ -71,6 +85,10 @@ def detect_format(name: str, suffix: str, head: bytes, encoding: str | None) -> 
     for magic, found in _MAGIC.items():
         if head.startswith(magic):
             return found
+    if _OLD_STATA.match(head):
+        return "stata"
+    if head.startswith(b"ORC") and re.search(b"[\0-\x08]", head[:64]):
+        return "orc"
     for magic, what in _UNREAD.items():
         if head.startswith(magic):
             raise FormatError(f"{name} is {what}")

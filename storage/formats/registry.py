@@ -9,14 +9,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
+from itertools import starmap
 from types import MappingProxyType, ModuleType
 
 from rowfit.core.errors import DataError, SpecError
 from rowfit.storage.formats.detect import detect_format
+from rowfit.storage.formats.folders import Folder, folders_of
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content, unwrap
 from rowfit.storage.options import Format, ReadOptions
-from rowfit.storage.source import File, RawBatch, SequentialSource, Source
+from rowfit.storage.source import Arrays, File, RawBatch, SequentialSource, Source
 
 MEDIA_TYPES: Mapping[str, str] = MappingProxyType(
     {
@@ -26,6 +28,9 @@ MEDIA_TYPES: Mapping[str, str] = MappingProxyType(
         "application/vnd.apache.arrow.stream": "arrow",
         "application/vnd.apache.parquet": "parquet",
         "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet": "xlsx",
+        "application/x-stata-dta": "stata",
+        "application/x-spss-sav": "spss",
+        "application/x-sas-data": "sas",
     }
 )
 
@@ -37,6 +42,10 @@ _MODULES: Mapping[Format, str] = {
     "ndjson": "json.ndjson",
     "parquet": "columnar.parquet",
     "arrow": "columnar.arrow",
+    "orc": "columnar.orc",
+    "stata": "columnar.statistical",
+    "spss": "columnar.statistical",
+    "sas": "columnar.statistical",
     "npy": "matrix.npy",
     "libsvm": "matrix.libsvm",
     "mtx": "matrix.mtx",
@@ -51,12 +60,15 @@ def open_files(
     b_file: File | None = None,
     max_expanded_bytes: int | None = None,
     targets: int = 1,
+    root: str | None = None,
+    partitions: Mapping[str, Mapping[str, str]] = MappingProxyType({}),
 ) -> Source:
     """The rows of `files`, one file after another. All have one format.
 
     `columns` promises that no other column will be asked for. `b_file` holds the targets of an npy
     or Matrix Market matrix; without it, the last `targets` columns of an npy matrix are b.
-    `max_expanded_bytes` bounds what each file may expand to.
+    `max_expanded_bytes` bounds what each file may expand to. `root` is the path or glob that gave
+    the files. `partitions` has, by a file's name, what a log says in place of its folders.
     """
     if not files:
         raise DataError("there are no files to read")
@@ -64,9 +76,13 @@ def open_files(
     contents: list[Content] = []
     formats: list[Format] = []
     for file in files:
-        content, head = unwrap(Content(file, max_expanded_bytes, file.name if several else None))
+        folders = folders_of(file.name, root)
+        if file.name in partitions:
+            folders = tuple(starmap(Folder, partitions[file.name].items()))
+        label = file.name if several else None
+        content, head = unwrap(Content(file, max_expanded_bytes, label, folders=folders))
         found = options.format or detect_format(file.name, content.suffix, head, options.encoding)
-        if formats and _MODULES[found] != _MODULES[formats[0]]:
+        if formats and found != formats[0] and not {found, formats[0]} <= {"csv", "tsv"}:
             raise DataError(
                 f"{files[0].name} is {formats[0]} but {file.name} is {found}; the files of one "
                 "source must have one format"
@@ -107,4 +123,4 @@ class _Chain(SequentialSource):
         for content in self.contents:
             for raw in _module(self.request.format).read(content, self.request, rows):
                 rows += len(raw)
-                yield raw
+                yield raw if isinstance(raw, Arrays) else content.place(raw)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from rowfit.storage.cells.names import expected
 from rowfit.storage.options import Format, ReadOptions
 from rowfit.storage.source import Source
 
@@ -17,6 +18,11 @@ class Request:
     columns: tuple[str, ...] | None = None
     b: Source | None = None
     targets: int = 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those that the table is expected to have."""
+        return expected(self.columns)
 
     @property
     def skip(self) -> int:

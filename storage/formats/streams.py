@@ -1,8 +1,7 @@
-"""The bytes of a file, with gzip and zip taken off as they are read."""
+"""The bytes of a file, with compression and archives taken off as they are read."""
 
 from __future__ import annotations
 
-import gzip
 import io
 import shutil
 import tempfile
@@ -11,24 +10,28 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
-from typing import IO, TYPE_CHECKING, Any, cast
+from typing import IO, TYPE_CHECKING, Any
 
 from rowfit.core.errors import FormatError
 from rowfit.core.lazy import lazy
-from rowfit.storage.cells.messages import check_expansion, decoding, listed
+from rowfit.storage.cells.messages import check_expansion, decoding
+from rowfit.storage.formats import packing
+from rowfit.storage.formats.folders import Folder
+from rowfit.storage.formats.packing import Layer
 from rowfit.storage.source import File
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
+    from rowfit.storage.table import Table
+
 HEAD_BYTES = 1 << 16
-_GZIP = None
 _MAX_LAYERS = 2
 
 
 @dataclass(frozen=True)
 class Content:
-    """A file's content. `layers` are its wrappers, outermost first: a zip member, or None for gzip.
+    """A file's content. `layers` are its wrappers, outermost first.
 
     `label` is the name to add to a line number, if the source has several files.
     """
@@ -36,7 +39,8 @@ class Content:
     file: File
     limit: int | None = None
     label: str | None = None
-    layers: tuple[str | None, ...] = ()
+    layers: tuple[Layer, ...] = ()
+    folders: tuple[Folder, ...] = ()
 
     @property
     def name(self) -> str:
@@ -46,9 +50,16 @@ class Content:
     @property
     def suffix(self) -> str:
         """The suffix that the content would have once unpacked."""
-        members = [layer for layer in self.layers if layer]
-        name = members[-1] if members else self.name.partition("?")[0]
-        return PurePosixPath(name.lower().removesuffix(".gz")).suffix
+        members = [layer.member for layer in self.layers if layer.member]
+        name = PurePosixPath((members[-1] if members else self.name.partition("?")[0]).lower())
+        return PurePosixPath(name.stem if name.suffix in packing.SUFFIXES else name).suffix
+
+    def place(self, table: Table, as_parquet: bool = False) -> Table:
+        """Give a batch what its file's place says of it. Parquet has every folder as a column."""
+        table.file = table.file or self.label
+        for key, value, inside in self.folders:
+            table.add_folder(key, value, shown=inside or as_parquet, new=not as_parquet)
+        return table
 
     @lazy
     def size(self) -> int:
@@ -62,14 +73,18 @@ class Content:
         with ExitStack() as stack:
             stream: IO[bytes] = stack.enter_context(self.file.open())
             for depth, layer in enumerate(self.layers):
-                if layer is _GZIP:
-                    inner = cast("IO[bytes]", gzip.GzipFile(fileobj=stream, mode="rb"))
+                if layer.member is None:
+                    inner = packing.DECOMPRESSORS[layer.kind](stream)
+                elif layer.kind == "tar":
+                    with decoding(self.name, "a tar archive"):
+                        inner = packing.tar_member(stream, layer.member)
                 else:
                     stream = _spooled(stream, stack) if depth else stream
                     with decoding(self.name, "a zip file"):
                         archive = stack.enter_context(zipfile.ZipFile(stream))
-                        check_expansion(self.name, archive.getinfo(layer).file_size, self.limit)
-                        inner = archive.open(layer)
+                        size = archive.getinfo(layer.member).file_size
+                        check_expansion(self.name, size, self.limit)
+                        inner = archive.open(layer.member)
                 stream = io.BufferedReader(_Expanding(stack.enter_context(inner), self))
             yield _spooled(stream, stack) if seekable and self.layers else stream
 
@@ -114,34 +129,22 @@ def read_fully(stream: IO[bytes], size: int) -> bytes:
 
 
 def unwrap(content: Content) -> tuple[Content, bytes]:
-    """What lies inside any gzip and zip wrappers, and its first bytes. A workbook stays zipped."""
-    while True:
-        head = content.head()
-        layer: str | None = _GZIP
-        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    """What lies inside any wrappers, and its first bytes. A workbook stays zipped."""
+    while (kind := packing.wrapper_of(head := content.head())) is not None:
+        members = None
+        if kind == "zip":
             with content.open(seekable=True) as stream, decoding(content.name, "a zip file"):
                 members = zipfile.ZipFile(stream).namelist()
             if "[Content_Types].xml" in members:
-                return content, head
-            layer = _data_member(content.name, members)
-        elif not head.startswith(b"\x1f\x8b"):
-            return content, head
+                break
+        elif kind == "tar":
+            with content.open() as stream, decoding(content.name, "a tar archive"):
+                members = packing.tar_members(stream)
+                while stream.read(1 << 20):  # a checksum of the compression comes last
+                    pass
         if len(content.layers) == _MAX_LAYERS:
             raise FormatError(f"{content.name} is compressed more than twice; unpack it first")
+        what = f"the {kind} archive {content.name}"
+        layer = Layer(kind, None if members is None else packing.data_member(what, members))
         content = replace(content, layers=(*content.layers, layer))
-
-
-def _data_member(name: str, members: list[str]) -> str:
-    def is_litter(member: str) -> bool:
-        path = PurePosixPath(member.lower())
-        hidden = any(part.startswith(".") or part == "__macosx" for part in path.parts)
-        return hidden or member.endswith("/") or path.name in ("", "thumbs.db", "desktop.ini")
-
-    data = [member for member in members if not is_litter(member)]
-    if len(data) > 1:
-        notes = ("readme", "license", "licence")
-        data = [m for m in data if PurePosixPath(m.lower()).stem not in notes] or data
-    if len(data) != 1:
-        held = listed(data) if data else "none"
-        raise FormatError(f"{name} must hold one data file, but holds {held}; unpack it first")
-    return data[0]
+    return content, head

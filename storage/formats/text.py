@@ -2,6 +2,7 @@
 
 A block holds the lines that end between two edges, which lie at even steps in the file's bytes. So
 a reader that starts partway through a file gets the same blocks as one that read all before them.
+No edge lies just before the file's end, so that a footer is all in the last block.
 """
 
 from __future__ import annotations
@@ -29,6 +30,11 @@ _TAIL_BYTES = 1 << 10
 _WINDOW_BYTES = 1 << 16
 # These have one byte for each character, and agree with ASCII.
 _CODE_PAGES = ("ascii", "cp125", "cp437", "cp850", "iso8859-", "koi8-", "mac-roman")
+
+
+def last_margin() -> int:
+    """The fewest bytes between an edge and the end of its file."""
+    return BLOCK_BYTES >> 8
 
 
 class Bookmark(NamedTuple):
@@ -79,7 +85,7 @@ class Text:
         step: int | None = None,
     ) -> None:
         self.content, self.encoding, self.step = content, encoding, step or BLOCK_BYTES
-        self.at, self.ended = start, False
+        self.at, self.ended, self.in_last_block = start, False, False
         self._skip, self._stop = skip, stop
 
     def pieces(self) -> Iterator[tuple[bytes, bool]]:
@@ -88,11 +94,15 @@ class Text:
         with self.content.open() as stream:
             if offset:
                 stream.seek(offset)
-            final = False
+            final, ahead = False, b""
             while not final and (self._stop is None or self.at.edge < self._stop):
                 edge = max(self.at.edge + self.step, 64)
-                data = read_fully(stream, edge - offset)
+                data = ahead + read_fully(stream, edge - offset - len(ahead))
                 final, self.at = len(data) < edge - offset, self.at._replace(edge=edge)
+                if not final and (self.content.layers or self.content.size < edge + last_margin()):
+                    ahead = read_fully(stream, last_margin())
+                    if final := len(ahead) < last_margin():
+                        data += ahead
                 if not offset:
                     self.encoding = _encoding_of(data, self.encoding)
                     if not self.encoding and data.startswith(codecs.BOM_UTF8):
@@ -113,7 +123,7 @@ class Text:
         rest = b""
         for piece, final in self.pieces():
             data, after = self._last_lines(rest + piece) if final else _ended_lines(rest, piece)
-            block, skipped = _unified(data), 0
+            block, skipped, self.in_last_block = _unified(data), 0, final
             if self.at.line <= self._skip:
                 skipped = min(self._skip + 1 - self.at.line, count_lines(block))
                 block = block.split(b"\n", skipped)[-1]
@@ -126,7 +136,10 @@ class Text:
                 yield found
             del found
             if left and (final or len(rest) - len(after) > MAX_RECORD_BYTES):
-                raise DataError(f"{self._place(self.at.line)}: a quote is opened and never closed")
+                raise DataError(
+                    f"{self._place(self.at.line)}: a quote is opened and never closed; if quotes "
+                    "are plain text here, set read.quoting to false"
+                )
             if len(after) > MAX_RECORD_BYTES:
                 where = self._place(self.at.line + left)
                 raise DataError(f"{where} is longer than {MAX_RECORD_BYTES:,} bytes")

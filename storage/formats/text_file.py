@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, Self
 
 from rowfit.storage.formats.request import Request
@@ -24,7 +23,7 @@ class Parser(ABC):
         self.content, self.request = content, request
 
     @abstractmethod
-    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
+    def parse(self, block: bytes, line: int, kinds: Kinds | None, last: bool) -> Parsed[Table]:
         """Return the whole records of `block`, whose first line is number `line`.
 
         `kinds` is given only to the tasks of a large source, which may be slow to start.
@@ -68,6 +67,7 @@ class TextFile:
     def __next__(self) -> Table:
         batch = next(self._batches)
         self.rows += len(batch)
+        self.text.content.place(batch)
         return batch
 
     @property
@@ -91,6 +91,6 @@ class TextFile:
 
 
 def _batches(text: Text, parser: Parser, kinds: Kinds | None) -> Iterator[Table]:
-    yield from text.parsed(partial(parser.parse, kinds=kinds))
+    yield from text.parsed(lambda block, line: parser.parse(block, line, kinds, text.in_last_block))
     if text.ended and (last := parser.finish()) is not None:
         yield last

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from rowfit.storage.formats.text import Bookmark, Text, guess_bookmark
+from rowfit.core.errors import DataError
+from rowfit.storage.formats.text import Bookmark, Text, guess_bookmark, last_margin
 from rowfit.storage.formats.text_file import Parser, TextFile
 from rowfit.storage.source import Extent, Kinds, Partition, Position, Speculation
 from rowfit.storage.table import Table
 
-_STRIDE = 4
+STRIDE = 4
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,10 @@ class _Unread(Speculation):
         if isinstance(self._range.start, int):
             assumed = {key: file.position[key] for key in ("file", "byte", "edge", "dialect")}
         self.extent = _Extent(assumed=assumed)
-        yield from file
+        for batch in file:
+            if assumed and batch.notes:
+                raise DataError("a note must name its true line, as an error must")
+            yield batch
         self.extent = _Extent(file.rows, file.position, assumed)
 
 
@@ -99,10 +103,10 @@ def ranges(file: TextFile, size: int) -> Iterator[Partition]:
             return
         yield _speculative(partial(_InHand, batch, file.position))
     span, total = Range.rest_of(file), file.text.content.size
-    if size >= 2 * _STRIDE * span.step:  # fewer batches, whose edges are still edges of the grid
-        span = replace(span, step=_STRIDE * span.step)
+    if size >= 2 * STRIDE * span.step:  # fewer batches, whose edges are still edges of the grid
+        span = replace(span, step=STRIDE * span.step)
     size = max(size // span.step, 1) * span.step
-    for stop in range(file.text.at.edge + size, total + 1, size):
+    for stop in range(file.text.at.edge + size, total + 1 - last_margin(), size):
         yield _speculative(partial(_Unread, replace(span, stop=stop)))
         span = replace(span, start=stop)
     yield _speculative(partial(_Unread, span))

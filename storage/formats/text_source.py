@@ -9,7 +9,7 @@ from itertools import chain
 
 from rowfit.core.errors import RowfitError
 from rowfit.core.lazy import lazy
-from rowfit.storage.formats import text_ranges
+from rowfit.storage.formats import text, text_ranges
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.formats.text import Bookmark, Text, can_seek, encoding_of
@@ -30,8 +30,16 @@ class TextSource(SplittableSource):
     request: Request
     parser: type[Parser]
 
-    @lazy
+    @property
     def split_bytes(self) -> int:
+        return self._split_bytes
+
+    @property
+    def least_batches(self) -> int:
+        return self.split_bytes // (text_ranges.STRIDE * text.BLOCK_BYTES)
+
+    @lazy
+    def _split_bytes(self) -> int:
         total = sum(each.size * (_USUAL_EXPANSION if each.layers else 1) for each in self.contents)
         if total < _LEAST_SPLIT_BYTES:
             return 0
@@ -90,8 +98,8 @@ class TextSource(SplittableSource):
 
     def _open(self, number: int, before: int) -> TextFile:
         content, request = self.contents[number], self.request
-        text = Text(content, request.options.encoding, request.skip)
-        return TextFile(number, before, text, self.parser(content, request))
+        lines = Text(content, request.options.encoding, request.skip)
+        return TextFile(number, before, lines, self.parser(content, request))
 
 
 def _moved_to(file: TextFile, position: Position) -> TextFile | None:

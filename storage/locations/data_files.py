@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
+from rowfit.core.errors import ForbiddenError, SourceError
+from rowfit.storage.locations.lakes import Partitions, live_files, refuse_unread
 from rowfit.storage.locations.local_path import LocalPath
 from rowfit.storage.locations.location import Location, RefusedError
 
@@ -15,6 +19,8 @@ _MARKER = re.compile(
     r"|_temporary|_delta_log"
 )
 
+_TABLE_ROOT = re.compile(r"(.+?)(?:[/\\][^/\\]+=[^/\\]*)*[/\\][^/\\]+\.parquet")
+
 
 @dataclass(frozen=True)
 class DataFiles:
@@ -22,18 +28,22 @@ class DataFiles:
     """Pinned, in reading order."""
     stamped: list[Location]
     """Those, and the empty markers that the fingerprints of stored jobs count among them."""
+    partitions: dict[str, Partitions]
+    """By name, for the files of a Delta table."""
 
 
-def data_files(location: Location) -> DataFiles:
+def data_files(location: Location, locate: Callable[[str], Location]) -> DataFiles:
     """The file at `location`, else the files below it, else what it matches as a glob."""
-    refusal = None
+    refusal, logged = None, dict[str, Partitions]()
     try:
-        found = _below(location)
+        found = _below(location, logged)
     except RefusedError as error:
         found, refusal = [], error
     if not found:
-        matched = (file for match in location.matches() for file in _below(match))
+        matched = (file for match in location.matches() for file in _below(match, logged))
         found = list({file.name: file for file in matched}.values())
+    if [file.name for file in found] != [location.name]:
+        found = _still_live(found, location, logged, locate)
     if not found and refusal is not None:
         raise refusal
     named = set(_parts(location))
@@ -46,10 +56,37 @@ def data_files(location: Location) -> DataFiles:
             file.pin.size == 0 and (isinstance(file, LocalPath) or not markers[0].startswith("_"))
         ):
             stamped.append(file)
-    return DataFiles(files, stamped)
+    return DataFiles(files, stamped, logged)
 
 
-def _below(location: Location) -> list[Location]:
+def _still_live(
+    files: list[Location],
+    source: Location,
+    logged: dict[str, Partitions],
+    locate: Callable[[str], Location],
+) -> list[Location]:
+    """Return `files` less those that the log of a table above the source has removed."""
+    roots = {
+        file.name: root[1]
+        for file in files
+        if file.name not in logged and (root := _TABLE_ROOT.fullmatch(file.name))
+    }
+    tables = set()
+    for name in set(roots.values()):
+        with suppress(SourceError, ForbiddenError):
+            if name.endswith(("/data", "\\data")):  # where Iceberg keeps its files
+                refuse_unread(above := locate(name[:-5]), above.entries())
+        if f"{name}/".replace(os.sep, "/").startswith("/".join(_parts(source)) + "/"):
+            continue  # it was listed on the way down
+        with suppress(RefusedError, ForbiddenError):
+            folder = locate(name)
+            if (live := live_files(folder, folder.entries())) is not None:
+                tables.add(name)
+                logged |= {file.name: values for file, values in live}
+    return [file for file in files if file.name in logged or roots.get(file.name) not in tables]
+
+
+def _below(location: Location, logged: dict[str, Partitions]) -> list[Location]:
     try:
         file = location.pinned()
     except RefusedError:
@@ -62,9 +99,12 @@ def _below(location: Location) -> list[Location]:
         # Some tools mark a folder on S3 with an empty object of the same name.
         if not (names := _entries(location, optional=file is not None)):
             return [] if file is None else [file]
+    if (live := live_files(location, names)) is not None:
+        logged |= {file.name: values for file, values in live}
+        return [file for file, _ in live]
     # Writers leave markers and checksums such as _SUCCESS and .part.crc beside the data.
     visible = (name for name in names if not name.startswith(("_", ".")))
-    return [file for name in visible for file in _below(location.child(name))]
+    return [file for name in visible for file in _below(location.child(name), logged)]
 
 
 def _entries(location: Location, optional: bool) -> list[str]:

@@ -21,6 +21,7 @@ from rowfit.storage.locations.ledger import Ledger
 from rowfit.storage.zarr.chunks import plain_chunks
 from rowfit.storage.zarr.metadata import Node, check_codecs
 from rowfit.storage.zarr.store import LocationStore
+from rowfit.storage.zarr.times import marks_gaps
 
 _NO_CHUNK = np.iinfo(np.uint64).max
 
@@ -161,8 +162,13 @@ class ZarrArray:
         self._offset = float(attributes.get("add_offset", 0))
         self._markers: list[Any] = []
         self.notes = list(self.node.notes)
+        self._flips_sign = (self.dtype.kind, str(attributes.get("_Unsigned")).lower()) in (
+            ("i", "true"),
+            ("u", "false"),
+        )
         if self.dtype.kind not in "iuf":
             return
+        self._markers += marks_gaps(attributes, self.dtype)
         for marker in (attributes.get("_FillValue"), attributes.get("missing_value")):
             for value in marker if isinstance(marker, list) else [marker]:
                 if isinstance(value, str) and value.endswith("="):  # xarray's floats in Zarr v3
@@ -182,11 +188,16 @@ class ZarrArray:
         self._markers = [marker for marker in self._markers if not math.isnan(marker)]
 
     def _unpacked(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self._flips_sign:
+            values = values.view(values.dtype.str.translate(str.maketrans("iu", "ui")))
         if not self._markers and (self._scale, self._offset) == (1, 0):
             return values
         numbers = values.astype(np.float64) * self._scale + self._offset
         for marker in self._markers:
             with np.errstate(over="ignore"):
                 stored = values.dtype.type(marker) if values.dtype.kind == "f" else marker
+            if self._flips_sign and isinstance(marker, int):  # it may be given with either sign
+                least, count = np.iinfo(values.dtype).min, 256**values.itemsize
+                stored = (marker - least) % count + least
             numbers[values == stored] = np.nan
         return numbers

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rowfit.core.errors import DataError, SourceError
-from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.columns import Cells, to_arrow
+from rowfit.storage.cells.messages import listed
+from rowfit.storage.cells.names import expected, fold
 from rowfit.storage.matrices import ChunkedSource, read_spans, unit_rows
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Span, rows_of
@@ -16,6 +19,7 @@ from rowfit.storage.table import Labels, Table
 from rowfit.storage.zarr.array import ZarrArray
 from rowfit.storage.zarr.metadata import Node
 from rowfit.storage.zarr.opener import Opener, holding, member, own_attributes
+from rowfit.storage.zarr.times import time_coding
 
 
 class ZarrTable(ChunkedSource):
@@ -23,7 +27,9 @@ class ZarrTable(ChunkedSource):
         self, group: Node, wanted: Sequence[str] | None, options: ReadOptions, opener: Opener
     ) -> None:
         self._options = options
-        nodes = _named_columns(group, wanted) if wanted else _all_columns(group)
+        nodes, self._notes = (
+            (_named_columns(group, wanted), ()) if wanted else _all_columns(group, wanted)
+        )
         self._columns = {name: opener.array(node) for name, node in nodes.items()}
         if not self._columns:
             raise SourceError(
@@ -33,7 +39,7 @@ class ZarrTable(ChunkedSource):
             )
         first = next(iter(self._columns.values()))
         for array in self._columns.values():
-            if len(array.shape) != 1 or array.dtype.kind not in "biufUSTOM":
+            if len(array.shape) != 1 or array.dtype.kind not in "biufUSTOMm":
                 raise DataError(
                     f"{array.name} is {array.dtype} of shape {array.shape}, "
                     "but a column must be a vector of real numbers or text"
@@ -51,10 +57,10 @@ class ZarrTable(ChunkedSource):
             columns, absent = {}, 0
             for name, array in self._columns.items():
                 values, missing = read_spans(array, group)
-                columns[name] = _labelled(array, values)
+                columns[name] = _decoded(array, values)
                 absent += missing
             table = Table.from_arrays(columns, self._options, rows_of(group))
-            table.absent_chunks = absent
+            table.absent_chunks, table.notes = absent, self._notes
             yield table
 
 
@@ -63,19 +69,29 @@ def _keys(group: Node) -> dict[str, str]:
     return dict(own_attributes(group).get("columns") or ((n, n) for n in group.member_names()))
 
 
-def _all_columns(group: Node) -> dict[str, Node]:
-    columns, promised = {}, "columns" in own_attributes(group)
+def _all_columns(
+    group: Node, hint: Sequence[str] | None
+) -> tuple[dict[str, Node], tuple[str, ...]]:
+    """Return the columns, and a note of the arrays that are none."""
+    columns, others, promised = {}, [], "columns" in own_attributes(group)
+    asked = set(map(fold, expected(hint)))
     for name, key in _keys(group).items():
         node = member(group, key) if promised else group.member(key)
-        if node is None or len(node.metadata.get("shape", ())) != 1:
+        if node is None or not (rank := len(node.metadata.get("shape", ()))):
             continue
         dimensions = node.metadata.get("dimension_names") or node.attributes.get(
             "_ARRAY_DIMENSIONS"
         )
         # An array named after its own dimension is xarray's index, not a variable.
-        if dimensions != [key]:
+        if rank == 1 and (dimensions != [key] or fold(name) in asked):
             columns[name] = node
-    return columns
+        else:
+            others.append(name)
+    note = (
+        f"Left out, as a dimension's own coordinate or as no vector: {listed(others)}. List a "
+        "coordinate under features to use it, or under exclude."
+    )
+    return columns, (note,) if others else ()
 
 
 def _named_columns(group: Node, wanted: Sequence[str]) -> dict[str, Node]:
@@ -90,6 +106,18 @@ def _named_columns(group: Node, wanted: Sequence[str]) -> dict[str, Node]:
     return columns
 
 
+def _decoded(array: ZarrArray, values: Any) -> Any:
+    attributes = array.node.attributes
+    if attributes.get("dtype") == "bool" and values.dtype.kind in "iu":
+        return values != 0
+    try:
+        coding = time_coding(attributes) if array.dtype.kind in "iuf" else None
+    except ValueError:  # as stored, and only ever beside values in the same unit
+        stored = Cells(to_arrow(values))
+        return replace(stored, unit=f"({attributes.get('units')})"[:100], underlying=stored)
+    return _labelled(array, values) if coding is None else coding.cells(values)
+
+
 def _labelled(array: ZarrArray, values: Any) -> Any:
     levels = array.node.attributes.get("levels")
     if not isinstance(levels, list) or array.dtype.kind != "i":
@@ -99,4 +127,6 @@ def _labelled(array: ZarrArray, values: Any) -> Any:
     used, codes = np.unique(np.append(np.nan_to_num(values, nan=-1), -1), return_inverse=True)
     if used[0] < -1 or used[-1] >= len(levels):
         raise SourceError(f"{array.name} holds a code that is not among its {len(levels):,} levels")
-    return Labels(codes[:-1] - 1, tuple(str(levels[int(code)]) for code in used[1:]))
+    said: Any = array.node.attributes.get("label_type")
+    found = tuple(str(levels[int(code)]) for code in used[1:])
+    return Labels(codes[:-1] - 1, found, said if said in ("boolean", "text") else "any")

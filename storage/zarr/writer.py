@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rowfit.core.errors import DataError, StorageError
-from rowfit.storage.cells.messages import quoted
+from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
+from rowfit.storage.cells.numerals import looks_numeric
 from rowfit.storage.source import Arrays, RawBatch
 from rowfit.storage.table import Kind, Labels, Table
 from rowfit.storage.zarr.opener import STORE_FORMAT
+from rowfit.storage.zarr.times import time_attributes
 
 _CHUNK_BYTES = 8 << 20
 _COLUMN_ROWS = 1 << 16
@@ -130,6 +132,9 @@ class _Column:
         self._group, self.name, self.key, self.kind = group, name, key, kind
         self._appender: Appender | None = None
         self._levels: dict[str, int] = {}
+        self._unit: str | None = None
+        self._attributes: dict[str, Any] = {}
+        self.notes: dict[str, None] = {}
         self.holds_codes = False
         self.gaps = 0
         """Rows passed before the first value showed what kind of column this is."""
@@ -138,7 +143,9 @@ class _Column:
         if (column := table.column(self.name, self.kind)) is None:
             self.gaps += len(table)
         elif isinstance(column, Labels):
-            self.kind = self.kind or "text"
+            numerals = any(map(looks_numeric, column.levels))
+            self.kind = self.kind or ("category" if numerals else "text")
+            self._attributes.setdefault("label_type", column.type)
             codes = [self._levels.setdefault(level, len(self._levels)) for level in column.levels]
             if len(self._levels) > _MAX_LEVELS:
                 raise DataError(
@@ -149,7 +156,15 @@ class _Column:
         else:
             self.kind = "number"
             self.holds_codes = self.holds_codes or table.holds_codes(self.name)
+            if self._unit not in (None, column.unit) and column.unit is not None:
+                raise DataError(
+                    f"column {quoted(self.name)}, {table.where(0)} and on: its unit changes from "
+                    f"{quoted(self._unit)} to {quoted(column.unit)}"
+                )
+            self._unit = self._unit or column.unit
             self._write(column.values)
+        if column is not None and column.note:
+            self.notes[f"Column {quoted(self.name)} {column.note}"] = None
 
     def _write(self, values: NDArray[Any]) -> None:
         if self._appender is None:
@@ -167,7 +182,8 @@ class _Column:
         assert self._appender is not None
         self._appender.finish()
         if self._appender.array.dtype.kind == "i":
-            self._appender.array.update_attributes({"levels": list(self._levels)})
+            self._attributes["levels"] = list(self._levels)
+        self._appender.array.update_attributes(self._attributes | time_attributes(self._unit))
 
 
 class TableWriter:
@@ -177,10 +193,15 @@ class TableWriter:
         self._group, self._wanted = group, wanted
         self._categorical = {fold(name) for name in categorical}
         self._columns: dict[str, _Column] = {}
+        self._notes: dict[str, None] = {}
         self._rows = 0
 
     def add(self, raw: RawBatch) -> None:
         assert isinstance(raw, Table)
+        self._notes |= dict.fromkeys(raw.notes)
+        if self._wanted is None and raw.row_labels:
+            left = f"The saved row index {listed(raw.row_labels)} was left out."
+            self._notes[f"{left} Name it under --columns to keep it."] = None
         for name in self._wanted or raw.names:
             if (folded := fold(name)) not in self._columns:
                 # A user's name becomes a folder's only where that is safe on every file system.
@@ -196,6 +217,12 @@ class TableWriter:
         for column in self._columns.values():
             column.add(raw)
         self._rows += len(raw)
+
+    @property
+    def notes(self) -> list[str]:
+        """What reading left out or assumed."""
+        own = (column for column in self._columns.values() if not column.holds_codes)
+        return [*self._notes, *(note for column in own for note in column.notes)]
 
     @property
     def codes_as_numbers(self) -> list[str]:

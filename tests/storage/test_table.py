@@ -47,9 +47,54 @@ def test_a_number_among_text_is_refused(values, kind):
         column(values, kind)
 
 
-@pytest.mark.parametrize("values", [["$5", "$6"], ["5%", "6%"], ["1,5", "2,5"]])
+@pytest.mark.parametrize("values", [["$1,5", "$2,5"], ["5,5%", "6,5%"], ["1,5", "2,5"]])
 def test_numbers_in_an_unread_style_do_not_become_categories(values):
     with pytest.raises(DataError, match="row 0"):
+        column(values)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (["$5", "-$1,250.50", "$-2", "($3)", "$ (4)", "$ -", "7"], [5, -1250.5, -2, -3, -4, 0, 7]),
+        (["$1,250", "$990"], [1250, 990]),
+        (["5 €", "−6€", None], [5, -6, None]),
+        (["CHF 1'250", "CHF 3"], [1250, 3]),
+        (["R$ 5", "R$6"], [5, 6]),
+        (["12 USD", "13 USD"], [12, 13]),
+        (["(5)", "6", "7.5-"], [-5, 6, -7.5]),
+        (["5%", "12.5 %", "0", "(2%)"], [0.05, 0.125, 0, -0.02]),
+        (["2 kg", "3.5kg", "n/a", "4"], [2, 3.5, None, 4]),
+        (["1 year", "2 years"], [1, 2]),
+        (["-3 °C", "20°C"], [-3, 20]),
+        (["1 days 01:00:00", "-1 days +23:00:00", "0:00:01.5"], [90_000, -3600, 1.5]),
+        (["1970-01-02T12:00:00Z", "1970-01-02 13:00+01:00", "1969-12-31"], [1.5, 1.5, -1]),
+    ],
+)
+def test_amounts_shares_measures_and_times_are_numbers(values, expected):
+    assert column(values) == column(values, "number") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "values", [["4G", "5G"], ["1st", "2nd"], ["500 MB", "1 GB"], ["18-24", "65+"], ["1 year", "x"]]
+)
+def test_names_that_start_with_a_number_stay_levels(values):
+    assert column(values) == column(values, "text") == values
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (["$5", "6 €"], 'row 1: "6 €" and "\\$5" differ in unit'),
+        (["5%", "6"], 'row 1: "6" and "5%" differ in unit'),
+        (["2 kg", "500 g", "7"], "differ in unit"),
+        (["$5", "$6", "free"], 'row 2: "free" is not a number'),
+        (["$5", "($6"], 'row 1: "\\(\\$6" is not a number'),
+        (["1,250 €"], "could be 1.250 or 1250"),
+    ],
+)
+def test_amounts_that_do_not_go_together_are_refused(values, message):
+    with pytest.raises(DataError, match=message):
         column(values)
 
 
@@ -102,10 +147,11 @@ def test_a_categorical_type_gives_labels_of_the_levels_that_occur(kind):
         assert sorted(table.column("x", kind).levels) == ["1", "3"]
 
 
-def test_times_are_labels_of_their_iso_text():
+def test_times_are_days_or_as_labels_their_iso_text():
     times = [dt.datetime(2024, 1, 2, 3, 4, 5), dt.datetime(2024, 1, 2)]
     for values in (times, pa.array(times, pa.timestamp("ns")), np.array(times, "M8[s]")):
-        assert column(values) == ["2024-01-02T03:04:05", "2024-01-02"]
+        assert column(values, "category") == ["2024-01-02T03:04:05", "2024-01-02"]
+        assert column(values) == pytest.approx([19_724 + 11_045 / 86_400, 19_724], abs=1e-10)
 
 
 def test_names_match_exactly_before_loosely():

@@ -9,7 +9,7 @@ from rowfit.engine.learning import snapshot
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.estimate import estimate_of
-from rowfit.engine.rows.sources import Reading
+from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
 from rowfit.solvers.linalg.blas import single_thread

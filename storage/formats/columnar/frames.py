@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
 from rowfit.storage.cells.columns import Cells, from_numpy, from_objects
 from rowfit.storage.cells.messages import Places, quoted
-from rowfit.storage.cells.names import is_row_label
+from rowfit.storage.cells.names import fold
 from rowfit.storage.cells.numerals import Marks
+from rowfit.storage.formats.columnar.fields import cells_of, is_span
 from rowfit.storage.formats.spans import bundles, grid, joined, row_numbers, rows_per_batch
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import IndexedSource, Span
@@ -29,23 +30,44 @@ def open_frame(frame: object, options: ReadOptions) -> IndexedSource | None:
     """The rows of `frame`, or None if it is not a kind of table."""
     table: Any = frame
     columns: list[tuple[object, Any]]
-    if _is(frame, "pandas", "DataFrame"):
-        columns = list(table.items())
-    elif _is(frame, "polars", "DataFrame"):
+    if is_a(frame, "pandas", "DataFrame"):
+        return FrameSource.of_pandas(frame, options)
+    if is_a(frame, "polars", "DataFrame"):
         columns = [(series.name, series) for series in table.get_columns()]
     elif isinstance(frame, pa.Table | pa.RecordBatch):
-        pairs = zip(table.schema.names, table.columns, strict=True)
-        columns = [(name, array) for name, array in pairs if not is_row_label(name)]
+        by_pandas = b"pandas" in (table.schema.metadata or {})
+        pairs = zip(table.schema, table.columns, strict=True)
+        columns = [(field.name, _Field(array, field, by_pandas)) for field, array in pairs]
     elif isinstance(frame, Mapping):
         columns = [(name, _sliceable(name, values)) for name, values in frame.items()]
     else:
         return None
-    return _FrameSource([str(name) for name, _ in columns], [c for _, c in columns], options)
+    return FrameSource(columns, options)
 
 
-class _FrameSource(IndexedSource):
-    def __init__(self, names: list[str], columns: list[Any], options: ReadOptions) -> None:
+@dataclass(frozen=True)
+class _Field:
+    array: Any
+    field: Any
+    by_pandas: bool
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+
+class FrameSource(IndexedSource):
+    """The first `index` columns are a row index. `part` names the frame among several."""
+
+    def __init__(
+        self,
+        named: list[tuple[object, Any]],
+        options: ReadOptions,
+        index: int = 0,
+        part: str | None = None,
+    ) -> None:
+        names, columns = [str(name) for name, _ in named], [column for _, column in named]
         self._names, self._columns, self._options = names, columns, options
+        self._index, self._part = index, part
         self.rows = len(columns[0]) if columns else 0
         self.row_bytes = 8 * max(len(columns), 1)
         for name, column in zip(names, columns, strict=True):
@@ -55,6 +77,14 @@ class _FrameSource(IndexedSource):
                     f"{quoted(names[0])} has {self.rows:,}"
                 )
 
+    @classmethod
+    def of_pandas(cls, frame: Any, options: ReadOptions, part: str | None = None) -> FrameSource:
+        """An index with a name is there for whoever asks for it."""
+        taken = {fold(str(name)) for name in frame.columns}
+        names = [n for n in frame.index.names if n is not None and fold(str(n)) not in taken]
+        levels = [(n, frame.index.get_level_values(n).to_series()) for n in dict.fromkeys(names)]
+        return cls([*levels, *frame.items()], options, len(levels), part)
+
     def edges(self) -> Ints:
         return grid(self.rows)
 
@@ -63,8 +93,8 @@ class _FrameSource(IndexedSource):
         for bundle in bundles(joined(spans, self.rows), rows_per_batch(self.row_bytes)):
             columns = {i: _Rows(column, bundle, decimal) for i, column in enumerate(self._columns)}
             rows = sum(stop - start for start, stop in bundle)
-            where = Places("row", row_numbers(bundle))
-            yield Table(self._names, columns, rows, self._options, where)
+            where = Places("row", row_numbers(bundle), self._part)
+            yield Table(self._names, columns, rows, self._options, where, index=self._index)
 
 
 @dataclass(frozen=True)
@@ -76,6 +106,8 @@ class _Rows:
     decimal: str
 
     def load(self) -> Cells:
+        if isinstance(own := self.column, _Field):
+            return cells_of(replace(self, column=own.array)._taken(), own.field, own.by_pandas)
         values = self._taken()
         if isinstance(values, pa.Array | pa.ChunkedArray):
             return Cells.of(values)
@@ -86,19 +118,20 @@ class _Rows:
         dtype = str(values.dtype).lower()
         if dtype != "object":
             try:
-                is_pandas = _is(values, "pandas", "Series")
+                is_pandas = is_a(values, "pandas", "Series")
                 array = pa.array(values) if is_pandas else values.to_arrow()
-                if not isinstance(array.type, pa.BaseExtensionType):
-                    return Cells.of(array)
+                field = pa.field("", array.type)
+                if is_span(field) or not isinstance(array.type, pa.BaseExtensionType):
+                    return cells_of(array, field, is_pandas)
             except (pa.ArrowException, TypeError, ValueError, OverflowError):
                 pass  # Such as categories of mixed types, which Arrow cannot hold.
         cells = from_objects(values.to_list(), self.decimal)
-        return cells if cells.refusal else Cells(cells.array, dtype == "category")
+        return replace(cells, categorical=True) if dtype == "category" else cells
 
     def _taken(self) -> Any:
         if isinstance(self.column, list):
             return [value for start, stop in self.spans for value in self.column[start:stop]]
-        indexed = self.column.iloc if _is(self.column, "pandas", "Series") else self.column
+        indexed = self.column.iloc if is_a(self.column, "pandas", "Series") else self.column
         rows = row_numbers(self.spans)
         if isinstance(rows, int):
             return indexed[slice(*self.spans[0])]
@@ -109,16 +142,16 @@ class _Rows:
         return indexed[rows]
 
 
-def _is(value: object, module: str, name: str) -> bool:
+def is_a(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def _sliceable(name: object, values: Any) -> Any:
     if isinstance(values, pa.Array | pa.ChunkedArray | list):
         return values
-    if _is(values, "pandas", "Series") or _is(values, "polars", "Series"):
+    if is_a(values, "pandas", "Series") or is_a(values, "polars", "Series"):
         return values
-    if _is(values, "pandas", "Categorical"):
+    if is_a(values, "pandas", "Categorical"):
         return sys.modules["pandas"].Series(values)
     if isinstance(values, tuple | range):
         return list(values)

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import base64
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import IO, Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +14,10 @@ import pyarrow.parquet as pq
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError, SourceError
-from rowfit.storage.cells.columns import Cells, strings, to_arrow, to_numpy
+from rowfit.storage.cells.columns import Cells, to_numpy
 from rowfit.storage.cells.messages import Places, check_expansion, decoding
-from rowfit.storage.cells.names import is_row_label, wanted
+from rowfit.storage.cells.names import wanted
+from rowfit.storage.formats.columnar.fields import cells_of, is_span
 from rowfit.storage.formats.columnar.parquet_sizes import measure
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.spans import across, joined, rows_per_batch
@@ -45,7 +44,9 @@ class _Part:
     coded: tuple[str, ...]
     categorical: frozenset[int]
     refused: dict[int, Cells]
-    partitions: dict[int, str]
+    spans: dict[int, Any]
+    """The fields that hold pandas' periods or intervals."""
+    ordered: frozenset[int]
     group_rows: tuple[int, ...]
     batch_rows: int
 
@@ -112,12 +113,13 @@ class ParquetSource(IndexedSource):
             array = batch.column(name)
             if pa.types.is_dictionary(array.type):
                 _check_codes(array)
-            columns[i] = Cells(array, i in part.categorical)
-        for i, value in part.partitions.items():
-            codes = to_arrow(np.zeros(rows, np.int8))
-            columns[i] = Cells(pa.DictionaryArray.from_arrays(codes, strings([value])))
+            ordered = i in part.ordered and pa.types.is_dictionary(array.type)
+            columns[i] = Cells(array, i in part.categorical, ordered=ordered)
+            if i in part.spans:
+                columns[i] = cells_of(array, part.spans[i], by_pandas=True)
         where = Places("row", first, part.content.label)
-        return Table(part.names, columns, rows, self._options, where)
+        table = Table(part.names, columns, rows, self._options, where)
+        return part.content.place(table, as_parquet=True)
 
 
 def open_source(contents: Sequence[Content], request: Request) -> Source:
@@ -128,13 +130,10 @@ def open_source(contents: Sequence[Content], request: Request) -> Source:
 def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
     with content.open(seekable=True) as stream, decoding(content.name, "Parquet"):
         file = pq.ParquetFile(stream)
-        fields = [field for field in file.schema_arrow if not is_row_label(field.name)]
-        names = [field.name for field in fields]
-        folders = {k: v for k, v in _partitions(content.name).items() if k not in names}
-        partitions = dict(enumerate(folders.values(), len(names)))
+        fields, names = list(file.schema_arrow), file.schema_arrow.names
         stored, refused = {}, {}
         for i in wanted(names, hint):
-            if _is_readable(fields[i].type):
+            if _is_readable(fields[i].type) or is_span(fields[i]):
                 stored[i] = names[i]
             else:
                 refused[i] = Cells.refused(fields[i].type)
@@ -142,12 +141,13 @@ def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
         declared = _declared_categorical(file)
         return _Part(
             content,
-            (*names, *folders),
+            tuple(names),
             stored,
             coded,
             frozenset(i for i, name in stored.items() if name in declared),
             refused,
-            partitions,
+            {i: fields[i] for i in stored if is_span(fields[i])},
+            frozenset(i for i, name in stored.items() if declared.get(name)),
             _group_rows(file.metadata),
             batch_rows,
         )
@@ -176,7 +176,9 @@ def _plan(
 ) -> tuple[tuple[str, ...], int]:
     """Choose the coded columns and the rows of a batch, and hold the file to its limit."""
     schema = metadata.schema
-    leaves = [i for i in range(metadata.num_columns) if schema.column(i).path in names]
+    paths = [schema.column(i).path for i in range(metadata.num_columns)]
+    ends = {f"{name}.{end}" for name in names for end in ("left", "right")}  # of an interval
+    leaves = [i for i, path in enumerate(paths) if path in names or path in ends]
     groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
     stored = max((g.total_byte_size // g.num_rows for g in groups if g.num_rows), default=0)
     # A table's batch has a fixed cost for its levels, so it is worth three of a matrix.
@@ -204,21 +206,13 @@ def _is_coded(column: Any) -> bool:
     return bool(kinds) and all("DICTIONARY" in kind for kind in kinds)
 
 
-def _declared_categorical(file: Any) -> set[str]:
-    """Parquet gives a category of numbers back as plain numbers; the writer's schema knows."""
+def _declared_categorical(file: Any) -> dict[str, bool]:
+    """Return the categories, and whether somebody chose each one's order. Parquet gives one of
+    numbers back as plain numbers; the writer's schema knows."""
     written = (file.metadata.metadata or {}).get(b"ARROW:schema")
     schema = file.schema_arrow
     if written:
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
-    return {field.name for field in schema if pa.types.is_dictionary(field.type)}
-
-
-def _partitions(name: str) -> dict[str, str]:
-    """The `key=value` folders just above a file."""
-    found: list[tuple[str, str]] = []
-    for folder in reversed(re.split(r"[/\\]", name.partition("?")[0])[:-1]):
-        key, equals, value = map(unquote, folder.partition("="))
-        if not (key and equals):
-            break
-        found.append((key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value))
-    return dict(reversed(found))
+    by_pandas = b"pandas" in (schema.metadata or {})
+    kinds = {field.name: field.type for field in schema if pa.types.is_dictionary(field.type)}
+    return {name: by_pandas or kind.ordered for name, kind in kinds.items()}

@@ -29,8 +29,16 @@ from rowfit.storage.formats.delimited.dialect import (
     is_one_column,
     sample,
 )
+from rowfit.storage.formats.delimited.footer import Shape
 from rowfit.storage.formats.delimited.header import find_header, usual_width
-from rowfit.storage.formats.delimited.records import Records, cut, open_lines, with_width
+from rowfit.storage.formats.delimited.records import (
+    Records,
+    cut,
+    open_lines,
+    with_plain_quotes,
+    with_width,
+)
+from rowfit.storage.formats.delimited.trimming import ends_plainly, swallowed, trim
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.formats.text import Parsed, count_lines
@@ -40,6 +48,7 @@ from rowfit.storage.source import Kinds
 from rowfit.storage.table import Table
 
 MAX_COLUMNS = 100_000
+_SHAPE_ROWS = 12
 
 
 def open_source(contents: Sequence[Content], request: Request) -> TextSource:
@@ -57,6 +66,8 @@ class _Layout:
     width: int
     needed: int
     """How many cells a record must have; the others must be empty."""
+    index: int
+    shape: Shape
 
 
 class _Parser(Parser):
@@ -78,12 +89,15 @@ class _Parser(Parser):
         return parser
 
     def open_lines(self, block: bytes) -> int:
-        return open_lines(block, self._delimiter)
+        return open_lines(block, self._delimiter) if self.request.options.quoting else 0
 
-    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
-        if kinds is not None and self._layout and not self._empty and self._delimiter != " ":
-            table = self._scanned(block, line, self._layout, kinds)
-            if table is not None:
+    def parse(self, block: bytes, line: int, kinds: Kinds | None, last: bool) -> Parsed[Table]:
+        layout, request, label = self._layout, self.request, self.content.label
+        quoted = b'"' in block
+        usual = request.options.quoting or not quoted
+        if kinds is not None and layout and usual and not self._empty and self._delimiter != " ":
+            plain = not last or ends_plainly(block, self._delimiter, layout.shape, request)
+            if plain and (table := self._scanned(block, line, layout, kinds)) is not None:
                 return Parsed(table, len(table))
         count = count_lines(block)
         if not self._delimiter:
@@ -91,6 +105,7 @@ class _Parser(Parser):
                 return Parsed(None, count)
             block, line = self._find_delimiter(block, line)
         delimiter, keep_empty = self._delimiter, self.request.keeps_empty_rows
+        block = block if usual else with_plain_quotes(block, delimiter)
         found, left = cut(block, line, delimiter, keep_empty and self._layout is not None)
         if self._layout is None and len(found):
             if keep_empty:  # but not those above the first record with a value
@@ -98,16 +113,27 @@ class _Parser(Parser):
             found = self._find_layout(found)
         if self._layout is None or not len(found):
             return Parsed(None, count - left, left)
+        shape, notes = self._layout.shape, tuple[str, ...]()
+        if last and not left:
+            found, notes = trim(found, delimiter, shape, self._empty, request, label)
+        if quoted and len(found) < count - left:
+            notes += tuple(swallowed(found, delimiter, shape, label))
         self._empty = False
-        commas = self._comma_sign in block and self._comma_sign in found.text().to_pybytes()
-        return Parsed(self._converted(found, self._layout, commas), count - left, left)
+        if len(found):
+            commas = self._comma_sign in block and self._comma_sign in found.text().to_pybytes()
+            table = self._converted(found, self._layout, commas, b"NA" in block)
+        else:
+            table = self._header(self._layout)
+        table.notes = notes
+        return Parsed(table, count - left, left)
 
     def finish(self) -> Table | None:
         """A file with only a header gives a batch of no rows."""
-        if (layout := self._layout) is None or not self._empty:
-            return None
+        return self._header(self._layout) if self._layout and self._empty else None
+
+    def _header(self, layout: _Layout) -> Table:
         columns = {i: Cells(pa.nulls(0)) for i in layout.used}
-        return Table(layout.names, columns, 0, self.request.options)
+        return Table(layout.names, columns, 0, self.request.options, index=layout.index)
 
     def _find_delimiter(self, block: bytes, line: int) -> tuple[bytes, int]:
         """Return `block` and its line number, less a line that declares the delimiter."""
@@ -121,7 +147,8 @@ class _Parser(Parser):
         default = "\t" if request.format == "tsv" else ","
         if not delimiter and options.decimal == "," and is_one_column(block):
             delimiter = ";"
-        self._delimiter = delimiter or find_delimiter(block, request.columns, default)
+        shown = block if options.quoting else block.replace(b'"', b"'")
+        self._delimiter = delimiter or find_delimiter(shown, request.names, default)
         return block, line
 
     def _find_layout(self, first: Records) -> Records:
@@ -130,7 +157,7 @@ class _Parser(Parser):
         if _has_long_record(first) and first.widths(delimiter).max() > MAX_COLUMNS:
             raise DataError(f"{self.content.name} has more than {MAX_COLUMNS:,} columns")
         rows = sample(first, delimiter)
-        header = find_header(rows, request.options, request.columns, self.content.label)
+        header = find_header(rows, request.options, request.names, self.content.label, delimiter)
         body = [row for row in rows if row.line >= header.first_line]
         needed = len(header.names)
         width = max(usual_width(body) if body else 0, needed)
@@ -138,29 +165,32 @@ class _Parser(Parser):
         names = [name for name in header.names if name is not None]
         used = wanted(names, request.columns)
         spacers = sorted(set(range(width)) - set(named))
-        self._layout = _Layout(names, used, [named[i] for i in used], spacers, width, needed)
+        positions, shape = [named[i] for i in used], Shape(body[:_SHAPE_ROWS], needed)
+        self._layout = _Layout(names, used, positions, spacers, width, needed, header.index, shape)
         self._finder = MarkFinder(request.options, delimiter, body)
         return first.since(header.first_line)
 
-    def _converted(self, found: Records, layout: _Layout, commas: bool) -> Table:
+    def _converted(self, found: Records, layout: _Layout, commas: bool, has_na: bool) -> Table:
         delimiter, label, count = self._delimiter, self.content.label, len(layout.used)
         try:
-            arrays = _parse(found, delimiter, layout)
+            arrays = _parse(found, delimiter, layout, self._markers)
         except ValueError:
             found = with_width(found, delimiter, layout.width, layout.needed, label)
             with decoding(self.content.name, "delimited text"):
-                arrays = _parse(found, delimiter, layout)
+                arrays = _parse(found, delimiter, layout, self._markers)
         for position, array in zip(layout.spacers, arrays[count:], strict=True):
             _check_empty(array, position, found, label)
         marks = self._finder.marks(arrays[:count], commas=commas)
-        return self._table(layout, arrays[:count], len(found), found.lines, marks)
+        return self._table(layout, arrays[:count], len(found), found.lines, marks, has_na)
 
     def _scanned(self, block: bytes, line: int, layout: _Layout, kinds: Kinds) -> Table | None:
         """Return the batch that the general route would, or None if the block needs that route."""
         from rowfit.storage.formats.delimited.scanner import scan
 
         positions = layout.positions + layout.spacers
-        if (scanned := scan(block, self._delimiter, layout.width, positions)) is None:
+        if (
+            scanned := scan(block, self._delimiter, layout.width, positions, self._markers)
+        ) is None:
             return None
         rows, columns = scanned
         if any(spacer.texts().null_count < rows for spacer in columns[len(layout.used) :]):
@@ -176,11 +206,24 @@ class _Parser(Parser):
         return self._table(layout, arrays, rows, line, self._finder.marks(arrays, commas=commas))
 
     def _table(
-        self, layout: _Layout, arrays: list[Any], rows: int, lines: int | Ints, marks: Marks
+        self,
+        layout: _Layout,
+        arrays: list[Any],
+        rows: int,
+        lines: int | Ints,
+        marks: Marks,
+        has_na: bool = False,
     ) -> Table:
-        columns = {i: Cells(array) for i, array in zip(layout.used, arrays, strict=True)}
-        where = Places("line", lines, self.content.label)
-        return Table(layout.names, columns, rows, self.request.options, where, marks=marks)
+        options, where = self.request.options, Places("line", lines, self.content.label)
+        columns = {
+            i: Cells(array, typed=False, may_spell_na=has_na and options.default_missing)
+            for i, array in zip(layout.used, arrays, strict=True)
+        }
+        return Table(layout.names, columns, rows, options, where, marks=marks, index=layout.index)
+
+    @property
+    def _markers(self) -> tuple[str, ...]:
+        return numerals.MISSING if self.request.options.default_missing else ("",)
 
     @property
     def _comma_sign(self) -> bytes:
@@ -192,7 +235,7 @@ def _has_long_record(found: Records) -> bool:
     return bool(to_numpy(pc.binary_length(found.array)).max() > MAX_COLUMNS)
 
 
-def _parse(found: Records, delimiter: str, layout: _Layout) -> list[Any]:
+def _parse(found: Records, delimiter: str, layout: _Layout, markers: Sequence[str]) -> list[Any]:
     """The columns in use, then the spacers, as text that is not yet known to be UTF-8."""
     positions, width = layout.positions + layout.spacers, layout.width
     data = found.text()
@@ -207,7 +250,7 @@ def _parse(found: Records, delimiter: str, layout: _Layout) -> list[Any]:
         csv.ConvertOptions(
             column_types=dict.fromkeys(chosen, pa.string()),
             include_columns=chosen,
-            null_values=numerals.MISSING,
+            null_values=markers,
             strings_can_be_null=True,
             check_utf8=False,
         ),

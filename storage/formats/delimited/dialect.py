@@ -22,6 +22,8 @@ from rowfit.storage.options import ReadOptions
 _DELIMITERS = "\t;|, "
 _SAMPLE_BYTES = 1 << 16
 _FEW_CELLS = 1000  # Python is through these before Arrow has compiled its patterns.
+_AMOUNT = f"{numerals.CURRENCY}|[%)]$|[0-9] [^0-9 ]+$"
+_is_amount, _trimmings = re.compile(_AMOUNT).search, re.compile(numerals.TRIMMINGS)
 _with_point = re.compile(numerals.WITH_POINT).match
 _with_comma = re.compile(numerals.WITH_COMMA).match
 
@@ -32,7 +34,7 @@ def sample(found: Records, delimiter: str) -> list[Row]:
     size = 0
     for line, record in zip(found.lines.tolist()[:SAMPLE_ROWS], found.array, strict=False):
         if any(cells := split_cells(record.as_py(), delimiter)) or not rows:
-            rows.append(Row(line, cells))
+            rows.append(Row(line, cells, record.as_py().startswith(b'"')))
         size += len(record.as_py())
         if size > _SAMPLE_BYTES and len(rows) > 4:
             break
@@ -179,7 +181,13 @@ class MarkFinder:
         self._marks = Marks(decimal, self._thousands, doubtful if self._thousands is None else "")
 
 
+def _bare(cell: str) -> str:
+    """The digits of an amount, such as 1.234,50 €."""
+    return _trimmings.sub("", cell) if _is_amount(cell) else cell
+
+
 def _shows(cell: str) -> str | None:
+    cell = _bare(cell)
     point, comma = bool(_with_point(cell)), bool(_with_comma(cell))
     return None if point == comma else "." if point else ","
 
@@ -200,5 +208,7 @@ def _votes(columns: Sequence[Any]) -> tuple[int, int]:
     if not len(cells):
         return 0, 0
     cells = pc.ascii_trim_whitespace(cells)
+    bare = pc.replace_substring_regex(cells, numerals.TRIMMINGS, "")
+    cells = pc.if_else(pc.match_substring_regex(cells, _AMOUNT), bare, cells)
     point, comma = matches(cells, numerals.WITH_POINT), matches(cells, numerals.WITH_COMMA)
     return int((point & ~comma).sum()), int((comma & ~point).sum())

@@ -22,6 +22,8 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    quoted: bool = False
+    """Whether its first cell is."""
 
     @property
     def reach(self) -> int:
@@ -35,6 +37,8 @@ class Header:
 
     names: list[str | None]
     first_line: int
+    index: int = 0
+    """How many of the first columns are a saved row index."""
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -59,13 +63,18 @@ def named_row(rows: Sequence[Row], hint: Sequence[str] | None) -> tuple[int, int
 
 
 def find_header(
-    rows: Sequence[Row], options: ReadOptions, hint: Sequence[str] | None, label: str | None
+    rows: Sequence[Row],
+    options: ReadOptions,
+    hint: Sequence[str] | None,
+    label: str | None,
+    delimiter: str = "",
 ) -> Header:
     """Lay out a table from its first rows, of which there is at least one."""
     start, header = _find_start(rows, options, hint, label)
     first, body = rows[start], rows[start + header :]
     reach = max((row.reach for row in body), default=0)
     names: list[str | None]
+    index = 0
     if options.columns:
         if not first.reach <= len(options.columns) <= len(first.cells):
             raise DataError(
@@ -75,15 +84,34 @@ def find_header(
         names = list(options.columns)
     elif header:
         commented = bool(body) and len(_uncommented(first)) == usual_width(body) == reach
+        cells = _uncommented(first) if commented else first.cells
+        cells = ["", *cells] if _has_row_names(first, body, delimiter) else cells
         names = [
             name or (default_name(i) if _has_values(body, i) else None)
-            for i, name in enumerate(_uncommented(first) if commented else first.cells)
+            for i, name in enumerate(cells)
         ]
+        index = sum(map(bool, names[: next((i for i, name in enumerate(cells) if name), 0)]))
     else:
         names = [default_name(i) for i in range(max(min(reach, usual_width(body)), 1))]
     while len(names) > 1 and names[-1] is None:
         names.pop()
-    return Header(names, first.line + header)
+    return Header(names, first.line + header, index)
+
+
+def _has_row_names(header: Row, body: Sequence[Row], delimiter: str) -> bool:
+    """Whether this is R's way to write a table, with no name above each row's own."""
+    rows = [row for row in body if len(row.cells) > 1]
+    if not rows or any(len(row.cells) != len(header.cells) + 1 for row in rows):
+        return False
+    names = [row.cells[0] for row in rows]
+    if not (all(names) and any(row.cells[-1] for row in rows)) or len(set(names)) < len(names):
+        return False
+    if header.quoted and all(row.quoted for row in rows):
+        return True
+    # A decimal comma, or a space within a name, also gives each row a cell too many.
+    counted = names == [str(i + 1) for i in range(len(names))]
+    words = delimiter == "\t" and not any(map(looks_numeric, names))
+    return len(rows) > 1 and delimiter != "," and (counted or words)
 
 
 def _uncommented(row: Row) -> list[str]:
@@ -155,6 +183,8 @@ def _is_header(
             f"{place('line', rows[0].line, label)} counts 0, 1, 2, ... and could be names or "
             "values; set read.header"
         )
+    if (len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]) or _has_years(rows):
+        return True
     markers = {*numerals.MISSING, *numerals.MISSING_NUMBER, *options.missing}
 
     def is_word(cell: str) -> bool:
@@ -169,3 +199,19 @@ def _is_header(
         expects_none = any(fold(name) in defaults for name in hint or ())
         return not (expects_none and any(map(looks_numeric, cells)))
     return not any(map(looks_numeric, cells)) and not any(map(over_numbers, range(len(cells))))
+
+
+def _has_years(rows: Sequence[Row]) -> bool:
+    """Whether the first row's numbers are years in order, above values that are not."""
+
+    def is_year(cell: str) -> bool:
+        return len(cell) == 4 and cell.isascii() and cell.isdigit() and "1800" <= cell <= "2100"
+
+    places = [i for i, cell in enumerate(rows[0].cells) if looks_numeric(cell)]
+    years = [rows[0].cells[i] for i in places]
+    named = 1 < len(years) < rows[0].reach or len(years) > 2
+    if not (named and len(rows) > 2 and all(map(is_year, years))):
+        return False
+    below = [row.cells[i] for row in rows[1:] for i in places if i < len(row.cells)]
+    in_order = sorted(set(years)) in (years, years[::-1])
+    return in_order and 10 * sum(map(is_year, below)) < len(below)

@@ -91,6 +91,13 @@ def cut(block: bytes, line: int, delimiter: str, keep_empty: bool = False) -> tu
     return Records(array, lines[:-1][filled]), line + count - int(lines[-1])
 
 
+def with_plain_quotes(block: bytes, delimiter: str) -> bytes:
+    """Return the text in which each quote of `block` is one of a cell's characters."""
+    border = re.escape(delimiter.encode()) + b"\n" + b"\t" * (delimiter == " ")
+    cell = b'(?<![^%b])[^%b"]*+"[^%b]*+' % (border, border, border)
+    return re.sub(cell, lambda found: b'"%b"' % found[0].replace(b'"', b'""'), block)
+
+
 def open_lines(block: bytes, delimiter: str) -> int:
     """Guess how many of the last lines lie in an open quote, not knowing if the first one does."""
     if b'"' not in block:
@@ -127,7 +134,7 @@ def with_width(
             raise DataError(
                 f"{place('line', int(found.lines[i]), label)} has {count:,} "
                 f"{'cell' if count == 1 else 'cells'} where the table has {needed:,}; fix it, or "
-                "set read.delimiter or read.skip_rows"
+                "set read.delimiter, read.skip_rows or read.skip_footer"
             )
         kept = texts[i][:-1].rsplit(mark, max(count - width, 0))[0]
         texts[i] = kept + mark * (width - count) + b"\n"

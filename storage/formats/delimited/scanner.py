@@ -27,9 +27,6 @@ Bytes = NDArray[np.uint8]
 
 _TAB, _NEWLINE, _SPACE, _QUOTE, _MINUS, _POINT, _ZERO, _NINE = b'\t\n "-.09'
 _EACH = 0x0101010101010101
-_MISSING = np.array(
-    [int.from_bytes(word.encode(), "little") | len(word) << 56 for word in numerals.MISSING]
-)
 # Up to this many digits, both they and a power of ten are exact floats, so their quotient is
 # correctly rounded.
 _EXACT_DIGITS = 15
@@ -47,31 +44,37 @@ class Column(NamedTuple):
 
     data: Bytes
     cells: Ints
+    missing: Ints
+    """The keys that mark a gap."""
 
     def numbers(self) -> Any:
         """Return floats, with NaN for a gap; or None unless all cells are short decimals."""
         values = np.empty(len(self.cells))
-        return to_arrow(values) if _decimals(*self, _MISSING, values) else None
+        return to_arrow(values) if _decimals(*self, values) else None
 
     def labels(self) -> Any:
         """Return `texts` as a dictionary array; or None unless they are short and few."""
         codes, keys = np.empty(len(self.cells), np.int32), np.empty(1 << _SLOT_BITS - 1, np.int64)
         valid = np.zeros(len(codes) // 8 + 1, np.uint8)
-        if (count := _code(self.cells, _MISSING, codes, valid, keys)) < 0:
+        if (count := _code(self.cells, self.missing, codes, valid, keys)) < 0:
             return None
         buffers = [pa.py_buffer(valid), pa.py_buffer(codes)]
         indices = pa.Array.from_buffers(pa.int32(), len(codes), buffers)
-        levels = Column(self.data, keys[:count]).texts()
+        levels = self._replace(cells=keys[:count]).texts()
         return pa.DictionaryArray.from_arrays(indices, levels, safe=False)
 
     def texts(self) -> Any:
         """Return text that is not yet known to be UTF-8, with null for a gap."""
-        buffers = list(map(pa.py_buffer, _spell(*self, _MISSING)))
+        buffers = list(map(pa.py_buffer, _spell(*self)))
         return pa.Array.from_buffers(pa.string(), len(self.cells), buffers)
 
 
 def scan(
-    block: bytes, delimiter: str, width: int, positions: Sequence[int]
+    block: bytes,
+    delimiter: str,
+    width: int,
+    positions: Sequence[int],
+    markers: Sequence[str] = numerals.MISSING,
 ) -> tuple[int, list[Column]] | None:
     """Return the number of rows in whole lines, and their columns at `positions`; or None if a line
     is blank, has not `width` cells, or has a quote that does not simply wrap a cell."""
@@ -84,7 +87,8 @@ def scan(
     cells, wanted = np.empty((len(positions), rows), np.int64), np.array(positions, np.int64)
     if not _split(data, words, ord(delimiter), width, quotes, wanted, cells):
         return None
-    return rows, [Column(data, column) for column in cells]
+    missing = np.array([int.from_bytes(w.encode(), "little") | len(w) << 56 for w in markers])
+    return rows, [Column(data, column, missing) for column in cells]
 
 
 def _compiled(loop: Loop) -> Loop:

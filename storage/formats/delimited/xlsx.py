@@ -16,10 +16,11 @@ from rowfit.storage.cells.columns import Cells, spell, strings
 from rowfit.storage.cells.messages import Places, check_expansion, decoding, listed, place, quoted
 from rowfit.storage.cells.names import fold, wanted
 from rowfit.storage.cells.numerals import Marks, looks_numeric
+from rowfit.storage.formats.delimited.footer import Shape, trimmed
 from rowfit.storage.formats.delimited.header import SAMPLE_ROWS, Row, find_header, named_row
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
-from rowfit.storage.options import ReadOptions
+from rowfit.storage.options import MOST_FOOTER_ROWS, ReadOptions
 from rowfit.storage.table import Table
 
 _PIECE_CELLS = 1 << 17
@@ -27,19 +28,22 @@ _MAX_SHEET_ROWS = 1 << 20
 
 
 def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
-    """The batches of one sheet. Its rows are named as lines, by the numbers that Excel shows."""
+    """The batches of the sheets. A row is named as a line, by the number that Excel shows."""
     with content.open(seekable=True) as stream, decoding(content.name, "an xlsx workbook"):
         size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
         check_expansion(content.name, size, content.limit)
         with closing(_load(stream)) as book:
-            sheets = _sheets(book, request.options.sheet)
-            if len(sheets) > 1:
-                sheets = [max(sheets, key=lambda sheet: _promise(sheet, content, request))]
+            sheets, notes = _sheets(book, content, request)
             for sheet in sheets:
+                label = content.label
+                if len(sheets) > 1:
+                    label = ", ".join(filter(None, [label, f"sheet {quoted(sheet.title)}"]))
                 with closing(sheet.iter_rows(values_only=True)) as values:
                     rows = _rows(values, content, request.options)
-                    if sample := list(islice(rows, SAMPLE_ROWS)):
-                        yield from _tables(sample, rows, content, request)
+                    sample = list(islice(rows, SAMPLE_ROWS))
+                    for table in _tables(sample, rows, request, label) if sample else ():
+                        table.notes, table.file = table.notes + notes, label
+                        yield table
 
 
 def _promise(sheet: Any, content: Content, request: Request) -> tuple[int, bool, bool]:
@@ -49,7 +53,7 @@ def _promise(sheet: Any, content: Content, request: Request) -> tuple[int, bool,
     if not rows:
         return 0, False, False
     numbers = sum(looks_numeric(cell) for row in rows for cell in row.cells)
-    return named_row(rows, request.columns)[0], 3 * numbers >= len(rows), True
+    return named_row(rows, request.names)[0], 3 * numbers >= len(rows), True
 
 
 def _load(stream: IO[bytes]) -> Any:
@@ -63,17 +67,31 @@ def _load(stream: IO[bytes]) -> Any:
         return openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
 
 
-def _sheets(book: Any, name: str | None) -> list[Any]:
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    if name is not None:
-        sheets = [sheet for sheet in book.worksheets if fold(sheet.title) == fold(name)]
-        if not sheets:
-            titles = listed(book.sheetnames)
-            raise DataError(f"read.sheet is {quoted(name)}, but the sheets are {titles}")
-    for sheet in sheets:
+def _sheets(book: Any, content: Content, request: Request) -> tuple[list[Any], tuple[str, ...]]:
+    """Return the sheets to read, and a note if others with rows were left out unasked."""
+    for sheet in book.worksheets:
         # Some writers record too small a range, and openpyxl would stop at it without a word.
         sheet.reset_dimensions()
-    return sheets
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    if (asked := request.options.sheet) == "*":
+        return visible, ()
+    if asked is not None:
+        titled = {fold(sheet.title): sheet for sheet in book.worksheets}
+        names = [asked] if isinstance(asked, str) else asked
+        if absent := [name for name in names if fold(name) not in titled]:
+            titles = listed(book.sheetnames)
+            raise DataError(f"read.sheet is {quoted(absent[0])}, but the sheets are {titles}")
+        return [titled[name] for name in dict.fromkeys(map(fold, names))], ()
+    if len(book.worksheets) == 1 or not visible:
+        return visible, ()
+    promises = {sheet.title: _promise(sheet, content, request) for sheet in book.worksheets}
+    best = max(visible, key=lambda sheet: promises[sheet.title])
+    others = [title for title, promise in promises.items() if any(promise) and title != best.title]
+    note = (
+        f"Only the sheet {quoted(best.title)}{f' of {content.label}' if content.label else ''} was "
+        f'read, and not {listed(others)}. Set read.sheet to a name, a list of them, or "*" for all.'
+    )
+    return [best], (note,) if others else ()
 
 
 def _rows(values: Iterator[Any], content: Content, options: ReadOptions) -> Iterator[Row]:
@@ -89,7 +107,7 @@ def _rows(values: Iterator[Any], content: Content, options: ReadOptions) -> Iter
             yield Row(line, cells)
 
 
-def _with_gaps(rows: Iterator[Row], line: int) -> Iterator[Row]:
+def _with_gaps(rows: list[Row], line: int) -> Iterator[Row]:
     for row in rows:
         yield from (Row(empty, []) for empty in range(line, row.line))
         yield row
@@ -97,34 +115,51 @@ def _with_gaps(rows: Iterator[Row], line: int) -> Iterator[Row]:
 
 
 def _tables(
-    sample: list[Row], rest: Iterator[Row], content: Content, request: Request
+    sample: list[Row], rest: Iterator[Row], request: Request, label: str | None
 ) -> Iterator[Table]:
     options = request.options
     width = max(len(options.columns or ()), *(len(row.cells) for row in sample))
     padded = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in sample]
-    header = find_header(padded, options, request.columns, content.label)
+    header = find_header(padded, options, request.names, label)
     named = [i for i, name in enumerate(header.names) if name is not None]
     spacers = [i for i, name in enumerate(header.names) if name is None]
     names = [name for name in header.names if name is not None]
     width = len(header.names)
     rows: Iterator[Row] = (row for row in chain(sample, rest) if row.line >= header.first_line)
-    if request.keeps_empty_rows:
-        rows = _with_gaps(rows, header.first_line)
-    size = max(_PIECE_CELLS // width, 1)
-    raw = list(islice(rows, size))
-    while True:
+    shape = Shape([row for row in padded if row.line >= header.first_line][:12], width)
+    line = header.first_line
+    for raw, notes in _batches(rows, shape, request, label):
+        if request.keeps_empty_rows and raw:
+            raw, line = list(_with_gaps(raw, line)), raw[-1].line + 1
         for row in raw:
             row.cells.extend([""] * (width - len(row.cells)))
             if any(row.cells[width:]) or any(row.cells[i] for i in spacers):
                 raise DataError(
-                    f"{place('line', row.line, content.label)} has a value where the table has "
+                    f"{place('line', row.line, label)} has a value where the table has "
                     "no column; remove it, or name the column"
                 )
         columns = {
-            i: Cells(strings([row.cells[named[i]] for row in raw]))
+            i: Cells(strings([row.cells[named[i]] for row in raw]), typed=False)
             for i in wanted(names, request.columns)
         }
-        where = Places("line", np.array([row.line for row in raw], np.int64), content.label)
-        yield Table(names, columns, len(raw), options, where)
-        if not (raw := list(islice(rows, size))):
-            return
+        where = Places("line", np.array([row.line for row in raw], np.int64), label)
+        table = Table(names, columns, len(raw), options, where, index=header.index)
+        table.notes = notes
+        yield table
+
+
+def _batches(
+    rows: Iterator[Row], shape: Shape, request: Request, label: str | None
+) -> Iterator[tuple[list[Row], tuple[str, ...]]]:
+    """Yield the rows without footer and totals, and what to say of those."""
+    size, held, whole = max(_PIECE_CELLS // shape.width, 1), 2 * MOST_FOOTER_ROWS, True
+    raw = list(islice(rows, size + held))
+    while more := list(islice(rows, size)):
+        yield raw[:size], ()
+        raw, whole = raw[size:] + more, False
+    for row in raw:
+        row.cells.extend([""] * (shape.width - len(row.cells)))
+    cut = trimmed(raw, shape, whole, request, label)
+    blank = cut.totals if request.keeps_empty_rows else ()
+    gone = {*cut.footer, *cut.totals} - {*blank}
+    yield [Row(r.line, []) if r.line in blank else r for r in raw if r.line not in gone], cut.notes

@@ -1,9 +1,9 @@
-"""A JSON request: `{"A", "b", "weights"}` with A dense or CSR, or `{"records"}`."""
+"""A JSON request: `{"A", "b", "weights"}` with A dense or CSR, or a table in any layout."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any, cast
 
@@ -14,9 +14,11 @@ from scipy import sparse
 
 from rowfit.core.batch import Floats, Matrix
 from rowfit.core.errors import DataError, LimitError
+from rowfit.storage.cells.messages import Places
+from rowfit.storage.cells.names import expected
 from rowfit.storage.matrices import as_labels, as_numbers
 from rowfit.storage.options import ReadOptions
-from rowfit.storage.source import Arrays, RawBatch
+from rowfit.storage.source import Arrays, RawBatch, sent_texts
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -58,7 +60,10 @@ def parse_json(text: bytes) -> Any:
     return document
 
 
-def read_json_rows(text: bytes, options: ReadOptions, max_depth: int) -> RawBatch:
+def read_json_rows(
+    text: bytes, options: ReadOptions, max_depth: int, hint: Sequence[str] | None = None
+) -> RawBatch:
+    """`hint` is given where a table is expected."""
     flat = check_depth(text, max_depth) <= 3
     document: Any
     try:
@@ -72,13 +77,23 @@ def read_json_rows(text: bytes, options: ReadOptions, max_depth: int) -> RawBatc
         raise DataError(f"the body is not a JSON object; {_SHAPES}")
     keys = list(document.keys())
     if "records" in keys:
+        from rowfit.storage.formats.json.layouts import rows_table
         from rowfit.storage.formats.json.records import records_table
 
         _only(keys, {"records"})
         if not isinstance(records := _native(document["records"]), list):
             raise DataError("records must be a list of objects")
-        return records_table(records, options)
-    _only(keys, {"A", "b", "weights"})
+        where = Places("record", 0)
+        if hint is None:
+            return records_table(records, options, where)
+        return rows_table(records, options, hint, where)
+    if hint is not None and ("A" not in keys or {*expected(hint)} & {*keys}):
+        from rowfit.storage.formats.json.layouts import laid_out
+
+        _only(keys, keys)
+        if (table := laid_out(_native(document), options, hint, Places("record", 0))) is not None:
+            return table
+    _only(keys, {"A", "b", "weights", "labels", "notes"})
     if "A" not in keys:
         raise DataError(f"the body has no A; {_SHAPES}")
     given = {key: value for key in keys if (value := document[key]) is not None}
@@ -91,8 +106,9 @@ def read_json_rows(text: bytes, options: ReadOptions, max_depth: int) -> RawBatc
             A = A.reshape(0, 0)
         elif A.ndim != 2 or not A.shape[1]:
             raise DataError("A, row 0: expected a list of numbers, as in [[1, 2], [3, 4]]")
-    classes = None
-    if isinstance(y := given.get("b"), list | simdjson.Array) and len(y) and isinstance(y[0], str):
+    classes, y = None, given.get("b")
+    first = y[0] if isinstance(y, list | simdjson.Array) and len(y) else None
+    if isinstance(first, str):
         codes, classes = as_labels(_native(y))
         given["b"] = list(codes)
     b, weights = (_numbers(k, given[k], flat) if k in given else None for k in ("b", "weights"))
@@ -101,7 +117,16 @@ def read_json_rows(text: bytes, options: ReadOptions, max_depth: int) -> RawBatc
             raise DataError(f"{name} must be a list with one entry for each row of A")
         if values is not None and len(values) != A.shape[0]:
             raise DataError(f"A has {A.shape[0]:,} rows but {name} has {len(values):,}")
-    return Arrays(A, b[:, None] if b is not None and b.ndim == 1 else b, weights, classes=classes)
+    labels, notes = (sent_texts(key, _native(given.get(key))) for key in ("labels", "notes"))
+    return Arrays(
+        A,
+        b[:, None] if b is not None and b.ndim == 1 else b,
+        weights,
+        classes=classes,
+        label_type="boolean" if isinstance(first, bool) else "any",
+        labels=labels,
+        notes=notes or (),
+    )
 
 
 def _only(keys: list[str], allowed: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""A JSON list of records, bare or under the key "records", read a block at a time."""
+"""A JSON document. A list of rows, bare or under the key "records", is read a block at a time."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ from rowfit.core.errors import DataError
 from rowfit.storage.cells.messages import Places, place
 from rowfit.storage.formats import text
 from rowfit.storage.formats.json import syntax as json_text
-from rowfit.storage.formats.json.records import records_table
+from rowfit.storage.formats.json.layouts import laid_out, rows_table
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.table import Table
 
+_WHOLE_BYTES = 1 << 28
 _STEP = np.zeros(256, np.int8)
 _STEP[list(b"[{")], _STEP[list(b"]}")] = 1, -1
 _MARKS = bytes(byte in b'[]{},"' for byte in range(256))
@@ -26,16 +27,42 @@ _MARKS = bytes(byte in b'[]{},"' for byte in range(256))
 
 def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
     """The batches of one file."""
-    for records in _batches(content, request.options.encoding):
-        if records:
-            where = Places("record", first_row, content.label)
-            yield records_table(records, request.options, where, request.columns)
-            first_row += len(records)
+    options, chunks = request.options, text.chunks(content, request.options.encoding)
+    opening, rest = _opening(chunks)
+    if not opening:
+        yield _whole(rest, chunks, content, request, Places("record", first_row, content.label))
+        return
+    for rows in filter(None, _batches(opening, rest, chunks, content)):
+        yield rows_table(rows, options, request.columns, Places("record", first_row, content.label))
+        first_row += len(rows)
 
 
-def _batches(content: Content, encoding: str | None) -> Iterator[list[Any]]:
-    chunks, label = text.chunks(content, encoding), content.label
-    opening, rest = _opening(content, chunks)
+def _whole(
+    start: bytes, chunks: Iterator[bytes], content: Content, request: Request, where: Places
+) -> Table:
+    data = bytearray(start)
+    for chunk in chunks:
+        data += chunk
+        if len(data) > _WHOLE_BYTES:
+            raise DataError(
+                f"{content.name} is no list of records, so it would have to be read whole, and has "
+                f"over {_WHOLE_BYTES:,} bytes; save it as Parquet, or with one record on each line"
+            )
+    document = json_text.parse(bytes(data), 1, content.label)
+    if isinstance(document, dict) and (
+        (table := laid_out(document, request.options, request.columns, where)) is not None
+    ):
+        return table
+    raise DataError(
+        f'{content.name} must be a list of records, {{"records": [...]}} or an object of columns; '
+        'for one record on each line, set read.format to "ndjson"'
+    )
+
+
+def _batches(
+    opening: bytes, rest: bytes, chunks: Iterator[bytes], content: Content
+) -> Iterator[list[Any]]:
+    label = content.label
     line = 1 + opening.count(b"\n")
     data, follows_comma = b"", False
     for chunk in chain([rest], chunks):
@@ -65,8 +92,8 @@ def _batches(content: Content, encoding: str | None) -> Iterator[list[Any]]:
     raise DataError(f"{content.name} ends before its list of records does")
 
 
-def _opening(content: Content, chunks: Iterator[bytes]) -> tuple[bytes, bytes]:
-    """The text up to and including the bracket that opens the records, and what follows it."""
+def _opening(chunks: Iterator[bytes]) -> tuple[bytes, bytes]:
+    """The text through the bracket that opens the records, if there is one, and what follows."""
     data = b""
     for chunk in chunks:
         data += chunk
@@ -79,12 +106,7 @@ def _opening(content: Content, chunks: Iterator[bytes]) -> tuple[bytes, bytes]:
                 return data[: key.end()], data[key.end() :]
         if len(data) > text.MAX_RECORD_BYTES:
             break
-    else:
-        json_text.parse(data, 1, content.label)
-    raise DataError(
-        f'{content.name} must be a list of records, or {{"records": [...]}}; for one record on '
-        'each line, set read.format to "ndjson"'
-    )
+    return b"", data
 
 
 def _structure(data: bytes) -> tuple[Ints, Ints, Ints]:

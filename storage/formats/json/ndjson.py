@@ -29,7 +29,7 @@ def open_source(contents: Sequence[Content], request: Request) -> TextSource:
 
 
 class _Parser(Parser):
-    def parse(self, block: bytes, line: int, kinds: Kinds | None) -> Parsed[Table]:
+    def parse(self, block: bytes, line: int, kinds: Kinds | None, last: bool) -> Parsed[Table]:
         request, label = self.request, self.content.label
         lines = list(map(bytes.strip, block.split(b"\n")))
         count = len(lines) - 1

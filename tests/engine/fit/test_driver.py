@@ -12,7 +12,7 @@ from rowfit.engine.fit.driver import Fit, fit_source
 from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.threads import Threads
 from rowfit.engine.learning.model import Model
-from rowfit.engine.rows.sources import Opened
+from rowfit.engine.rows.reading import Opened
 from rowfit.engine.spec import parse_spec
 from rowfit.storage.source import Arrays, Partition, SequentialSource
 from support.problems import lstsq, problem, relative_error

@@ -19,7 +19,7 @@ from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.threads import Threads
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.sources import Opened, Reading
+from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.local import open_rows
 from rowfit.storage.formats import text, text_ranges, text_source

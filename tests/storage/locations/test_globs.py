@@ -5,7 +5,8 @@ from pathlib import PureWindowsPath
 import pytest
 
 import rowfit
-from rowfit.engine.rows.sources import Reading, open_stored
+from rowfit.engine.rows.reading import Reading
+from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.spec import parse_spec
 from rowfit.storage.locations.access import Access, is_absolute, without_secrets
 

@@ -17,7 +17,8 @@ import psutil
 import pytest
 
 import rowfit
-from rowfit.engine.rows.sources import Reading, open_stored
+from rowfit.engine.rows.reading import Reading
+from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
 from rowfit.storage.locations.access import Access

@@ -14,7 +14,8 @@ from scipy import sparse
 import rowfit
 from rowfit.engine.fit.partitions import indexed_partitions
 from rowfit.engine.fit.progress import Cursor
-from rowfit.engine.rows.sources import Reading, open_stored
+from rowfit.engine.rows.reading import Reading
+from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.locations.access import Access
 from support.problems import lstsq, problem, public_data, relative_error, with_ones, write_store

@@ -1,0 +1,45 @@
+"""What a model's columns were before they became floats, so that later rows mean the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from rowfit.core.batch import LabelType
+from rowfit.core.errors import DataError
+from rowfit.core.units import DAYS, SECONDS, is_date
+
+
+@dataclass(frozen=True)
+class Provenance:
+    units: tuple[tuple[str, str], ...] = ()
+    """By column, sorted."""
+    label_type: LabelType = "any"
+    labels: tuple[str, ...] | None = None
+    """For a matrix: what its columns were called in their frame."""
+    first_release: bool = False
+    """Whether release 0.1 began the model, which then goes on reading cells as that did."""
+
+    def joined(self, other: Provenance) -> Provenance:
+        """Return this, with what only `other` knows. Raise DataError if they disagree."""
+        if other == self:
+            return self
+        mine, theirs = dict(self.units), dict(other.units)
+        for name in sorted({*mine, *theirs}):
+            _check_units(name, mine.get(name), theirs.get(name), self, other)
+        if self.labels != other.labels and {*(self.labels or ())} & {*(other.labels or ())}:
+            raise DataError("the two have other columns, or have them in another order")
+        units = tuple(sorted((theirs | mine).items()))
+        return replace(self, units=units, labels=self.labels or other.labels)
+
+
+def _check_units(name: str, old: str | None, new: str | None, *sides: Provenance) -> None:
+    """A bare number is taken to be in the known unit, but a bare time could be counted any way."""
+    if old == new:
+        return
+    stored = any(side.first_release for side in sides) and SECONDS in (old, new)
+    if (old and new) or is_date(old) or is_date(new) or stored:
+        raise DataError(f'column "{name}" has held {_held(old)}, but now {_held(new)}; convert it')
+
+
+def _held(unit: str | None) -> str:
+    return "bare numbers" if unit is None else "dates" if unit == DAYS else f'numbers in "{unit}"'

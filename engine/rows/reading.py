@@ -1,0 +1,116 @@
+"""What is wanted of a source, and the source once it is open."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells.names import AllBut, fold
+from rowfit.storage.locations.ledger import Ledger
+from rowfit.storage.source import IndexedSource, Kinds, RawBatch, Source, SplittableSource
+from rowfit.storage.zarr.metadata import Document
+
+
+@dataclass(frozen=True)
+class Opened:
+    source: Source
+    fingerprint: str = ""
+    """Changes when the source's shape or metadata does. Empty for rows in this process."""
+    notes: tuple[str, ...] = ()
+    portable: bool = True
+    """Whether a worker can read the rows by itself."""
+    contents: str = ""
+    """Changes with what `fingerprint` misses: a store written anew, a file with no ETag or time."""
+    ledger: Ledger | None = None
+    documents: tuple[Document, ...] = ()
+    """The metadata of each Zarr array."""
+
+    @property
+    def full_fingerprint(self) -> str:
+        """What a job stores."""
+        return f"{self.fingerprint}+{self.contents}" if self.contents else self.fingerprint
+
+    def matches(self, stored: str) -> bool:
+        """Whether this is the source that a job began with. Older jobs hold `fingerprint` alone."""
+        return stored in (self.fingerprint, self.full_fingerprint)
+
+    def check_arrays(self, most: int | None = None) -> None:
+        """Raise if one of the first `most` Zarr arrays was replaced since it was opened."""
+        for document in self.documents[:most]:
+            document.check()
+
+    @property
+    def rows(self) -> int | None:
+        return self.source.rows if isinstance(self.source, IndexedSource) else None
+
+    @property
+    def split_bytes(self) -> int:
+        """About how much text there is for tasks to share, or 0 if the rows are not split so."""
+        return self.source.split_bytes if isinstance(self.source, SplittableSource) else 0
+
+    @property
+    def least_batches(self) -> int:
+        """How many batches there are at least, where tasks share rows that are not yet counted."""
+        return self.source.least_batches if isinstance(self.source, SplittableSource) else 0
+
+    @property
+    def suits_workers(self) -> bool:
+        """Rows that this process reads would gain nothing from a trip to the workers."""
+        return self.portable and (self.rows is not None or self.split_bytes > 0)
+
+    def batches(self) -> Iterator[RawBatch]:
+        """Every row, in order."""
+        if isinstance(self.source, IndexedSource):
+            yield from self.source.read([(0, self.source.rows)] if self.source.rows else [])
+        else:
+            yield from self.source.batches()
+        self.check_arrays()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is wanted of a source: a spec's columns, with or without its targets."""
+
+    spec: ModelSpec
+    schema: Schema | None = None
+    training: bool = True
+    only: Sequence[str] | None = None
+    """The columns to read, whatever the spec says."""
+    rereads: bool = False
+    """Whether the rows may be needed more than once."""
+
+    @property
+    def columns(self) -> Sequence[str] | None:
+        if self.only is not None:
+            return self.only
+        spec = self.spec
+        fixed = [feature.name for feature in self.schema.features] if self.schema else []
+        if not self.training and fixed:
+            return fixed
+        if spec.target is None:
+            return None
+        if spec.features is not None:
+            return list(dict.fromkeys((*spec.reserved, *spec.features)))
+        unused = {*map(fold, spec.exclude)} - {*map(fold, spec.reserved)}
+        return AllBut.of(unused, (*spec.reserved, *spec.exclude, *spec.declared, *fixed))
+
+    @property
+    def kinds(self) -> Kinds:
+        """How a table's columns will be asked for, where the schema leaves only one way."""
+        spec, schema = self.spec, self.schema
+        if schema is None or spec.target is None:
+            return {}
+        uses = [(feature.name, feature.levels is None) for feature in schema.features]
+        uses += [(name, schema.classes is None) for name in spec.targets]
+        uses += [(name, role.kind == "number") for role, name in spec.side_columns.items()]
+        uses += [(name, kind == "number") for name, kind in spec.declared.items()]
+        numbers = {fold(name) for name, is_number in uses if is_number}
+        labels = {fold(name) for name, is_number in uses if not is_number}
+        return {name: "number" if name in numbers else "category" for name in numbers ^ labels}
+
+    @property
+    def targets(self) -> int:
+        """How many trailing columns of an unnamed matrix are b."""
+        return (self.schema.targets if self.schema else 1) if self.training else 0

@@ -1,0 +1,92 @@
+"""Read a table's columns in the kinds that a spec and a model's earlier rows call for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from rowfit.core.batch import Floats
+from rowfit.core.errors import DataError
+from rowfit.engine.design.schema import Schema, sorted_levels
+from rowfit.engine.rows.screening import ColumnGroup
+from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells import numerals
+from rowfit.storage.cells.messages import listed, quoted
+from rowfit.storage.cells.names import fold
+from rowfit.storage.table import Kind, Labels, Numbers, Table
+
+
+class ColumnReader:
+    """It gathers the units of the columns that it has read, and what was assumed of them."""
+
+    def __init__(self, spec: ModelSpec, known: Schema | None, table: Table) -> None:
+        old = known is not None and known.provenance.first_release
+        self.spec, self.table = spec, table.as_first_released() if old else table
+        self.units = dict(known.provenance.units) if known else {}
+        self.notes: list[str] = []
+        self._old = old
+
+    def kind_of(self, name: str, levels: tuple[str, ...] | None, training: bool) -> Kind | None:
+        """Return the kind of a column that has had these `levels`, or that is declared."""
+        declared = self.spec.declared.get(fold(name))
+        if levels is None:
+            return declared
+        spelled, all_numerals = _spelling(levels)
+        if spelled and not self._old:
+            return "code"
+        # To predict, a level only has to be known, however much it looks like a number.
+        return "category" if declared or all_numerals or not training else "text"
+
+    def read(self, name: str, kind: Kind | None) -> Numbers | Labels | None:
+        column = self.table.column(name, kind)
+        if column is not None and column.note and self.spec.declared.get(fold(name)) != "number":
+            self.notes.append(f"Column {quoted(name)} {column.note}")
+        if isinstance(column, Numbers) and column.unit:
+            self.units[name] = column.unit
+        elif (
+            isinstance(column, Numbers) and name in self.units and not np.isnan(column.stored).all()
+        ):
+            del self.units[name]
+        return column
+
+    def require(self, name: str) -> None:
+        """A lone record without a key has a gap. Several without it are a misspelling."""
+        table = self.table
+        if table.open_ended and table.find(name) is None and len(table) > 1:
+            raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
+
+    def numbers(self, names: Sequence[str]) -> Floats:
+        values = np.empty((len(self.table), len(names)), order="F")
+        for j, name in enumerate(names):
+            self.require(name)
+            column = self.read(name, "number")
+            values[:, j] = column.stored if isinstance(column, Numbers) else np.nan
+        return values
+
+    def group(self, names: Sequence[str], values: Floats) -> ColumnGroup:
+        def place(row: int, j: int) -> str:
+            return f"column {quoted(names[j])}, {self.table.where(row)}"
+
+        return ColumnGroup(values, place, names.__getitem__)
+
+    def note_order(self, name: str, column: Labels) -> None:
+        """Say so if a category's own order would give another reference level."""
+        if column.order and fold(name) not in map(fold, self.spec.reference):
+            own, usual = (
+                numerals.as_spelled(column.order[0].strip()),
+                sorted_levels(column.order)[0],
+            )
+            if column.order[0] != usual:
+                self.notes.append(
+                    f"The categories of column {quoted(name)} are listed from {quoted(own)}, but "
+                    "the reference is the level that sorts first. Name a level under reference."
+                )
+
+
+@lru_cache(maxsize=256)
+def _spelling(levels: tuple[str, ...]) -> tuple[bool, bool]:
+    """Whether a level is a numeral that only typed text spells so, and whether all are numerals."""
+    found = list(filter(numerals.is_plain, levels))
+    return any(numerals.canonical(level) != level for level in found), len(found) == len(levels)

@@ -1,0 +1,110 @@
+"""Whether a column that nobody has declared holds numbers or labels, and what is in doubt.
+
+A note goes on from the column's name, as in: Column "day" holds dates…
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.batch import Ints
+from rowfit.core.units import DAYS, SECONDS
+from rowfit.storage.cells import numerals, times
+from rowfit.storage.cells.columns import Cells, Kind
+from rowfit.storage.cells.measures import Measures, is_share
+from rowfit.storage.cells.messages import listed, quoted
+from rowfit.storage.cells.words import Sort, Words, matches
+
+_PADDED = r"^\s*0[0-9]+\s*$"
+_SAMPLE = 1024
+_OR_LEVELS = "For a term per value, list it under categorical."
+
+
+def kind_of(cells: Cells, words: Words, measures: Measures, codes: Ints) -> Kind:
+    sorts = words.sorts
+    numeric, textual = sorts >= Sort.NUMBER, measures.sorts == Sort.TEXT
+    if cells.typed and not (sorts == Sort.TEXT).any() and _are_codes(words):
+        return "category"
+    if numeric.any():
+        counts = np.bincount(codes + 1, minlength=len(sorts) + 1)[1:]
+        return "number" if counts @ (measures.sorts >= Sort.NUMBER) >= counts @ textual else "text"
+    if textual.any() or len(units := set(measures.units) - {""}) != 1:
+        return "text"
+    if (unit := units.pop()) in (DAYS, SECONDS) and not matches(words.texts, "day").any():
+        return "number" if times.are_a_scale(measures.values, unit, len(codes)) else "text"
+    return "number"
+
+
+def _are_codes(words: Words) -> bool:
+    """Whether text holds numerals that would lose something as numbers: 007, or 3.1 and 3.10."""
+    whole = matches(words.texts, "^[0-9]+$")[words.sorts >= Sort.NUMBER].all()
+    return bool(whole and matches(words.texts, _PADDED).any()) or merged_pair(words) is not None
+
+
+def merged_pair(words: Words) -> tuple[str, str] | None:
+    """Return two spellings of one fraction, of which one has more zeros at its end."""
+    suspects = matches(words.texts, r"^[0-9]+\.[0-9]*[1-9]0+$")
+    texts = set(words.texts.to_pylist()) if suspects.any() else set()
+    longer = (words.texts[i].as_py() for i in np.flatnonzero(suspects))
+    return next(((text.rstrip("0"), text) for text in longer if text.rstrip("0") in texts), None)
+
+
+def are_only_markers(words: Words) -> bool:
+    """Whether typed text shows nothing of its kind. A column of NA alone is a level."""
+    if (words.sorts > Sort.MISSING_NUMBER).any():
+        return False
+    texts = set(words.texts.to_pylist())
+    return texts <= set(numerals.MISSING) and texts != {"NA"}
+
+
+def padding_note(texts: Any) -> str | None:
+    """For text that is being read as numbers."""
+    some = texts[:_SAMPLE].drop_null()
+    if not (padded := matches(some, _PADDED)).any():
+        return None
+    return (
+        f"has values such as {quoted(some[int(padded.argmax())].as_py())}, and was fitted as a "
+        "number. If they are codes, list it under categorical; if not, under numeric."
+    )
+
+
+def unit_note(unit: str | None) -> str | None:
+    """For a column that was inferred to be numbers in `unit`."""
+    if unit is None or numerals.is_currency(unit):
+        return None
+    if unit == DAYS:
+        return f"holds dates or times, and was fitted as a trend in {DAYS}. {_OR_LEVELS}"
+    if is_share(unit):
+        return f"is in {unit}, and was read as a share of 1: 5% is 0.05."
+    return f"was read as numbers in {quoted(unit)}. {_OR_LEVELS}"
+
+
+def label_note(cells: Cells, words: Words, measures: Measures | None, verbatim: bool) -> str | None:
+    """For a column that is being read as labels."""
+    if not verbatim and (words.sorts == Sort.NUMBER).any() and (pair := merged_pair(words)):
+        return (
+            f"has both {quoted(pair[0])} and {quoted(pair[1])}, which are one number and so one "
+            "level. A format with a text type, such as Parquet, keeps them apart."
+        )
+    if cells.typed and not cells.categorical:
+        unsure = np.flatnonzero(words.sorts == Sort.MISSING_NUMBER)
+        if kept := [t for i in unsure if (t := words.texts[i].as_py()) in numerals.MISSING]:
+            return (
+                f"has the level {quoted(min(kept))}: typed text has nulls of its own. If it marks "
+                "a gap, add it to read.missing."
+            )
+    if measures is not None and not (measures.sorts == Sort.TEXT).any():
+        units = sorted(set(measures.units) - {""})
+        if len(units) > 1:
+            return (
+                f"holds numbers in {listed(units)}, and was taken as a category. For a slope, "
+                "give it in one unit; else list it under categorical."
+            )
+    if cells.may_spell_na and cells.array.null_count and matches(words.texts, "^[A-Z]{2}$").all():
+        return (
+            'holds two-letter codes, and "NA" was read as a gap. If it is a code, set '
+            "read.default_missing to false."
+        )
+    return None
