@@ -81,7 +81,7 @@ class Packer:
         from rowfit.engine.rows.encode_table import unused_index
         from rowfit.storage.cells.messages import quoted
         from rowfit.storage.cells.names import default_name, fold
-        from rowfit.storage.formats.columnar.fields import NOTES, as_field
+        from rowfit.storage.formats.columnar.fields import FOLDERS, NOTES, as_field
         from rowfit.storage.table import Labels
 
         spec, notes = self._reading.spec, list(self._notes(table))
@@ -110,7 +110,7 @@ class Packer:
                 field, array = pa.field(field.name, text.type), text
             fields.append(field)
             arrays.append(array)
-        said = {NOTES: orjson.dumps(notes)}
+        said = {NOTES: orjson.dumps(notes), FOLDERS: orjson.dumps(table.folders)}
         whole = pa.Table.from_arrays(arrays, schema=pa.schema(fields, said))
         return lambda rows: _arrow_body(whole[rows])
 

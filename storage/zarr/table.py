@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rowfit.core.errors import DataError, SourceError
+from rowfit.core.errors import DataError, RowfitError, SourceError
 from rowfit.storage.cells.columns import Cells, to_arrow
 from rowfit.storage.cells.messages import listed
 from rowfit.storage.cells.names import expected, fold
@@ -20,6 +21,8 @@ from rowfit.storage.zarr.array import ZarrArray
 from rowfit.storage.zarr.metadata import Node
 from rowfit.storage.zarr.opener import Opener, holding, member, own_attributes
 from rowfit.storage.zarr.times import time_coding
+
+_MOST_PEEKED_BYTES = 64 << 20
 
 
 class ZarrTable(ChunkedSource):
@@ -85,13 +88,23 @@ def _all_columns(
         # An array named after its own dimension is xarray's index, not a variable.
         if rank == 1 and (dimensions != [key] or fold(name) in asked):
             columns[name] = node
-        else:
+        elif rank > 1 or not _counts_rows(node):
             others.append(name)
     note = (
         f"Left out, as a dimension's own coordinate or as no vector: {listed(others)}. List a "
         "coordinate under features to use it, or under exclude."
     )
     return columns, (note,) if others else ()
+
+
+def _counts_rows(coordinate: Node) -> bool:
+    """Whether it starts as a frame's default index does, and so says nothing."""
+    with suppress(RowfitError):
+        array = Opener(_MOST_PEEKED_BYTES, strict=False).array(coordinate)
+        if array.dtype.kind in "iu" and "units" not in coordinate.attributes:
+            first = array.rows(0, min(3, array.shape[0]))[0]
+            return np.array_equal(first, np.arange(len(first)))
+    return False
 
 
 def _named_columns(group: Node, wanted: Sequence[str]) -> dict[str, Node]:

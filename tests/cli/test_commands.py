@@ -191,7 +191,9 @@ def test_codes_that_a_float_would_merge_are_not_lost_without_a_word(codes):
         "c.parquet"
     )
     result = subprocess.run([*COMMAND, "convert", "c.parquet", "floats"], capture_output=True)
-    assert b'"code" became floats' in result.stderr
+    is_text = isinstance(codes[0], str)  # which stays text
+    assert (b'"code" became floats' in result.stderr) != is_text
     rowfit.complete("c.parquet", "filled", columns=["u", "v"])
-    names = rowfit.fit("filled", target="u").estimate().names
-    assert names == ["intercept", f"code[{codes[1]}]", "v"]
+    for store in ("filled", "floats")[: 1 + is_text]:
+        names = rowfit.fit(store, target="u").estimate().names
+        assert names == ["intercept", f"code[{codes[1]}]", "v"]

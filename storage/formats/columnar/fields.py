@@ -22,7 +22,7 @@ from rowfit.storage.table import Table
 
 # rowfit's own client says these of a field, or of the schema.
 UNIT, LABEL_TYPE = b"rowfit.unit", b"rowfit.label_type"
-NOTES, MATRIX_LABELS = b"rowfit.notes", b"rowfit.matrix_labels"
+NOTES, MATRIX_LABELS, FOLDERS = b"rowfit.notes", b"rowfit.matrix_labels", b"rowfit.folders"
 
 _PANDAS_SPANS = ("pandas.period", "pandas.interval")
 
@@ -96,7 +96,7 @@ def tables(
                 for i, array in arrays.items()
             }
             table = Table(schema.names, columns, rows, options, replace(where, numbers=first))
-            table.notes = _texts(said, NOTES) or ()
+            table.notes, table.folders = (_texts(said, key) or () for key in (NOTES, FOLDERS))
             table.matrix_labels = _texts(said, MATRIX_LABELS)
             yield table
             first += rows

@@ -77,7 +77,7 @@ class _Parser(Parser):
         super().__init__(content, request)
         self._delimiter = ""
         self._layout: _Layout | None = None
-        self._empty = True
+        self._empty, self._doubts_quotes = True, False
 
     @property
     def dialect(self) -> Any:
@@ -116,8 +116,9 @@ class _Parser(Parser):
         shape, notes = self._layout.shape, tuple[str, ...]()
         if last and not left:
             found, notes = trim(found, delimiter, shape, self._empty, request, label)
-        if quoted and len(found) < count - left:
-            notes += tuple(swallowed(found, delimiter, shape, label))
+        if quoted and len(found) < count - left and not self._doubts_quotes:
+            doubts = tuple(swallowed(found, delimiter, shape, label))
+            notes, self._doubts_quotes = notes + doubts, bool(doubts)
         self._empty = False
         if len(found):
             commas = self._comma_sign in block and self._comma_sign in found.text().to_pybytes()

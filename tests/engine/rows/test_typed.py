@@ -12,6 +12,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import rowfit
+from rowfit.engine.tasks.convert import convert
 from support.command import run
 from support.doors import assert_warns, by_every_door
 from support.files import arrow_bytes
@@ -60,18 +61,15 @@ def test_one_is_one_level_in_any_type():
 @pytest.mark.parametrize("labels", [[False, True], ["0", "1"], [0, 1], ["false", "true"]])
 def test_labels_come_back_in_their_own_type(server, tmp_path, labels):
     frame = HOUSES[["area"]].assign(y=[labels[bool(i % 3)] for i in range(120)])
-    found = by_every_door(server, as_parquet(frame, tmp_path), target="y")
-    assert repr(found.classes) == repr(labels if isinstance(labels[0], str) else None)
-    spec = {"target": "y", "loss": "logistic"}
-    run(f"convert {tmp_path}/t.parquet {tmp_path}/t.zarr --categorical y") if labels[
-        0
-    ] is False else None
+    spec, path = {"target": "y", "loss": "logistic"}, as_parquet(frame, tmp_path)
+    assert repr(by_every_door(server, path, target="y", categorical=["y"]).classes) == repr(labels)
+    convert(str(path), tmp_path / "t.zarr", None, None, {"categorical": ["y"]}, lambda *_: None)
     with rowfit.Client(server.url) as client:
         remote = client.create(f"labels-{tmp_path.name}", **spec)
         remote.update(frame)
         stored = pickle.loads(pickle.dumps(rowfit.fit(frame.to_dict("records"), **spec)))
-        converted = [rowfit.fit(path, **spec) for path in tmp_path.glob("*.zarr")]
-        for model in (rowfit.fit(frame, **spec), stored, remote, *converted):
+        converted = rowfit.fit(tmp_path / "t.zarr", **spec)
+        for model in (rowfit.fit(frame, **spec), stored, remote, converted):
             assert repr(model.estimate().classes) == repr(labels)
             assert repr(model.predict(frame[:1]).tolist()) == repr(labels[1:])
 

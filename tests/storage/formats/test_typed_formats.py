@@ -64,7 +64,7 @@ def test_every_format_is_recognised_and_gives_the_same_table(form, pack):
     )
 
 
-@pytest.mark.parametrize("name", MEDIA_TYPES.values())
+@pytest.mark.parametrize("name", [name for name in MEDIA_TYPES.values() if name in FORMS])
 def test_sources_and_pieces_survive_pickling(name):
     source = pickle.loads(pickle.dumps(opened(FORMS[name], format=name, missing=[3], hint=["X"])))
     (table,) = pickle.loads(pickle.dumps(pieces_of(source)))

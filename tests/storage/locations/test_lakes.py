@@ -49,7 +49,7 @@ def test_partitions_checkpoints_and_deletes_follow_the_log(tmp_path):
 def test_what_a_log_asks_beyond_a_list_of_its_own_files_is_refused(table, monkeypatch):
     features = {"readerFeatures": ["deletionVectors"], "writerFeatures": ["deletionVectors"]}
     append_to_log(table, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}})
-    with pytest.raises(rowfit.FormatError, match="uses deletionVectors"):
+    with pytest.raises(rowfit.DataError, match="uses deletionVectors"):
         rowfit.fit(table, target="y")
     shutil.copy(next(table.glob("*.parquet")), table.parent / "beside.parquet")
     added = {"partitionValues": {}, "size": 1, "modificationTime": 0, "dataChange": True}
@@ -61,7 +61,7 @@ def test_what_a_log_asks_beyond_a_list_of_its_own_files_is_refused(table, monkey
     with pytest.raises(rowfit.SourceError, match="cannot read the Delta log"):
         rowfit.fit(table, target="y")
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(rowfit.FormatError, match=r"rowfit\[delta\]"):
+    with pytest.raises(rowfit.DataError, match=r"rowfit\[delta\]"):
         rowfit.fit(table, target="y")
 
 
@@ -73,5 +73,5 @@ def test_iceberg_and_hudi_tables_are_refused_by_name(tmp_path, marker, kind):
         file.parent.mkdir()
         FRAME.to_parquet(file)
     for source in (tmp_path, tmp_path / "data", tmp_path / "data/*.parquet"):
-        with pytest.raises(rowfit.FormatError, match=f"{kind} table"):
+        with pytest.raises(rowfit.DataError, match=f"{kind} table"):
             rowfit.fit(source, target="y")

@@ -11,11 +11,13 @@ from rowfit.engine.rows.reading import Reading
 from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.locations.access import Access
-from support.command import run
+from rowfit.engine.tasks.convert import convert
 from support.doors import assert_warns, by_every_door
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-TIMES = pd.Series(pd.date_range("2021-01-01", periods=40, freq="2D")).mask(lambda t: t.index == 3)
+TIMES = pd.Series(pd.date_range("2021-01-01", periods=40, freq="2D", unit="ns")).mask(
+    lambda t: t.index == 3
+)
 Y = np.arange(40) * 0.5 + np.arange(40) % 3
 
 
@@ -70,7 +72,7 @@ def test_a_model_predicts_alike_from_any_unit_and_from_a_frame(server, tmp_path)
     line = np.polyfit(days(TIMES[known]), Y[known], 1)
     assert (found.rows, *found.coefficients) == pytest.approx((39, *line[::-1]))
     assert_warns(found)
-    run(f"convert {other} {tmp_path}/c.zarr")
+    convert(str(other), tmp_path / "c.zarr", None, ["t"], {}, lambda *_: None)
     model = rowfit.fit(first, target="y")
     for rows in (other, tmp_path / "c.zarr", {"t": TIMES}):
         np.testing.assert_allclose(model.predict(rows), np.polyval(line, days(TIMES)), atol=1e-8)
