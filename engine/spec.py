@@ -51,10 +51,11 @@ Count = Annotated[int, Field(ge=1, le=2**62)]
 
 
 def _as_level(given: Any) -> Any:
+    if isinstance(given, bool | np.bool_) or type(given).__name__ in ("Interval", "Period"):
+        given = str(given)
     if isinstance(given, str):
-        return numerals.as_spelled(unicodedata.normalize("NFC", given.strip()))
-    if isinstance(given, bool | np.bool_):
-        return str(given).lower()
+        text = unicodedata.normalize("NFC", given.strip())
+        return text.lower() if text.lower() in numerals.TRUTHS else numerals.as_spelled(text)
     return numerals.canonical(str(given)) if isinstance(given, Real) else given
 
 

@@ -189,7 +189,9 @@ class _Constant:
         codes = to_arrow(np.zeros(self.rows, np.int8))
         array = pa.DictionaryArray.from_arrays(codes, strings([self.value]))
         # Writers have other names for the folder of the nulls.
-        return Cells(array, categorical=self.value == "NA", typed=self.value == "NA")
+        return Cells(
+            array, categorical=self.value == "NA", typed=self.value == "NA", is_folder=True
+        )
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from rowfit.core.batch import LabelType
 from rowfit.core.errors import DataError
-from rowfit.core.units import DAYS, SECONDS, is_date
+from rowfit.core.units import DAYS, SECONDS, is_date, is_share
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,8 @@ class Provenance:
     label_type: LabelType = "any"
     labels: tuple[str, ...] | None = None
     """For a matrix: what its columns were called in their frame."""
+    respelled: tuple[str, ...] = ()
+    """Categories in which a numeral such as 1.50 became the level 1.5. Typed text then does too."""
     first_release: bool = False
     """Whether release 0.1 began the model, which then goes on reading cells as that did."""
 
@@ -25,19 +27,20 @@ class Provenance:
             return self
         mine, theirs = dict(self.units), dict(other.units)
         for name in sorted({*mine, *theirs}):
-            _check_units(name, mine.get(name), theirs.get(name), self, other)
+            _check_units(name, mine.get(name), theirs.get(name), other)
         if self.labels != other.labels and {*(self.labels or ())} & {*(other.labels or ())}:
             raise DataError("the two have other columns, or have them in another order")
         units = tuple(sorted((theirs | mine).items()))
-        return replace(self, units=units, labels=self.labels or other.labels)
+        respelled = tuple(sorted({*self.respelled, *other.respelled}))
+        return replace(self, units=units, labels=self.labels or other.labels, respelled=respelled)
 
 
-def _check_units(name: str, old: str | None, new: str | None, *sides: Provenance) -> None:
-    """A bare number is taken to be in the known unit, but a bare time could be counted any way."""
+def _check_units(name: str, old: str | None, new: str | None, other: Provenance) -> None:
+    """A bare number is taken to be in the known unit, unless its scale would be a guess."""
     if old == new:
         return
-    stored = any(side.first_release for side in sides) and SECONDS in (old, new)
-    if (old and new) or is_date(old) or is_date(new) or stored:
+    spans = new == SECONDS or (old == SECONDS and other.first_release)
+    if (old and new) or spans or any(is_date(unit) or is_share(unit) for unit in (old, new)):
         raise DataError(f'column "{name}" has held {_held(old)}, but now {_held(new)}; convert it')
 
 

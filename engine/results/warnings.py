@@ -18,6 +18,7 @@ from rowfit.storage.cells.totals import is_total
 
 _MANY_LEVELS = 50
 _MEASURE = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,:/+-]\D{0,20})")
+_NO_TIME = re.compile(r"( 00:00:00)?(\.0+)?z?$")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-\d\d$|\d\d?:\d\d")
 
 
@@ -107,7 +108,8 @@ def _doubtful_categories(model: Model) -> Iterator[str]:
         if not (levels := feature.levels) or fold(feature.name) in declared:
             continue
         dated = _DATE.match(levels[0])
-        if len(levels) > _MANY_LEVELS and (dated or model.rows < 10 * len(levels)):
+        many = len(levels) > _MANY_LEVELS and (dated or model.rows < 10 * len(levels))
+        if many or (dated and model.rows < 2 * len(levels) > 6):
             yield (
                 f'Column "{feature.name}" {"holds dates or times, and " if dated else ""}was taken '
                 f"as a category, with a term for each of its {len(levels):,} levels. Leave it out, "
@@ -145,6 +147,7 @@ def _twins(levels: tuple[str, ...]) -> tuple[str, str] | None:
     seen: dict[str, str] = {}
     for level in levels:
         plain = fold(unicodedata.normalize("NFKC", level).rstrip("."))
+        plain = _NO_TIME.sub("", plain.replace("t", " ")) if _DATE.match(plain) else plain
         if seen.setdefault(plain, level) != level:
             return seen[plain], level
     return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
-from rowfit.engine.design.provenance import Provenance
 from rowfit.engine.design.roles import Role
 from rowfit.engine.design.schema import Feature, Schema, check_class_count, check_level_count
 from rowfit.engine.rows.screening import ColumnGroup, Columns, ranked
@@ -18,7 +18,7 @@ from rowfit.engine.rows.table_columns import ColumnReader
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
-from rowfit.storage.cells.numerals import MISSING
+from rowfit.storage.cells.numerals import MISSING, is_plain
 from rowfit.storage.source import Arrays
 from rowfit.storage.table import Labels, Table
 
@@ -45,10 +45,13 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
         for name, before, values in zip(names, befores, A.T, strict=True)
     )
     if known is None and spec.features is None and len(names) > 1:
-        reader.notes += _counted_rows(features[0], A[:, 0])
+        nameless = [j for j, name in enumerate(names) if re.fullmatch(r"column\d+", name)]
+        for j in [0] if len(nameless) != 1 else nameless:
+            if nameless == [j] or names[j] in _INDEX_NAMES:
+                reader.notes += _counted_rows(features[j], A[:, j])
     sides = spec.side_columns if training else {}
     found = {role: _side(reader, role, name) for role, name in sides.items()}
-    provenance = Provenance(tuple(sorted(reader.units.items())), labels.type if labels else "any")
+    provenance = reader.provenance(labels.type if labels else "any")
     classes = labels.levels if labels else None
     schema = Schema(len(names), len(spec.targets), features, classes, provenance=provenance)
     return Columns(schema, reader.group(names, A), b, found, tuple(reader.notes))
@@ -86,7 +89,7 @@ def unused_index(table: Table, used: set[str]) -> list[str]:
 
 def _counted_rows(first: Feature, values: Floats) -> list[str]:
     """A saved index that has a name of its own may as well be a trend."""
-    if first.name not in _INDEX_NAMES or first.levels or len(values) < 4:
+    if first.levels or len(values) < 4:
         return []
     if values[0] not in (0, 1) or (np.diff(values) != 1).any():
         return []
@@ -111,10 +114,12 @@ def _targets(reader: ColumnReader, known: Schema | None) -> tuple[Labels | None,
     back sorted."""
     spec, name = reader.spec, reader.spec.targets[0]
     kind = reader.kind_of(name, known.classes if known else None, True)
-    if spec.family.has_classes and kind != "code":
+    if spec.family.has_classes and kind not in ("code", "numeral"):
         kind = "category"
     if len(spec.targets) == 1 and (known is None or known.classes is not None):
         reader.require(name)
+        if kind is None and _holds_numerals(reader.table, name):
+            kind = "number"
         column, values = reader.read(name, kind), np.full((len(reader.table), 1), np.nan)
         if isinstance(column, Labels):
             check_class_count(name, len(column.levels), spec.max_levels)
@@ -123,6 +128,13 @@ def _targets(reader: ColumnReader, known: Schema | None) -> tuple[Labels | None,
             return replace(column, levels=classes), reader.group([name], values)
         return None, reader.group([name], values if column is None else column.values[:, None])
     return None, reader.group(spec.targets, reader.numbers(spec.targets))
+
+
+def _holds_numerals(table: Table, name: str) -> bool:
+    """Zeros at either end of such text make codes of a feature, but no classes of a target."""
+    if table.cells(name).categorical or not isinstance(column := table.column(name), Labels):
+        return False
+    return all(map(is_plain, column.levels))
 
 
 def _side(reader: ColumnReader, role: Role, name: str) -> ColumnGroup:
@@ -206,7 +218,7 @@ def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: boo
         raise DataError(
             f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
             f"timestamp, such as {quoted(column.levels[0])}; list it under exclude, or under "
-            "categorical if it is a category. If these are numbers, add their unit to read.units"
+            "categorical if it is a category. If these are numbers, see numeric and read.units"
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from rowfit.core.errors import DataError
 from rowfit.engine.design.schema import Schema
 from rowfit.storage.cells.messages import listed, quoted
+from rowfit.storage.cells.names import fold
 from rowfit.storage.source import Arrays
 
 
@@ -18,6 +19,9 @@ def in_known_order(raw: Arrays, known: Schema | None) -> Arrays:
     if not wanted or raw.labels in (None, wanted):
         return raw
     places = {label: j for j, label in enumerate(raw.labels or ())}
+    if not set(wanted) <= set(places):  # as a table's names do, they match in any case
+        folded = {fold(label): j for label, j in places.items()}
+        places = {own: folded[fold(own)] for own in wanted if fold(own) in folded} | places
     if not (absent := [label for label in wanted if label not in places]):
         return replace(raw, A=raw.A[:, [places[label] for label in wanted]], labels=wanted)
     if len(absent) < len(wanted):

@@ -7,8 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from rowfit.core.batch import Floats
+from rowfit.core.batch import Floats, LabelType
 from rowfit.core.errors import DataError
+from rowfit.engine.design.provenance import Provenance
 from rowfit.engine.design.schema import Schema, sorted_levels
 from rowfit.engine.rows.screening import ColumnGroup
 from rowfit.engine.spec import ModelSpec
@@ -26,6 +27,7 @@ class ColumnReader:
         self.spec, self.table = spec, table.as_first_released() if old else table
         self.units = dict(known.provenance.units) if known else {}
         self.notes: list[str] = []
+        self.respelled = set(known.provenance.respelled if known else ())
         self._old = old
 
     def kind_of(self, name: str, levels: tuple[str, ...] | None, training: bool) -> Kind | None:
@@ -36,6 +38,8 @@ class ColumnReader:
         spelled, all_numerals = _spelling(levels)
         if spelled and not self._old:
             return "code"
+        if name in self.respelled:
+            return "numeral"
         # To predict, a level only has to be known, however much it looks like a number.
         return "category" if declared or all_numerals or not training else "text"
 
@@ -43,13 +47,17 @@ class ColumnReader:
         column = self.table.column(name, kind)
         if column is not None and column.note and self.spec.declared.get(fold(name)) != "number":
             self.notes.append(f"Column {quoted(name)} {column.note}")
-        if isinstance(column, Numbers) and column.unit:
+        if isinstance(column, Labels) and column.respelled:
+            self.respelled.add(name)
+        elif isinstance(column, Numbers) and column.unit:
             self.units[name] = column.unit
-        elif (
-            isinstance(column, Numbers) and name in self.units and not np.isnan(column.stored).all()
-        ):
+        elif isinstance(column, Numbers) and name in self.units and (abs(column.values) > 0).any():
             del self.units[name]
         return column
+
+    def provenance(self, label_type: LabelType) -> Provenance:
+        units, respelled = tuple(sorted(self.units.items())), tuple(sorted(self.respelled))
+        return Provenance(units, label_type, respelled=respelled)
 
     def require(self, name: str) -> None:
         """A lone record without a key has a gap. Several without it are a misspelling."""

@@ -19,8 +19,8 @@ from rowfit.core.units import SECONDS
 _GAPS = ("NAType", "NaTType", "MaskedConstant")
 _SPANS = ("Interval", "Period")  # of pandas; each is a level
 
-Kind: TypeAlias = Literal["number", "category", "code", "text"]
-"""Text is labels of which none is a number. Codes are categories in which 3.10 is not 3.1."""
+Kind: TypeAlias = Literal["number", "category", "code", "numeral", "text"]
+"""Text is labels of which none is a number. As a code 3.10 is not 3.1, and as a numeral it is."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Labels:
     order: tuple[str, ...] = ()
     """The categories as their type lists them, where somebody chose that order."""
     note: str | None = None
+    respelled: bool = False
+    """Whether a numeral, such as 1.50, became a level that is spelled otherwise."""
 
 
 class Column(Protocol):
@@ -71,6 +73,9 @@ class Cells:
     """Whether somebody chose the order of the categories."""
     label_type: LabelType | None = None
     """Where the array's own type does not tell it."""
+    is_folder: bool = False
+    """Whether it is the one value of a `key=value` folder."""
+    respelled: bool = False
     may_spell_na: bool = False
     """Whether some of the nulls may have been the letters NA."""
     unit: str | None = None
@@ -87,7 +92,9 @@ class Cells:
     def as_first_released(self) -> Cells:
         """The cells as release 0.1 saw them, for a model that it began."""
         decoded = self.underlying is not None and not self.categorical
-        return replace(self.underlying if self.underlying and decoded else self, typed=False)
+        return replace(
+            self.underlying if self.underlying and decoded else self, typed=False, is_folder=False
+        )
 
     @classmethod
     def refused(cls, what: object, row: int | None = None) -> Cells:

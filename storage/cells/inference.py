@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from rowfit.core.batch import Ints
-from rowfit.core.units import DAYS, SECONDS
+from rowfit.core.units import DAYS, SECONDS, is_share
 from rowfit.storage.cells import numerals, times
 from rowfit.storage.cells.columns import Cells, Kind
-from rowfit.storage.cells.measures import Measures, is_share
+from rowfit.storage.cells.measures import Measures
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.words import Sort, Words, matches
 
 _PADDED = r"^\s*0[0-9]+\s*$"
+_TRAILING = r"^[0-9]+\.[0-9]*[1-9]0+$"
 _SAMPLE = 1024
 _OR_LEVELS = "For a term per value, list it under categorical."
 
@@ -25,27 +26,31 @@ _OR_LEVELS = "For a term per value, list it under categorical."
 def kind_of(cells: Cells, words: Words, measures: Measures, codes: Ints) -> Kind:
     sorts = words.sorts
     numeric, textual = sorts >= Sort.NUMBER, measures.sorts == Sort.TEXT
-    if cells.typed and not (sorts == Sort.TEXT).any() and _are_codes(words):
+    if cells.typed and not (sorts == Sort.TEXT).any() and _are_codes(words, len(codes)):
         return "category"
     if numeric.any():
         counts = np.bincount(codes + 1, minlength=len(sorts) + 1)[1:]
         return "number" if counts @ (measures.sorts >= Sort.NUMBER) >= counts @ textual else "text"
     if textual.any() or len(units := set(measures.units) - {""}) != 1:
         return "text"
-    if (unit := units.pop()) in (DAYS, SECONDS) and not matches(words.texts, "day").any():
+    if ((sorts == Sort.MISSING_NUMBER) & matches(words.texts, "^(?i:none|nil)$")).any():
+        return "text"  # beside 5 mg and 50 mg, that is a dose
+    if (unit := units.pop()) in (DAYS, SECONDS) and not matches(words.texts, "day|P").any():
         return "number" if times.are_a_scale(measures.values, unit, len(codes)) else "text"
     return "number"
 
 
-def _are_codes(words: Words) -> bool:
+def _are_codes(words: Words, rows: int) -> bool:
     """Whether text holds numerals that would lose something as numbers: 007, or 3.1 and 3.10."""
     whole = matches(words.texts, "^[0-9]+$")[words.sorts >= Sort.NUMBER].all()
-    return bool(whole and matches(words.texts, _PADDED).any()) or merged_pair(words) is not None
+    if whole and matches(words.texts, _PADDED).any():
+        return True
+    return 2 * len(words.sorts) <= rows and merged_pair(words) is not None
 
 
 def merged_pair(words: Words) -> tuple[str, str] | None:
     """Return two spellings of one fraction, of which one has more zeros at its end."""
-    suspects = matches(words.texts, r"^[0-9]+\.[0-9]*[1-9]0+$")
+    suspects = matches(words.texts, _TRAILING)
     texts = set(words.texts.to_pylist()) if suspects.any() else set()
     longer = (words.texts[i].as_py() for i in np.flatnonzero(suspects))
     return next(((text.rstrip("0"), text) for text in longer if text.rstrip("0") in texts), None)
@@ -59,10 +64,10 @@ def are_only_markers(words: Words) -> bool:
     return texts <= set(numerals.MISSING) and texts != {"NA"}
 
 
-def padding_note(texts: Any) -> str | None:
+def padding_note(texts: Any, at_either_end: bool = False) -> str | None:
     """For text that is being read as numbers."""
     some = texts[:_SAMPLE].drop_null()
-    if not (padded := matches(some, _PADDED)).any():
+    if not (padded := matches(some, f"{_PADDED}|{_TRAILING}" if at_either_end else _PADDED)).any():
         return None
     return (
         f"has values such as {quoted(some[int(padded.argmax())].as_py())}, and was fitted as a "
@@ -87,6 +92,11 @@ def label_note(cells: Cells, words: Words, measures: Measures | None, verbatim: 
         return (
             f"has both {quoted(pair[0])} and {quoted(pair[1])}, which are one number and so one "
             "level. A format with a text type, such as Parquet, keeps them apart."
+        )
+    if measures is not None and cells.typed and (pair := merged_pair(words)):
+        return (
+            f"has both {quoted(pair[0])} and {quoted(pair[1])} as text, and was taken as a "
+            "category. List it under numeric, or under categorical."
         )
     if cells.typed and not cells.categorical:
         unsure = np.flatnonzero(words.sorts == Sort.MISSING_NUMBER)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats
-from rowfit.core.units import DAYS, SECONDS
+from rowfit.core.units import DAYS, SECONDS, SHARES, is_share
 from rowfit.storage.cells import times
 from rowfit.storage.cells.columns import to_arrow, to_numpy
 from rowfit.storage.cells.numerals import CURRENCY, SPACES, Marks, is_currency, without_markers
@@ -24,7 +24,6 @@ _AMOUNT = (
     f"(?P<gap>{_GAP})(?P<unit>[^-−+0-9.,()][^()]*?)?(?P<after>[-−)]?)$"
 )
 _SIGNS = {"": 1.0, "+": 1.0, "-": -1.0, "−": -1.0, "()": -1.0}
-_SHARES = {"%": 100.0, "％": 100.0, "‰": 1000.0}
 # Where these stand before a number, a comma in it separates thousands.
 _WITH_POINT = ("$", "US$", "£", "¥", "￥", "₹", "₩")
 _SYMBOLS = """
@@ -47,10 +46,6 @@ class Measures:
     values: Floats
     units: NDArray[np.object_]
     """Empty for a bare number, and for what is no number."""
-
-
-def is_share(unit: str | None) -> bool:
-    return unit in _SHARES
 
 
 def measured(words: Words, marks: Marks, options: ReadOptions, strict: bool) -> Measures:
@@ -97,10 +92,14 @@ def _read_amounts(
     if (settled := anglo & (sorts == Sort.DOUBTFUL) & (marks.decimal == ".")).any():
         sure = sort_words(digits, Marks(".", None, ""), ReadOptions())
         sorts[settled], values[settled] = Sort.NUMBER, sure.values[settled]
+    if options.decimal is None and marks.decimal == ".":  # €1.250 is over a thousand
+        money = matches(texts, CURRENCY) & ~anglo
+        sorts[money & matches(digits, r"^[1-9][0-9]{0,2}\.[0-9]{3}$")] = Sort.DOUBTFUL
+    signs[matches(texts, "^[0-9]{1,2}[-−]$")] = 0.0  # a grade, or an open range
     nothing = matches(digits, "^-$") & matches(texts, CURRENCY)  # how accountants write zero
     sorts[nothing], values[nothing] = Sort.NUMBER, 0.0
     values = without_markers(values * signs, options.missing)
-    for share, whole in _SHARES.items():
+    for share, whole in SHARES.items():
         values[units == share] /= whole
     good = (signs != 0) & (sorts >= Sort.NUMBER)
     own = places[good]

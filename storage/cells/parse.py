@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats, Ints, LabelType
-from rowfit.core.units import DAYS, SECONDS
+from rowfit.core.units import DAYS, SECONDS, is_share
 from rowfit.storage.cells import inference, times
 from rowfit.storage.cells.columns import Cells, Kind, Labels, Numbers, to_arrow, to_numpy
-from rowfit.storage.cells.measures import Measures, is_share, measured
+from rowfit.storage.cells.measures import Measures, measured
 from rowfit.storage.cells.messages import encoding_advice, quoted
 from rowfit.storage.cells.numerals import TRUTHS, Marks, without_markers
 from rowfit.storage.cells.words import Sort, Words, matches, sort_words
@@ -47,7 +47,7 @@ def read_cells(
     inferred = kind is None
     if cells.categorical and kind == "number":
         cells = cells.underlying or cells
-    elif cells.categorical and kind != "code":
+    elif cells.categorical and kind not in ("code", "numeral"):
         kind = "category"
     elif cells.unit and inferred:
         kind = "number"
@@ -101,12 +101,13 @@ def _read(cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions) -
         refuse((measures.sorts == Sort.TEXT) | (measures.sorts >= Sort.DOUBTFUL), measures.sorts)
         unit = _one_unit(words, measures, codes)
         note = inference.unit_note(unit) if inferred else None
-        if note is None and not cells.categorical and (cells.typed or inferred):
-            note = inference.padding_note(words.texts)
+        if note is None and not cells.categorical and (cells.typed or inferred or cells.is_folder):
+            twice = inferred and inference.merged_pair(words) is not None
+            note = inference.padding_note(words.texts, cells.is_folder or (twice and cells.typed))
         return Numbers(np.append(measures.values, np.nan)[codes], unit, note)
     if kind == "text":
         refuse(words.sorts >= Sort.NUMBER, words.sorts, among_text=True)
-    if not (verbatim := cells.typed or kind == "code"):
+    if not (verbatim := kind == "code" or ((cells.typed or cells.is_folder) and kind != "numeral")):
         refuse(words.sorts == Sort.DOUBTFUL, words.sorts)
     labels = _labels(words.verbatim_levels if verbatim else words.levels, codes)
     return replace(
@@ -114,6 +115,7 @@ def _read(cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions) -
         type=cells.label_type or _label_type(cells, labels.levels),
         order=_own_order(array) if cells.ordered else (),
         note=inference.label_note(cells, words, measures, verbatim),
+        respelled=cells.respelled or (not verbatim and words.levels != words.verbatim_levels),
     )
 
 

@@ -15,12 +15,15 @@ from rowfit.storage.cells.words import matches
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY = 86_400
-_MOST_LEVELS = 50
+_FEW, _MOST_LEVELS = 8, 50
 _DATE = r"^\d{4}-\d\d-\d\d"
 _CLOCK = r"[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?"
 _ZONE = r" ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)"
 # As Python, pandas and SQL print a duration, or a time of day.
 _SPAN = r"^(?:(?P<d>-?\d+) days?,? \+?)?(?P<minus>-?)(?P<h>\d+):(?P<m>\d\d):(?P<s>\d\d(?:\.\d+)?)$"
+_ISO_SPAN = (
+    r"^(?P<minus>-?)P(?:(?P<d>\d+)D)?T(?:(?P<h>\d+)H)?(?:(?P<m>\d+)M)?(?:(?P<s>\d+(?:\.\d+)?)S)?$"
+)
 
 
 def of_typed(array: Any) -> tuple[Floats, str]:
@@ -48,6 +51,7 @@ def as_durations(intervals: Any) -> Any:
 def of_dates(texts: Any) -> Floats:
     """Return the days of each ISO 8601 text, and NaN for any other. One with no zone is in UTC."""
     values = np.full(len(texts), np.nan)
+    texts = pc.replace_substring_regex(texts, r"^(\d{4})/(\d\d)/", r"\1-\2-")
     for pattern, zone in ((f"{_DATE}(?:{_CLOCK})?$", None), (f"{_DATE}{_CLOCK}{_ZONE}$", "UTC")):
         if (found := matches(texts, pattern)).any():
             own = pc.replace_substring_regex(texts.filter(to_arrow(found)), r"(\.\d{6})\d+", r"\1")
@@ -60,16 +64,23 @@ def of_dates(texts: Any) -> Floats:
 
 def of_spans(texts: Any) -> Floats:
     """Return the seconds of each text such as 1 days 02:30:00, and NaN for any other."""
-    values, found = np.full(len(texts), np.nan), matches(texts, _SPAN)
-    if found.any():
-        days, minus, *clock = pc.extract_regex(texts.filter(to_arrow(found)), _SPAN).flatten()
-        d, h, m, s = (to_numpy(pc.utf8_lpad(p, 1, "0").cast(pa.float64())) for p in (days, *clock))
-        values[found] = _DAY * d + np.where(matches(minus, "-"), -1, 1) * (3600 * h + 60 * m + s)
+    values = np.full(len(texts), np.nan)
+    for pattern in (_SPAN, _ISO_SPAN):
+        if (found := matches(texts, pattern) & matches(texts, r"T\d|:")).any():
+            parts = pc.extract_regex(texts.filter(to_arrow(found)), pattern)
+            d, h, m, s = (
+                to_numpy(pc.utf8_lpad(parts.field(name), 1, "0").cast(pa.float64()))
+                for name in "dhms"
+            )
+            sign = np.where(matches(parts.field("minus"), "-"), -1, 1)
+            days = _DAY * d * (sign if pattern is _ISO_SPAN else 1)
+            values[found] = days + sign * (3600 * h + 60 * m + s)
     return values
 
 
 def are_a_scale(values: Floats, unit: str, rows: int) -> bool:
     """Whether the dates or clock times of that many rows are points on a line, not a few levels."""
     distinct = np.unique(values[~np.isnan(values)])
-    stamps = unit == DAYS and 2 * len(distinct) > rows and bool((distinct % 1).any())
-    return stamps or len(distinct) > _MOST_LEVELS
+    stamps = unit == DAYS and bool((distinct % 1).any())
+    seldom_repeated = 2 * len(distinct) > rows and (stamps or len(distinct) >= _FEW)
+    return seldom_repeated or len(distinct) > _MOST_LEVELS

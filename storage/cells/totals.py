@@ -17,10 +17,15 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _SUMMARIES = {"all", "overall", "mean", "average", "avg", "mittelwert", "moyenne", "promedio"}
+_SUMMARIES |= {"median", "sd", "std", "stdev", "std. dev.", "min", "max", "count"}
 
 
 def is_total(label: str) -> bool:
     return _TOTAL.fullmatch(label) is not None
+
+
+def is_subtotal(label: str) -> bool:
+    return re.match("sub-?total|zwischensumme|小計|小计", label, re.IGNORECASE) is not None
 
 
 def is_summary(label: str) -> bool:

@@ -66,6 +66,7 @@ def test_numbers_in_an_unread_style_do_not_become_categories(values):
         (["5%", "12.5 %", "0", "(2%)"], [0.05, 0.125, 0, -0.02]),
         (["2 kg", "3.5kg", "n/a", "4"], [2, 3.5, None, 4]),
         (["1 year", "2 years"], [1, 2]),
+        (["PT3660S", "P1DT0H0M1.5S"], [3660, 86_401.5]),
         (["-3 °C", "20°C"], [-3, 20]),
         (["1 days 01:00:00", "-1 days +23:00:00", "0:00:01.5"], [90_000, -3600, 1.5]),
         (["1970-01-02T12:00:00Z", "1970-01-02 13:00+01:00", "1969-12-31"], [1.5, 1.5, -1]),
@@ -76,7 +77,15 @@ def test_amounts_shares_measures_and_times_are_numbers(values, expected):
 
 
 @pytest.mark.parametrize(
-    "values", [["4G", "5G"], ["1st", "2nd"], ["500 MB", "1 GB"], ["18-24", "65+"], ["1 year", "x"]]
+    "values",
+    [
+        ["4G", "5G"],
+        ["1st", "2nd"],
+        ["500 MB", "1 GB"],
+        ["18-24", "65+"],
+        ["1 year", "x"],
+        ["None", "5 mg"],
+    ],
 )
 def test_names_that_start_with_a_number_stay_levels(values):
     assert column(values) == column(values, "text") == values
@@ -90,6 +99,8 @@ def test_names_that_start_with_a_number_stay_levels(values):
         (["2 kg", "500 g", "7"], "differ in unit"),
         (["$5", "$6", "free"], 'row 2: "free" is not a number'),
         (["$5", "($6"], 'row 1: "\\(\\$6" is not a number'),
+        (["€1.250", "€950"], "could be 1.250 or 1250"),
+        (["1-", "1", "2"], 'row 0: "1-" is not a number'),
         (["1,250 €"], "could be 1.250 or 1250"),
     ],
 )

@@ -21,7 +21,7 @@ from rowfit.storage.source import sent_texts
 from rowfit.storage.table import Table
 
 # rowfit's own client says these of a field, or of the schema.
-UNIT, LABEL_TYPE = b"rowfit.unit", b"rowfit.label_type"
+UNIT, LABEL_TYPE, RESPELLED = b"rowfit.unit", b"rowfit.label_type", b"rowfit.respelled"
 NOTES, MATRIX_LABELS, FOLDERS = b"rowfit.notes", b"rowfit.matrix_labels", b"rowfit.folders"
 
 _PANDAS_SPANS = ("pandas.period", "pandas.interval")
@@ -40,7 +40,7 @@ def cells_of(array: Any, field: Any, by_pandas: bool) -> Cells:
         return _spans(array, field)
     cells, said = Cells.of(array, ordered=by_pandas), field.metadata or {}
     if (label_type := said.get(LABEL_TYPE, b"").decode(errors="replace")) in get_args(LabelType):
-        cells = replace(cells, label_type=label_type)
+        cells = replace(cells, label_type=label_type, respelled=RESPELLED in said)
     if UNIT in said:
         cells = replace(cells, unit=said[UNIT].decode(errors="replace")[:100])
     return cells
@@ -56,7 +56,8 @@ def as_field(name: str, column: Numbers | Labels | None, rows: int) -> tuple[Any
     codes = pa.array(column.codes.astype(np.int32), mask=column.codes < 0)
     levels = pa.array(column.levels, pa.string())
     array = pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(column.order))
-    return pa.field(name, array.type, metadata={LABEL_TYPE: column.type}), array
+    marks = {LABEL_TYPE: column.type} | ({RESPELLED: ""} if column.respelled else {})
+    return pa.field(name, array.type, metadata=marks), array
 
 
 def _spans(array: Any, field: Any) -> Cells:

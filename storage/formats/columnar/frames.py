@@ -81,8 +81,10 @@ class FrameSource(IndexedSource):
     def of_pandas(cls, frame: Any, options: ReadOptions, part: str | None = None) -> FrameSource:
         """An index with a name is there for whoever asks for it."""
         taken = {fold(str(name)) for name in frame.columns}
-        names = [n for n in frame.index.names if n is not None and fold(str(n)) not in taken]
-        levels = [(n, frame.index.get_level_values(n).to_series()) for n in dict.fromkeys(names)]
+        given = list(frame.index.names)
+        names = [n for n in given if n is not None and given.count(n) == 1]
+        names = [n for n in names if fold(str(n)) not in taken]
+        levels = [(n, frame.index.get_level_values(n).to_series()) for n in names]
         return cls([*levels, *frame.items()], options, len(levels), part)
 
     def edges(self) -> Ints:

@@ -38,7 +38,7 @@ from rowfit.storage.formats.delimited.records import (
     with_plain_quotes,
     with_width,
 )
-from rowfit.storage.formats.delimited.trimming import ends_plainly, swallowed, trim
+from rowfit.storage.formats.delimited.trimming import ends_plainly, first_totals, swallowed, trim
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.formats.text import Parsed, count_lines
@@ -116,6 +116,8 @@ class _Parser(Parser):
         shape, notes = self._layout.shape, tuple[str, ...]()
         if last and not left:
             found, notes = trim(found, delimiter, shape, self._empty, request, label)
+        elif self._empty:
+            notes = first_totals(shape, request, label)
         if quoted and len(found) < count - left and not self._doubts_quotes:
             doubts = tuple(swallowed(found, delimiter, shape, label))
             notes, self._doubts_quotes = notes + doubts, bool(doubts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from rowfit.core.lazy import lazy
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.messages import place, quoted
 from rowfit.storage.cells.numerals import looks_numeric
-from rowfit.storage.cells.totals import is_summary, is_total
+from rowfit.storage.cells.totals import is_subtotal, is_summary, is_total
 from rowfit.storage.formats.delimited.header import Row
 from rowfit.storage.formats.request import Request
 
@@ -24,6 +25,7 @@ _REMARK = re.compile(
 )
 _LABEL_CELLS = 4
 _MOST_COLUMNS = 32
+_FEW_ROWS, _MOST_DOUBTED = 4, 20
 _ROUNDING = 2e-3
 _BRING_BACK = "If that is data, set read.skip_footer to 0."
 
@@ -102,12 +104,17 @@ def trimmed(
     if totals:
         where = _lines(totals, file)
         notes.append(f"Left out as totals of other rows: {where}. {_BRING_BACK}")
-    if doubted:
-        notes.append(
-            f"Learned, though it may hold totals: {_lines(doubted, file)}. Remove it, or set "
-            "read.skip_footer to the number of last rows to leave out, or to 0 if all are data."
-        )
+    notes += doubts(doubted, file)
     return Trimmed(tuple(r.line for r in footer), tuple(r.line for r in totals), tuple(notes))
+
+
+def doubts(rows: Sequence[Row], file: str | None) -> list[str]:
+    if not rows:
+        return []
+    return [
+        f"Learned, though it may hold totals: {_lines(rows, file)}. Remove it, or set "
+        "read.skip_footer to the number of last rows to leave out, or to 0 if all are data."
+    ]
 
 
 def has_total(rows: Sequence[Row]) -> bool:
@@ -142,51 +149,68 @@ def _blank_above(rows: Sequence[Row], i: int) -> bool:
 
 def _totals(rows: Sequence[Row], shape: Shape) -> tuple[list[Row], list[Row]]:
     """Return the rows whose numbers prove them to be totals, and those that only look it."""
-    end = len(rows)
-    while end > 2 and _label(rows[end - 1]) and len(rows) - end < 4:
-        end -= 1
-    data = [row for row in rows if not is_total(_label(row) or "")]
+    labels = [_label(row) or "" for row in rows]
+    counts, end = Counter(labels), _before_summaries(labels)
+    data = [row for row, label in zip(rows[:end], labels, strict=False) if not is_total(label)]
     totals, doubted, group = list[Row](), list[Row](), list[Row]()
-    for i, row in enumerate(rows):
-        label = _label(row) or ""
-        if is_total(label):
-            empty = shape.numeric and all(_is_gap(_cell(row, j)) for j in shape.numeric)
-            proven = any(_add_up(row, group, shape)) or any(_add_up(row, data, shape))
-            (totals if empty or proven else doubted).append(row)
-            group = []
-            if len(totals) + len(doubted) > 4 * len(totals) + 100:  # it is a level like any other
-                return [], doubted
-        elif (
-            label
-            and i >= end
-            and _sums_or_means(row, [r for r in data if _label(r) is None], shape)
-        ):
-            totals.append(row)
-        else:
+    for i, (row, label) in enumerate(zip(rows, labels, strict=True)):
+        if not is_total(label):
+            if i >= end:
+                (totals if _sums_or_means(row, data, shape) else doubted).append(row)
             group.append(row)
+            continue
+        if counts[label] > 1 and not is_subtotal(label):  # it is a level, whatever it stands for
+            doubted += [row] if _is_sum(row, group, shape, named=False) else []
+        elif len(doubted) > _MOST_DOUBTED:
+            doubted.append(row)
+        else:
+            empty = shape.numeric and all(_is_gap(_cell(row, j)) for j in shape.numeric)
+            sums = (_is_sum(row, parts, shape, " " in label) for parts in (group, data))
+            (totals if empty or any(sums) else doubted).append(row)
+        group = []
     if rows and not totals and not doubted and _is_bare_total(rows[-1], rows[:-1], shape):
-        texts = (i for i in range(min(shape.width, _LABEL_CELLS)) if i not in shape.numeric)
-        unnamed = any(not _cell(rows[-1], i) and all(_cell(r, i) for r in rows[:-1]) for i in texts)
-        (totals if unnamed else doubted).append(rows[-1])
+        (totals if _is_unnamed(rows[-1], rows[:-1], shape) else doubted).append(rows[-1])
     return totals, doubted
+
+
+def _before_summaries(labels: Sequence[str]) -> int:
+    """Return where the last rows start that each have a label of their own."""
+    end = len(labels)
+    while end > 2 and labels[end - 1] and labels.count(labels[end - 1]) == 1:
+        end -= 1
+    return end
+
+
+def _is_sum(row: Row, parts: Sequence[Row], shape: Shape, named: bool) -> bool:
+    """Some columns, such as a rate, do not add up. Among few rows, one may do so by chance."""
+    found = list(_add_up(row, parts, shape))
+    if len(parts) > _FEW_ROWS:
+        return any(found)
+    return (
+        bool(found)
+        and (all(found) if len(parts) < 3 else 2 * sum(found) >= len(found))
+        and (named or len(parts) > 1)
+    )
+
+
+def _is_unnamed(row: Row, others: Sequence[Row], shape: Shape) -> bool:
+    texts = (i for i in range(min(shape.width, _LABEL_CELLS)) if i not in shape.numeric)
+    return any(not _cell(row, i) and all(_cell(other, i) for other in others) for i in texts)
 
 
 def _last_totals(rows: Sequence[Row], shape: Shape) -> tuple[list[Row], list[Row]]:
     """The sums of a long file are not at hand, so a total is known by its label and its size."""
-    end = len(rows)
-    while end and has_total(rows[end - 1 : end]):
-        end -= 1
-    if end == len(rows):
-        return [], []
-    others = [*shape.head, *rows[:end]]
+    end = _before_summaries([_label(row) or "" for row in (*shape.head, *rows)]) - len(shape.head)
+    others = [*shape.head, *rows[: min(end, len(rows) - 1)]]
 
-    def is_large(row: Row) -> bool:
+    def is_large(row: Row, times: float) -> bool:
         sizes = ((abs(_value(row, i)), [abs(_value(r, i)) for r in others]) for i in shape.numeric)
-        return any(own > max(rest) for own, rest in sizes)
+        return any(own > times * max(rest) for own, rest in sizes)
 
-    if has_total(others):
-        return [], [row for row in (*others, *rows[end:]) if has_total([row])]
-    totals = [row for row in rows[end:] if is_large(row)]
+    if end == len(rows):
+        bare = rows and _is_unnamed(rows[-1], others, shape) and is_large(rows[-1], len(others))
+        return [], [rows[-1]] if bare else []
+    totals = [row for row in rows[end:] if has_total([row]) and is_large(row, 2)]
     return totals, [row for row in rows[end:] if row not in totals]
 
 

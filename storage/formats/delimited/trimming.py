@@ -54,10 +54,19 @@ def trim(
     return Records(array.filter(to_arrow(kept)), lines[kept]), trimmed.notes
 
 
+def first_totals(shape: Shape, request: Request, file: str | None) -> tuple[str, ...]:
+    """Return a warning if a long file starts with a row of totals, which nothing can prove."""
+    first, others = shape.head[:1], shape.head[1:]
+    doubted = footer.has_total(first) and not footer.has_total(others)
+    return (
+        tuple(footer.doubts(first, file)) if doubted and request.options.skip_footer is None else ()
+    )
+
+
 def _mentions_totals(found: Records, shape: Shape) -> bool:
-    """Subtotals in a longer table come with a total at one of its ends."""
+    """A longer table is searched only for the commonest word."""
     if len(text := found.text()) > _SEARCHED_BYTES:
-        return footer.has_total(shape.head)
+        return footer.has_total(shape.head) or b"Total" in text.to_pybytes()
     lower = text.to_pybytes().decode(errors="replace").lower()
     return any(word in lower for word in TOTAL.split("|"))
 

@@ -86,9 +86,10 @@ def _of_records(records: list[Any]) -> Columns:
 
 def _of_table_schema(schema: dict[str, Any], records: list[Any]) -> Columns:
     columns = _of_records(records)
-    if schema.get("primaryKey") == ["index"] and columns and columns[0][0] == "index":
-        return _index(columns[0][1]) + columns[1:]
-    return columns
+    count = len(keys) if isinstance(keys := schema.get("primaryKey"), list) else 0
+    if not all(name == "index" or name.startswith("level_") for name, _ in columns[:count]):
+        return columns
+    return [own for _, labels in columns[:count] for own in _index(labels)] + columns[count:]
 
 
 def _of_rows(rows: list[Any], names: Sequence[str], where: Places) -> Columns:

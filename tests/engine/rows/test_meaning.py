@@ -136,7 +136,8 @@ def test_a_file_gives_the_line_through_its_rows(server, tmp_path, name):
         (shops("Total,2,14"), SHOP | {"read": {"skip_footer": 0}}, 7, ()),
         (shops("Total,21,102"), SHOP | {"read": {"skip_footer": 0}}, 7, ()),
         (CSV + "21,102\n", {}, 7, ("may hold totals", "line 8")),
-        (shops("Average,3.5,15"), SHOP, 7, ()),
+        (shops("Average,3.5,15"), SHOP, 7, ("may hold totals", "Average")),
+        (lines("Partial,{x},{y}\nTotal,{x},{x}", "shop,x,y"), {"categorical": ["shop"]}, 12, ()),
         (shops("G,,"), SHOP, 6, ()),
         (
             'x,y,note\n1,12.1,new\n2,13.9,"\n3,16.1,old\n4,17.9,old\n5,20.1,"\n6,21.9,new\n',
@@ -164,7 +165,7 @@ def test_a_file_gives_the_line_through_its_rows(server, tmp_path, name):
             ('sheet "a"', 'not "b".', "read.sheet"),
         ),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_what_is_in_doubt_is_kept_and_named(tmp_path, content, spec, rows, warning):
     found = rowfit.fit(saved(tmp_path, "t", content), target="y", **spec).estimate()
@@ -227,6 +228,30 @@ def test_a_long_files_footer_is_found_wherever_its_last_edge_falls(
         1,
         1,
     ]
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "learned", "warning"),
+    [
+        ("Total,9e9,9e9\n", "", 8001, "may hold totals: line 2,"),
+        ("", "Total,23997,16000\nAverage,3,2\n", 8001, "may hold totals: line 8,003"),
+        ("", ",23997,16000\n", 8001, "may hold totals: line 8,002"),
+    ],
+)
+def test_a_long_files_unproven_totals_are_named(
+    tmp_path, monkeypatch, first, last, learned, warning
+):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 1 << 14)
+    rows = "".join(f"s,{i % 7},{i % 5}\n" for i in range(8000))
+    path = saved(tmp_path, "t", f"shop,x,y\n{first}{rows}{last}")
+    found = rowfit.fit(path, target="y", **SHOP).estimate()
+    assert (found.rows, any(warning in own for own in found.warnings)) == (learned, True)
+
+
+@pytest.mark.parametrize("marked", [[f"{x}%" for x in X], pd.to_timedelta(X, unit="D")])
+def test_bare_numbers_never_meet_shares_or_durations(marked):
+    with pytest.raises(rowfit.DataError, match='"x" has held bare numbers'):
+        rowfit.fit(FRAME, target="y").predict(FRAME.assign(x=marked))
 
 
 def test_units_must_stay_the_same_from_batch_to_batch_and_to_predict():

@@ -51,6 +51,19 @@ def test_text_without_types_merges_two_spellings_with_a_warning(tmp_path):
     assert_warns(found, '"3.1" and "3.10"')
 
 
+def test_levels_that_began_as_untyped_numerals_take_in_typed_ones(tmp_path):
+    frame = HOUSES.assign(town=np.array(["0.50", "1.50", "2.50", "3"])[TOWNS])
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    model = rowfit.fit(tmp_path / "t.csv", target="price", categorical=["town"])
+    assert model.estimate().names == model.update(frame).estimate().names
+
+
+@pytest.mark.parametrize("values", [["12.5", "12.50", "13"], ["01", "02", "10"]])
+def test_a_target_of_numerals_is_a_number(values):
+    found = rowfit.fit({"y": values * 4}, target="y").estimate()
+    assert found.coefficients == pytest.approx([np.mean(list(map(float, values)))])
+
+
 def test_one_is_one_level_in_any_type():
     model = rowfit.Model(target="y", categorical=["v"])
     for value in (1, 1.0, "1", "1.0", 2):

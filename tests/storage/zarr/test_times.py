@@ -10,8 +10,8 @@ import rowfit
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.spec import ModelSpec
-from rowfit.storage.locations.access import Access
 from rowfit.engine.tasks.convert import convert
+from rowfit.storage.locations.access import Access
 from support.doors import assert_warns, by_every_door
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
