@@ -19,6 +19,7 @@ from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.results import prediction
 from rowfit.engine.results.display import number
+from rowfit.engine.results.effects import effects_of
 from rowfit.engine.results.estimate import Estimate, estimate_of, table_text
 from rowfit.engine.results.shapes import plain
 from rowfit.engine.results.summary import summary_of
@@ -56,7 +57,8 @@ def fit(
     with progress_bar("fitting") as advance:
 
         def report(done: int, total: int | None, model: Model) -> None:
-            advance(done, total, f"tr(M) {number(model.solution.trace, 3)}")
+            trace = model.solution.trace if model.solves_quickly else None
+            advance(done, total, f"tr(M) {number(trace, 3)}")
 
         model = local.fit(source, parse_spec(spec), a, b, scheduler, report)
     print_estimate(estimate_of(model) if as_json else summary_of(model), as_json)
@@ -138,6 +140,22 @@ def _printable_cells(column: Any) -> Any:
     if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
         return column
     return [printable(cell) if isinstance(cell, str) else cell for cell in column]
+
+
+def effects(model_file: Path, as_json: bool) -> None:
+    from rowfit.storage.formats.delimited.output import write_csv
+
+    found = effects_of(model := local.load(model_file))
+    if as_json:
+        print_json({"effects": found})
+        return
+    names = ["effect", "level", *model.target_names()]
+    for count, (name, own) in enumerate(found.items()):
+        values = np.array(list(own.values()), float).reshape(len(own), len(names) - 2)
+        cells = [[name] * len(own), list(own), *values.T]
+        if sys.stdout.isatty():
+            names, cells = list(map(printable, names)), list(map(_printable_cells, cells))
+        write_csv(sys.stdout.buffer, names, cells, header=not count)
 
 
 def convert(

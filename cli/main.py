@@ -32,6 +32,18 @@ B = Annotated[
     typer.Option("--b", help="The targets: an array in the store, or another file. [default: b]"),
 ]
 Target = Annotated[str | None, typer.Option(metavar="COL", help="The table column to predict.")]
+Formula = Annotated[
+    str | None,
+    typer.Option(metavar="TEXT", help="In place of --target, as in 'log(y) ~ a*b | firm | x ~ z'."),
+]
+Absorb = Annotated[
+    list[str] | None, typer.Option(metavar="C1,C2", help="Columns whose effects are absorbed.")
+]
+Offset = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="A column, or such as 'log(exposure)'.")
+]
+Weight = Annotated[str | None, typer.Option(metavar="COL", help="The column of row weights.")]
+Power = Annotated[float | None, typer.Option(metavar="X", help="For --loss tweedie: 1 to 2.")]
 Features = Annotated[
     list[str] | None,
     typer.Option(
@@ -54,7 +66,9 @@ Reference = Annotated[
 ]
 Loss = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="logistic or multinomial for classes. [default: squared]"),
+    typer.Option(
+        metavar="NAME", help="logistic, multinomial, poisson, gamma or tweedie. [default: squared]"
+    ),
 ]
 Spec = Annotated[
     str | None,
@@ -160,6 +174,11 @@ def fit(
     reference: Reference = None,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="[default: ksgd]")] = None,
     loss: Loss = None,
+    formula: Formula = None,
+    absorb: Absorb = None,
+    offset: Offset = None,
+    weight: Weight = None,
+    power: Power = None,
     stop_trace: StopTrace = None,
     stop_relative_error: StopRelativeError = None,
     stop_scaled_error: StopScaledError = None,
@@ -185,6 +204,11 @@ def fit(
         numeric=numeric,
         reference=reference,
         loss=loss,
+        formula=formula,
+        absorb=absorb,
+        offset=offset,
+        weight=weight,
+        power=power,
         stop_trace=stop_trace,
         stop_relative_error=stop_relative_error,
         stop_scaled_error=stop_scaled_error,
@@ -229,6 +253,14 @@ def summary(
     from rowfit.cli import fitting
 
     fitting.summary(model, level, ridge, l1, sequential, json)
+
+
+@app.command()
+def effects(model: ModelFile, json: Json = False) -> None:
+    """Print a saved model's absorbed effects, as CSV."""
+    from rowfit.cli import fitting
+
+    fitting.effects(model, json)
 
 
 @app.command()
@@ -308,6 +340,11 @@ def push(
     numeric: Numeric = None,
     reference: Reference = None,
     loss: Loss = None,
+    formula: Formula = None,
+    absorb: Absorb = None,
+    offset: Offset = None,
+    weight: Weight = None,
+    power: Power = None,
     stop_trace: StopTrace = None,
     stop_relative_error: StopRelativeError = None,
     stop_scaled_error: StopScaledError = None,
@@ -334,6 +371,11 @@ def push(
         numeric=numeric,
         reference=reference,
         loss=loss,
+        formula=formula,
+        absorb=absorb,
+        offset=offset,
+        weight=weight,
+        power=power,
         stop_trace=stop_trace,
         stop_relative_error=stop_relative_error,
         stop_scaled_error=stop_scaled_error,

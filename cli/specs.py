@@ -27,11 +27,11 @@ def gather(
     stop_standard_error: list[str] | None = None,
     cluster: list[str] | None = None,
     reference: list[str] | None = None,
-    **fields: str | int | list[str] | None,
+    **fields: str | float | list[str] | None,
 ) -> dict[str, Any]:
     given = {} if spec is None else _read(spec)
     for field, text in fields.items():
-        if (value := text if isinstance(text, str | int) else names(text)) is not None:
+        if (value := text if isinstance(text, str | int | float) else names(text)) is not None:
             given[field] = value
     if (columns := names(cluster)) is not None:
         given["cluster"] = columns[0] if len(columns) == 1 else columns

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rowfit.core.coded import CodedMatrix, rows_of
+from rowfit.core.spellings import Spellings
 from rowfit.core.stored import Stored
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -36,6 +38,8 @@ class Batch(Stored, name="batch"):
     weights: Floats | None = None
     sides: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     """Further columns that travel with the rows, by role, such as each row's "cluster"."""
+    spellings: Spellings | None = None
+    """The text behind the keys of absorbed levels."""
 
     def __len__(self) -> int:
         return len(self.b)
@@ -43,7 +47,7 @@ class Batch(Stored, name="batch"):
     def __getitem__(self, rows: slice | NDArray[np.bool_] | Ints) -> Batch:
         weights = None if self.weights is None else self.weights[rows]
         sides = {role: column[rows] for role, column in self.sides.items()}
-        return Batch(rows_of(self.A, rows), rows_of(self.b, rows), weights, sides)
+        return Batch(rows_of(self.A, rows), rows_of(self.b, rows), weights, sides, self.spellings)
 
     @property
     def weight(self) -> float:
@@ -64,9 +68,14 @@ class Batch(Stored, name="batch"):
             values = np.asarray(self.A @ x[int(intercept) :], np.float64)
             return values + x[0] if intercept else values
 
+    def scores(self, x: Floats, intercept: bool) -> Floats:
+        """Ax, plus any offset."""
+        values = self.times(x, intercept)
+        return values + self.sides["offset"][:, None] if "offset" in self.sides else values
+
     def scores_and_move(self, x: Floats, previous: Floats, intercept: bool) -> tuple[Floats, float]:
-        """Ax, and the most that any entry of it differs from A·previous."""
-        step, scores = x - previous, self.times(x, intercept)
+        """The scores, and the most that any differs from that at `previous`."""
+        step, scores = x - previous, self.scores(x, intercept)
         return scores, float(np.abs(self.times(step, intercept)).max()) if step.any() else 0.0
 
     def transposed_times(self, values: Floats, intercept: bool) -> Floats:
@@ -109,7 +118,14 @@ class Batch(Stored, name="batch"):
             for role in batches[0].sides
             if all(role in batch.sides for batch in batches)
         }
-        return Batch(A, np.concatenate([batch.b for batch in batches]), weights, sides)
+        names = [batch.spellings for batch in batches if batch.spellings is not None]
+        spellings = reduce(Spellings.joined, names) if names else None
+        return Batch(A, np.concatenate([batch.b for batch in batches]), weights, sides, spellings)
+
+
+def effect_side(number: int) -> str:
+    """Return the name in `sides` of a column whose levels are absorbed."""
+    return f"effect{number}"
 
 
 def per_target(values: Floats) -> Floats:

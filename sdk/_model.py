@@ -19,6 +19,7 @@ from rowfit.engine.learning import model as engine
 from rowfit.engine.learning.ingest import learn_source
 from rowfit.engine.learning.merging import merged
 from rowfit.engine.limits import Limits
+from rowfit.engine.results.effects import Effects, effects_of
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.results.prediction import predict
 from rowfit.engine.results.summary import Summary, summary_of
@@ -114,6 +115,10 @@ class Model:
     def covariance(self) -> Floats | None:
         """M, whose trace is `covariance_trace`; None while it is undefined."""
         return covariance_of(self._model)
+
+    def effects(self) -> Effects:
+        """The absorbed effects, as {effect: {level: value}}."""
+        return effects_of(self._model)
 
     def history(self) -> list[dict[str, float | None]]:
         """Up to 256 points of convergence, spread over the model's whole life."""

@@ -17,6 +17,7 @@ from rowfit.core.errors import BodyTooLargeError, RowfitError, SpecError
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.learning import snapshot
 from rowfit.engine.limits import Limits
+from rowfit.engine.results.effects import Effects
 from rowfit.engine.results.estimate import Estimate
 from rowfit.engine.results.summary import Summary
 from rowfit.engine.rows.bodies import Body
@@ -35,6 +36,10 @@ _READING_FIELDS = {
     "exclude",
     "categorical",
     "numeric",
+    "formula",
+    "absorb",
+    "offset",
+    "power",
     "reference",
     "loss",
     "read",
@@ -144,6 +149,9 @@ class RemoteModel:
     def covariance(self) -> Floats | None:
         matrix = self._server.json("GET", f"{self._path}/covariance")["matrix"]
         return None if matrix is None else np.array(matrix, np.float64)
+
+    def effects(self) -> Effects:
+        return dict(self._server.json("GET", f"{self._path}/effects")["effects"])
 
     def history(self) -> list[dict[str, float | None]]:
         return list(self._server.json("GET", f"{self._path}/metrics")["history"])

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 
 from rowfit.engine.learning import history, snapshot
+from rowfit.engine.results.effects import effects_of
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.results.summary import Summary, summary_of
 from rowfit.engine.server.catalog import ModelInfo
@@ -99,6 +100,12 @@ def read_covariance(request: Request, name: ModelName) -> Response:
     """M, whose trace is `covariance_trace`. With k targets, k matrices."""
     model = hub_of(request).catalog.read(name).model
     return json_response({"names": model.names(), "matrix": covariance_of(model)})
+
+
+@router.get("/{name}/effects", response_model=schemas.AbsorbedEffects)
+def read_effects(request: Request, name: ModelName) -> Response:
+    """The absorbed effects, by name and level."""
+    return json_response({"effects": effects_of(hub_of(request).catalog.read(name).model)})
 
 
 @router.get("/{name}/metrics", response_model=schemas.History)

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from rowfit.engine.learning.history import Point
+from rowfit.engine.results.effects import Effects
 from rowfit.engine.results.shapes import JsonPerTarget, Number
 from rowfit.engine.server.catalog import ModelInfo
 from rowfit.engine.server.job_record import Job
@@ -53,6 +54,10 @@ class RecordRows(Shape):
 class Covariance(Shape):
     names: list[str]
     matrix: list[list[Number]] | list[list[list[Number]]] | None
+
+
+class AbsorbedEffects(Shape):
+    effects: Effects
 
 
 class History(Shape):

@@ -6,11 +6,12 @@ The spec's `loss` names one. η and b have a row per observation.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from rowfit.core.batch import Batch, Floats
 
@@ -56,6 +57,10 @@ class Family(ABC):
         """Return the expected b: the inverse of the link."""
         return scores
 
+    def refused(self, b: Floats) -> tuple[NDArray[np.bool_], str] | None:
+        """Return which values no target can have, and what it must be."""
+        return None
+
     def probabilities(self, scores: Floats) -> Floats | None:
         """Return rows × classes, or None if the family has no probabilities."""
         return None
@@ -68,6 +73,12 @@ class Smooth(Family):
     """A bound on the second derivative."""
     dispersion: ClassVar[float | None] = 1.0
     """None if it is estimated from the residuals."""
+    largest_score: ClassVar[float] = 1e100
+    has_log_link: ClassVar[bool] = False
+    """Then its information goes with the size of b, and it can start from b itself."""
+    is_canonical: ClassVar[bool] = True
+    """Whether the Hessian is the expected one, whatever b is."""
+    separation: ClassVar[str] = "some rows are classified perfectly by {terms}"
 
     @abstractmethod
     def slope(self, scores: Floats, b: Floats) -> Floats:
@@ -77,19 +88,54 @@ class Smooth(Family):
     def bend(self, scores: Floats, direction: Floats) -> Floats:
         """Return the expected Hessian with respect to the scores, times `direction`."""
 
-    def working(self, scores: Floats, b: Floats, reach: Reach) -> tuple[Floats, Floats]:
+    def working(
+        self, scores: Floats, b: Floats, reach: Reach, observed: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return the working response and weights: the least-squares problem of one Newton step.
 
         A row pulls its score by at most `reach`. A confident mistake has almost no curvature, so
         its weight is raised; its gradient stays exact.
         """
-        slope, bend = self.slope(scores, b), self.bend(scores, np.ones(1))
+        slope = self.slope(scores, b)
+        bend = self.observed(scores, b) if observed else self.bend(scores, np.ones(1))
         weights = np.maximum(np.maximum(bend, np.abs(slope) / reach), _LEAST_WEIGHT)
         return scores - slope / weights, weights
 
+    def observed(self, scores: Floats, b: Floats) -> Floats:
+        """Return the second derivative of each row's loss, for a family with one score."""
+        return self.bend(scores, np.ones(1))
+
+    def working_rows(
+        self, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
+    ) -> Batch:
+        """Return the rows of that problem, for a family with one score."""
+        targets, weights = self.working(scores, batch.b, reach, observed)
+        if "offset" in batch.sides:
+            targets = targets - batch.sides["offset"][:, None]
+        w = weights[:, 0] if batch.weights is None else weights[:, 0] * batch.weights
+        return replace(batch, b=targets, weights=w)
+
+    def pearson(self, scores: Floats, batch: Batch) -> float:
+        """Return Σ w·(b − mean)²/variance, or 0 for classes."""
+        if self.has_classes:
+            return 0.0
+        with np.errstate(all="ignore"):
+            terms = (self.slope(scores, batch.b) ** 2 / self.bend(scores, np.ones(1)))[:, 0]
+            total = terms.sum() if batch.weights is None else terms @ batch.weights
+        return float(np.nan_to_num(total, posinf=1e300))
+
+    def first_scores(self, batch: Batch) -> Floats:
+        """Return scores to linearise at, before there is any x."""
+        return np.zeros(batch.b.shape)
+
+    def best_shift(self, scores: Floats, batch: Batch) -> float:
+        """Return what to add to all scores for the least loss, where that has a closed form."""
+        return 0.0
+
     def total_at_start(self, batch: Batch) -> float:
         """Return the summed loss at x = 0, where Newton's method starts."""
-        return self.total(np.zeros(batch.b.shape), batch)
+        offset = batch.sides.get("offset", np.zeros(1))[:, None]
+        return self.total(np.broadcast_to(offset, batch.b.shape), batch)
 
 
 class Squared(Smooth):
@@ -136,7 +182,7 @@ class Logistic(Smooth):
         return self.mean(scores) * self.mean(-scores) * direction
 
     def total_at_start(self, batch: Batch) -> float:
-        return batch.weight * float(np.log(2))
+        return super().total_at_start(batch) if batch.sides else batch.weight * float(np.log(2))
 
 
 class Multinomial(Smooth):
@@ -165,7 +211,9 @@ class Multinomial(Smooth):
         bent: Floats = p * (direction - (p * direction).sum(axis=1, keepdims=True))
         return bent
 
-    def working(self, scores: Floats, b: Floats, reach: Reach) -> tuple[Floats, Floats]:
+    def working(
+        self, scores: Floats, b: Floats, reach: Reach, observed: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return a response and a weight for each row and class."""
         p = self.mean(scores)
         weights = np.maximum(np.maximum(p, b / reach), _LEAST_WEIGHT)
@@ -173,6 +221,76 @@ class Multinomial(Smooth):
 
     def total_at_start(self, batch: Batch) -> float:
         return batch.weight * float(np.log(batch.b.shape[1]))
+
+
+@dataclass(frozen=True)
+class Tweedie(Smooth):
+    """The mean is exp(η), and the variance goes with that to the `power`, from 1 to 2."""
+
+    power: float = 1.5
+
+    name, target, curvature = "tweedie", "numbers", np.inf
+    dispersion: ClassVar[float | None] = None
+    largest_score, has_log_link, is_canonical = 300.0, True, False
+    separation = "{terms} can fit some zeros exactly"
+
+    def mean(self, scores: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(scores)
+
+    def refused(self, b: Floats) -> tuple[NDArray[np.bool_], str]:
+        return (b <= 0, "above 0") if self.power == 2 else (b < 0, "0 or more")
+
+    def _parts(self, scores: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """Return μ^(2 − p) and b·μ^(1 − p). Clipped scores keep both finite."""
+        scores, p = scores.clip(-self.largest_score, self.largest_score), self.power
+        own = np.ones_like(scores) if p == 2 else np.exp((2 - p) * scores)
+        return own, b if p == 1 else b * np.exp((1 - p) * scores)
+
+    def losses(self, scores: Floats, b: Floats) -> Floats:
+        p, some = self.power, np.flatnonzero(b[:, 0] > 0)
+        losses = np.zeros(len(b)) if p == 2 else np.exp((2 - p) * scores[:, 0]) / (2 - p)
+        # With d = η − log b, each part is of the size of d, so a close fit keeps its digits.
+        d = scores[some, 0] - (logs := np.log(b[some, 0]))
+        up, down = (d if k == 0 else np.expm1(k * d) / k for k in (2 - p, 1 - p))
+        losses[some] = np.exp((2 - p) * logs) * (up - down)
+        return losses
+
+    def slope(self, scores: Floats, b: Floats) -> Floats:
+        slope: Floats = np.subtract(*self._parts(scores, b))
+        return slope
+
+    def bend(self, scores: Floats, direction: Floats) -> Floats:
+        return self._parts(scores, np.ones(1))[0] * direction
+
+    def observed(self, scores: Floats, b: Floats) -> Floats:
+        own, pull = self._parts(scores, b)
+        return (2 - self.power) * own + (self.power - 1) * pull
+
+    def best_shift(self, scores: Floats, batch: Batch) -> float:
+        w = 1.0 if batch.weights is None else batch.weights[:, None]
+        own, pull = (float((w * part).sum()) for part in self._parts(scores, batch.b))
+        return float(np.log(pull) - np.log(own)) if 0 < pull < np.inf and 0 < own < np.inf else 0.0
+
+    def first_scores(self, batch: Batch) -> Floats:
+        """Between the mean of all targets and each one's own, which says less the more are 0."""
+        offset = np.broadcast_to(batch.sides.get("offset", np.zeros(1))[:, None], batch.b.shape)
+        shift = self.best_shift(offset, batch) if batch.b.any() else -30.0
+        mean, own = np.exp((offset + shift).clip(-200, 200)), np.sqrt(np.mean(batch.b > 0)) / 2
+        scores: Floats = np.log(own * batch.b + (1 - own) * mean)
+        return scores
+
+
+@dataclass(frozen=True)
+class Poisson(Tweedie):
+    power: float = 1.0
+    name, dispersion, is_canonical = "poisson", 1.0, True
+
+
+@dataclass(frozen=True)
+class Gamma(Tweedie):
+    power: float = 2.0
+    name = "gamma"
 
 
 class Hinge(Family):
@@ -195,5 +313,15 @@ class Mistakes(Family):
 
 SQUARED = Squared()
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (SQUARED, Logistic(), Multinomial(), Hinge(), Mistakes())
+    family.name: family
+    for family in (
+        SQUARED,
+        Logistic(),
+        Multinomial(),
+        Hinge(),
+        Mistakes(),
+        Poisson(),
+        Gamma(),
+        Tweedie(),
+    )
 }

@@ -31,6 +31,15 @@ class Problem:
     """How many columns group the rows into clusters."""
     wants_units: bool = False
     """Whether a stop rule reads the columns' standard deviations."""
+    has_offset: bool = False
+    """Whether rows bring a part of their scores. Under least squares it is already taken off b."""
+    effects: tuple[tuple[int, ...], ...] = ()
+    """For each absorbed effect, the numbers of its columns among a batch's sides."""
+    instrumented: int = 0
+    instruments: int = 0
+    """The last features are that many instrumented terms, and then that many instruments."""
+    is_two_stage: bool = False
+    """Also while a category among those has only one level, and so no term."""
 
     @property
     def terms(self) -> int:

@@ -99,6 +99,8 @@ class Traits:
     """Whether its iterate gains from further epochs."""
     shuffles: bool = False
     """Whether a stored source should be read in random order even with no stop rule."""
+    takes_any_link: bool = False
+    """Whether it fits a loss whose curvature has no bound, and scores with an offset."""
     headroom: float = 1.0
     """The factor by which its summing passes may raise the trace after a fit has stopped."""
 
@@ -141,6 +143,14 @@ class Method(ABC, Generic[State]):
 
     def counted_bytes(self) -> int:
         return self.state_bytes() - self.segment_bytes()
+
+    def holding(self, state: State) -> Method[State]:
+        """Return the method whose `state_bytes` cover `state`, which may have grown with levels."""
+        return self
+
+    def solves_quickly(self, state: State) -> bool:
+        """Whether a solution after each batch, only for the history, is worth its time."""
+        return True
 
     def start_part(self, rows_expected: int) -> State:
         """Return the start for rows that will be merged into a model of about this many."""

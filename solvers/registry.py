@@ -6,6 +6,8 @@ from rowfit.core.errors import SpecError
 from rowfit.solvers.classifiers.homotopy import Homotopy
 from rowfit.solvers.classifiers.scb import SignClassifier
 from rowfit.solvers.covariance.registry import COVARIANCES
+from rowfit.solvers.families import Smooth
+from rowfit.solvers.instruments import TwoStage
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.multipass.bfgs import BFGS
 from rowfit.solvers.multipass.coordinate import CoordinateDescent
@@ -40,7 +42,17 @@ def method_for(solver: Solver, problem: Problem, covariance: str) -> Method[Any]
     kind, fading = COVARIANCES[covariance], problem.forgetting < 1
     if fading and not (solver.is_exact and problem.family.is_least_squares):
         raise SpecError("forgetting needs the squared loss and the default settings of ksgd or sqn")
-    method = solver.method(problem)
+    if problem.effects or problem.is_two_stage:
+        _check_structure(solver, problem, covariance)
+    if problem.effects:
+        from rowfit.solvers.effects.registry import absorbing_method
+
+        return absorbing_method(problem, robust=kind.around is not None)
+    method = TwoStage(problem) if problem.is_two_stage else solver.method(problem)
+    log_link = isinstance(problem.family, Smooth) and problem.family.has_log_link
+    if (log_link or problem.has_offset) and not method.traits.takes_any_link:
+        what = f"the {problem.family.name} loss{' with an offset' if problem.has_offset else ''}"
+        raise SpecError(f"{solver.name} does not fit {what}; use ksgd")
     if kind.needs_segments and not method.traits.has_segments:
         raise SpecError(
             f'covariance "{covariance}" needs the squared loss, no forgetting, and the default '
@@ -52,3 +64,19 @@ def method_for(solver: Solver, problem: Problem, covariance: str) -> Method[Any]
             "of other solvers do not minimise the loss, so they have no sandwich"
         )
     return method if kind.around is None else kind.around(method)
+
+
+def _check_structure(solver: Solver, problem: Problem, covariance: str) -> None:
+    """Refuse what has no meaning with absorbed effects or with instruments."""
+    what = "absorbed effects" if problem.effects else "instruments"
+    if not solver.is_exact or problem.forgetting < 1 or problem.tolerance is not None:
+        raise SpecError(
+            f"{what} are solved exactly, so they need the default settings of ksgd or sqn, no "
+            "forgetting and no stop.tolerance"
+        )
+    if COVARIANCES[covariance].needs_segments:
+        raise SpecError(f'a model with {what} keeps no segments; use "hc1" or "cluster"')
+    if problem.is_two_stage and (problem.ridge or not problem.family.is_least_squares):
+        raise SpecError(
+            "instruments are for two-stage least squares: the squared loss, and no ridge"
+        )

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 import scipy
@@ -81,10 +81,15 @@ class Bread:
     root: Floats
     factor: Factor | None
     """The rows' factor, under the Hessian's weights, where the targets are not joint."""
+    projected: Floats | None = None
+    """With instruments: what takes the root's place in whitening a row."""
 
     def whitening(self, origin: Floats, intercept: bool) -> Floats:
         """Return the terms times the root, as linear functions of [1, a − origin]."""
-        root, n = per_target_roots(self.root), len(origin)
+        root, n = (
+            per_target_roots(self.root if self.projected is None else self.projected),
+            len(origin),
+        )
         slopes = root[:, int(intercept) :]
         if self.factor is None:
             top = origin @ slopes + (root[:, 0] if intercept else 0.0)
@@ -134,6 +139,17 @@ class Notice:
     terms: tuple[int, ...] = ()
     routine: bool = False
     """Whether it is said of every fit by this method, and so tells nothing of these rows."""
+
+
+class Effects(Protocol):
+    """Absorbed effects, once they are solved."""
+
+    def of(self, batch: Batch) -> Floats:
+        """Return each row's sum of them, or NaN if the rows learned do not tell it."""
+
+    def counts(self) -> list[int]: ...
+
+    def by_level(self) -> list[tuple[list[str], Floats]]: ...
 
 
 def _nothing() -> None:
@@ -186,6 +202,15 @@ class Solution:
     """For t tests, where it is not `degrees_of_freedom`."""
     running: Running | None = None
     """Set in place of `covariance` and `bread`, in a solution that was not solved afresh."""
+    dispersion: float | None = None
+    pearson: float | None = None
+    """These two are set for a family of numbers other than least squares."""
+    effects: Effects | None = None
+    singletons: int | None = None
+    first_stage: Mapping[int, float] = field(default_factory=dict)
+    """The F of each instrumented term."""
+    measures: Mapping[str, Floats] = field(default_factory=dict)
+    """Of fit, by their names in the summary, where there is no factor to work them out from."""
     # These three take work, so they are functions, and each does it once.
     check: Callable[[], Checked | None] = _nothing
     unshrunk: Callable[[], Floats | None] = _nothing
@@ -251,7 +276,32 @@ class Solution:
         return tuple(np.flatnonzero(above.any(axis=1)).tolist())
 
     def scores(self, batch: Batch, intercept: bool) -> Floats:
-        return batch.times(self.x, intercept) if self.scorer is None else self.scorer(batch)
+        """Any further columns of the batch are instruments, which have no coefficient."""
+        if self.scorer is not None:
+            return self.scorer(batch)
+        further = batch.A.shape[1] + intercept - len(self.x)
+        scores = batch.scores(
+            np.pad(self.x, ((0, further), (0, 0))) if further else self.x, intercept
+        )
+        return scores if self.effects is None else scores + self.effects.of(batch)
+
+    def without_last(self, terms: int) -> Solution:
+        """Return the solution as it is shown: without that many instruments."""
+        n, covariance, units = len(self.x) - terms, self.covariance, self.units()
+        if covariance is not None:
+            minus = None if covariance.minus is None else covariance.minus[..., :n, :]
+            covariance = replace(covariance, root=covariance.root[..., :n, :], minus=minus)
+        return replace(
+            self,
+            x=self.x[:n],
+            covariance=covariance,
+            squared_errors=None if self.squared_errors is None else self.squared_errors[:n],
+            no_error=tuple(j for j in self.no_error if j < n),
+            unsettled=self.unsettled or self.has_constant_target,
+            factor=None,
+            bread=None,
+            units=lambda: None if units is None else units[:n],
+        )
 
     @property
     def trace(self) -> float | None:

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
 from rowfit.storage.cells.columns import (
     Cells,
@@ -27,7 +28,7 @@ from rowfit.storage.cells.columns import (
 from rowfit.storage.cells.messages import UNDECODED, encoding_advice, listed, quoted, row_number
 from rowfit.storage.cells.names import default_name, fold, is_row_label
 from rowfit.storage.cells.numerals import Marks
-from rowfit.storage.cells.parse import BadCell, holds_codes, read_cells
+from rowfit.storage.cells.parse import BadCell, holds_codes, read_cells, whole_numbers
 from rowfit.storage.options import ReadOptions
 
 __all__ = ["Kind", "Labels", "Numbers", "Table"]
@@ -148,6 +149,10 @@ class Table:
         if position not in self._columns:
             raise DataError(f"column {quoted(name)} is not among those the file was opened for")
         return self._columns[position].load()
+
+    def whole_numbers(self, name: str) -> tuple[Ints, NDArray[np.bool_]] | None:
+        """Return a column's values and its gaps, if each of its levels is a plain whole number."""
+        return None if self._options.missing else whole_numbers(self.cells(name))
 
     def as_written(self, name: str, column: Numbers | Labels | None) -> Any:
         """Return the cells behind numbers with a unit, if they read the same without this file's

@@ -4,13 +4,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed import in_memory, report, served, stored, tables
+from benchmarks.speed import in_memory, models, report, served, stored, tables
 
 CASES = (
     *(in_memory.least_squares, stored.zarr_stores, stored.ten_times, in_memory.order_dependent),
     *(served.http, stored.flights, in_memory.logistic),
     *(tables.parquet_tables, tables.csv_table, tables.many_cells, tables.robust_errors),
-    *(tables.logistic_tables, served.wide_posts),
+    *(tables.logistic_tables, served.wide_posts, models.claim_counts, models.panels),
 )
 
 

@@ -45,7 +45,8 @@ def _basis(old: Design, new: Design, size: int) -> sparse.csr_array:
         if (place := places.get(frozenset(term))) is not None:
             yield sign, place
         elif not term:  # the levels of the first category add up to the constant
-            name = next(name for name in levels if levels[name])
+            lone = (product.columns[0] for product in old.products if len(product.columns) == 1)
+            name = next(name for name in lone if levels[name])
             for level in levels[name] or ():
                 yield sign, places[frozenset([TermFactor(name, level)])]
         else:  # an old reference level is 1 less every other level of its category

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from rowfit.core.errors import DataError
 from rowfit.core.lazy import lazy
 from rowfit.engine.design.feature_maps import AnyFeatureMap
+from rowfit.engine.design.formula import Formula
 from rowfit.engine.design.schema import Feature, Schema
 from rowfit.engine.design.terms import Levels, Product, Term, coded, term_name
 from rowfit.solvers.families import Family
@@ -22,10 +23,11 @@ class Design:
     family: Family
     feature_map: AnyFeatureMap | None = None
     seed: int = 0
-    interactions: tuple[tuple[str, ...], ...] = ()
-    """Products of features, which follow the features themselves."""
+    formula: Formula | None = None
     reference: tuple[tuple[str, str], ...] = ()
     """Columns, and the level of each that is to come first once it has been seen."""
+    absorbs: bool = False
+    """Whether effects stand in for the intercept, which then has no coefficient."""
 
     @lazy
     def levels(self) -> Levels:
@@ -48,12 +50,29 @@ class Design:
     @lazy
     def products(self) -> list[Product]:
         """A feature map takes the place of the numeric features."""
+        if self.formula is not None:
+            return coded(self.formula.products, self.levels, self.intercept)
         lone = [
             (name,)
             for name, levels in self.levels.items()
             if levels is not None or self.feature_map is None
         ]
-        return coded([*lone, *self.interactions], self.levels, self.intercept)
+        return coded(lone, self.levels, self.intercept)
+
+    @lazy
+    def has_interactions(self) -> bool:
+        """Whether its products are anything but the features, in their order."""
+        if self.formula is None:
+            return False
+        return self.formula.products != tuple((name,) for name in self.levels)
+
+    @lazy
+    def instrumentation(self) -> tuple[int, int]:
+        """How many of the last terms are instrumented, and how many after those are instruments."""
+        if self.formula is None or not self.formula.instruments:
+            return 0, 0
+        sizes, count = [p.size(self.levels) for p in self.products], len(self.formula.instruments)
+        return sum(sizes[len(self.formula.exogenous) : -count]), sum(sizes[-count:])
 
     @lazy
     def terms(self) -> list[Term]:
@@ -68,11 +87,11 @@ class Design:
         inputs = len(self.schema.numeric_names()) if self.levels else self.schema.inputs
         return self.feature_map.width(inputs) if inputs else 0
 
-    @property
+    @lazy
     def columns(self) -> int:
         """The width of the design matrix, less the intercept."""
         if self.schema.features or self.feature_map:
-            return self.mapped + len(self.terms)
+            return self.mapped + sum(product.size(self.levels) for product in self.products)
         return self.schema.inputs
 
     @property
@@ -89,12 +108,13 @@ class Design:
 
     def names(self) -> list[str]:
         """Return the name of each coefficient."""
-        names = ["intercept"] if self.intercept else []
+        names = ["intercept"] if self.intercept and not self.absorbs else []
         if self.feature_map is not None and self.mapped:
             names += self.feature_map.names(self.schema.numeric_names())
         elif not self.schema.features:
             names += self.schema.numeric_names()
-        return names + [term_name(term) for term in self.terms]
+        shown = self.terms[: len(self.terms) - self.instrumentation[1]]
+        return names + list(map(term_name, shown))
 
     def union(self, other: Schema, max_levels: int) -> Schema:
         """Return this design's schema, widened to hold rows of `other` too."""

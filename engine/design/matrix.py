@@ -29,9 +29,12 @@ def design_rows(
     """
     schema, feature_map = design.schema, design.feature_map
     coded = coded and schema.categorical and design.columns > 0
-    coded = coded and not (feature_map or design.interactions)
+    coded = coded and not feature_map and (not design.formula or _can_stay_coded(design))
     as_encoded = schema.features == encoded_as.features
-    as_encoded = as_encoded and not (schema.categorical or design.interactions)
+    as_encoded = as_encoded and not (schema.categorical or design.has_interactions)
+    if design.family.is_least_squares and "offset" in rows.sides and rows.b.shape[1]:
+        sides = dict(rows.sides)
+        rows = replace(rows, b=rows.b - sides.pop("offset")[:, None], sides=sides)
     if not schema.features:
         rows = replace(rows, A=_padded(rows.matrix, schema.inputs))
     width = (
@@ -55,6 +58,12 @@ def design_rows(
         yield replace(part, A=A, b=_targets(design, part.b, encoded_as))
 
 
+def _can_stay_coded(design: Design) -> bool:
+    """Whether no category is part of an interaction."""
+    joined = (name for p in design.products if len(p.columns) > 1 for name in p.columns)
+    return not any(design.levels[name] for name in joined)
+
+
 def _targets(design: Design, b: Floats, encoded_as: Schema) -> Floats:
     if design.schema.classes is None or encoded_as.classes is None or not b.shape[1]:
         return b
@@ -71,10 +80,9 @@ def _coded(design: Design, rows: Batch, encoded_as: Schema) -> CodedMatrix:
     numeric, places, categories = [], [], list[Category]()
     codes = np.empty((sum(own is not None for _, own in found.values()), len(rows)), np.int64)
     for product in design.products:
-        (name,) = product.columns
-        (j, own), levels = found[name], design.levels[name]
+        (j, own), levels = found[product.columns[0]], design.levels[product.columns[0]]
         if own is None or levels is None:
-            numeric.append(j)
+            numeric.append([found[name][0] for name in product.columns])
             places.append(column)
             column += 1
             continue
@@ -86,8 +94,13 @@ def _coded(design: Design, rows: Batch, encoded_as: Schema) -> CodedMatrix:
             moved.take(given[:, j].astype(np.int64), out=codes[len(categories)], mode="clip")
         categories.append(Category(column, len(levels), bool(product.contrasted)))
         column = categories[-1].columns.stop
-    leading = numeric == list(range(len(numeric)))
-    numbers = given[:, : len(numeric)] if leading else given.T[numeric].T
+    if numeric == [[j] for j in range(len(numeric))]:
+        numbers = given[:, : len(numeric)]
+    else:
+        numbers = given.T[[factors[0] for factors in numeric]].T
+        for own_column, factors in zip(numbers.T, numeric, strict=True):
+            for j in factors[1:]:
+                own_column *= given[:, j]
     return CodedMatrix(numbers, tuple(places), codes, tuple(categories), column)
 
 

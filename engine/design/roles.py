@@ -9,12 +9,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from rowfit.core.batch import effect_side
+
 
 @dataclass(frozen=True)
 class Role:
     name: str
-    kind: Literal["number", "label"]
-    """A label travels as a 64-bit hash, which needs no agreement between workers."""
+    kind: Literal["number", "label", "key"]
+    """A label travels as a 64-bit hash, which needs no agreement between workers. A key does
+    too, and its text goes along."""
     exclusive: bool = False
     """Whether the column may have no other use."""
     listed_in: tuple[str, int] | None = None
@@ -33,6 +36,14 @@ class Role:
 
 WEIGHT = Role("weight", "number", exclusive=True)
 """Every solver uses it, so it becomes `Batch.weights`. A matrix may have it too."""
+
+OFFSET = Role("offset", "number")
+"""It may be an expression, and rows to predict need it too."""
+
+
+def effect_role(number: int) -> Role:
+    return Role(effect_side(number), "key")
+
 
 ROLES = (
     WEIGHT,

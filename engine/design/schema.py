@@ -98,7 +98,7 @@ def check_level_count(name: str, count: int, max_levels: int) -> None:
         raise DataError(
             f'column "{name}" has more than {max_levels:,} levels, like an id or a timestamp; '
             "list it under exclude or leave it out of features, list dates under numeric for a "
-            "trend, or raise max_levels"
+            "trend, absorb it, or raise max_levels"
         )
 
 

@@ -7,6 +7,7 @@ is the constant.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,6 +35,10 @@ class Product:
     columns: tuple[str, ...]
     contrasted: frozenset[str]
     """Its categories that leave out their reference level, because other terms span it."""
+
+    def size(self, levels: Levels) -> int:
+        """Return how many terms it has, without listing them."""
+        return math.prod(len(levels[c] or [None]) - (c in self.contrasted) for c in self.columns)
 
     def terms(self, levels: Levels) -> Iterator[Term]:
         def factors(column: str) -> list[TermFactor]:

@@ -17,6 +17,7 @@ from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.covariance.segments import Segments
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.problem import Problem
 from rowfit.solvers.solution import batch_solution
 
 GROUPS = 10
@@ -29,9 +30,18 @@ _ALLOWANCE = 1.5
 _PLAIN = {
     "solver": KalmanSGD(prior_variance=1.0),
     "loss": "squared",
+    "power": None,
     "covariance": "classical",
     "forgetting": 1.0,
 }
+
+
+class _Plain(ModelSpec):
+    """It absorbs no effects, and takes instruments for features."""
+
+    def problem(self, schema: Schema | None) -> Problem:
+        own = super().problem(schema)
+        return Problem(own.features, own.targets, own.intercept or bool(own.effects), own.ridge)
 
 
 class Agreement:
@@ -39,7 +49,7 @@ class Agreement:
 
     def __init__(self, spec: ModelSpec) -> None:
         self._spec = spec
-        self._plain = spec.model_copy(update=_PLAIN)
+        self._plain = _Plain.model_construct(**(vars(spec) | _PLAIN))
         self._groups = [EncodedBatch()] * GROUPS
         self._checked_at = 0
         self._inflation = math.inf

@@ -82,7 +82,7 @@ def indexed_partitions(
         size = min(most, max(_FIRST_TASK_ROWS, done // 16)) if spec.stop.may_end_early else most
         if returns == "branches":  # each starts from the rows before it, which must outweigh it
             size = min(most, max(few, done // 8))
-        if not position and spec.target is not None and ends[-1] > size and spec.stop == Stop():
+        if not position and spec.is_table and ends[-1] > size and spec.stop == Stop():
             size = min(size, few // 8)  # a table's first rows are read alone, to fix its columns
         stop = max(position + 1, int(np.searchsorted(ends, done + size, side="right")))
         if not spec.stop.may_end_early and ends[-1] - ends[stop - 1] < size // 16:

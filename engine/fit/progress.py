@@ -49,7 +49,7 @@ class Progress:
     @property
     def knows_columns(self) -> bool:
         """A table's first rows decide which columns are categories, so they are read alone."""
-        return self.model.spec.target is None or self.model.schema is not None
+        return not self.model.spec.is_table or self.model.schema is not None
 
     def between_passes(self, summing_passes: int, rereadable: bool = True) -> Progress:
         """Return the fit as finished, unless the method wants a further pass and can have one."""

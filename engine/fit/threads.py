@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-import numpy as np
-
+from rowfit.core.memory import keep_freed_blocks
 from rowfit.engine.fit.runner import Runner, TaskGroup
 
 T = TypeVar("T")
@@ -21,15 +20,9 @@ def _cores_allowed() -> int:
     return int(CPU_COUNT)
 
 
-def _keep_freed_blocks() -> None:
-    """glibc gives memory back to the system unless it has seen a batch half as large freed, so
-    every chunk and body would be faulted in afresh. This shows it the largest that it heeds."""
-    np.empty(31 << 20, np.uint8)
-
-
 class Threads(Runner):
     def __init__(self) -> None:
-        _keep_freed_blocks()
+        keep_freed_blocks()
         # Each thread holds a batch, so a container must not get one per core of its host.
         self._threads = cores if (cores := os.cpu_count() or 1) <= 2 else _cores_allowed()
         self._workers = ThreadPoolExecutor(self._threads, "rowfit-task")

@@ -15,17 +15,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rowfit.core.batch import Batch, Matrix
+from rowfit.core.batch import Batch, Matrix, effect_side
 from rowfit.core.coded import CodedMatrix
+from rowfit.core.spellings import Spellings
 from rowfit.core.stored import Stored
-from rowfit.engine.design.roles import ROLES
+from rowfit.engine.design.formula import MAX_EFFECTS, MAX_ORDER
+from rowfit.engine.design.roles import OFFSET, ROLES
 from rowfit.engine.learning.migrations import upgraded
 
 Arrays = dict[str, NDArray[Any]]
 
 _TYPE = "$type"
 _CSR_PARTS = ("data", "indices", "indptr")
-_SIDE_TYPES = {role.name: np.float64 if role.kind == "number" else np.int64 for role in ROLES}
+_SIDE_TYPES = {
+    role.name: np.float64 if role.kind == "number" else np.int64 for role in (*ROLES, OFFSET)
+}
+_SIDE_TYPES |= {effect_side(j): np.int64 for j in range(MAX_EFFECTS * MAX_ORDER)}
 
 
 def pack(value: Any, path: str, arrays: Arrays) -> Any:
@@ -93,7 +98,7 @@ def _read(fresh: Any, tree: Any, path: str, version: int, element: Any = None) -
     tree = upgraded(fresh.stored_name, tree, version, fresh)
     require(tree.get(_TYPE, fresh.stored_name) == fresh.stored_name, path)
     if isinstance(fresh, Batch):
-        return _batch(fresh, tree, path)
+        return _batch(fresh, tree, path, version)
     parts = {
         name: _read(getattr(fresh, name), tree[name], f"{path}.{name}", version, fresh.element())
         for name in _names(fresh)
@@ -110,7 +115,7 @@ def _array(array: Any, path: str, shape: tuple[int, ...], dtype: Any) -> NDArray
     return np.asarray(array)
 
 
-def _batch(fresh: Batch, tree: dict[str, Any], path: str) -> Batch:
+def _batch(fresh: Batch, tree: dict[str, Any], path: str, version: int) -> Batch:
     m, n, stored = len(tree["b"]), fresh.A.shape[1], tree["A"]
     b = _array(tree["b"], f"{path}.b", (m, fresh.b.shape[1]), float)
     if (weights := tree["weights"]) is not None:
@@ -130,4 +135,5 @@ def _batch(fresh: Batch, tree: dict[str, Any], path: str) -> Batch:
         role: _array(column, f"{path}.sides.{role}", (m,), _SIDE_TYPES[role])
         for role, column in dict(tree["sides"]).items()
     }
-    return Batch(A, b, weights, sides)
+    names = tree["spellings"] and _read(Spellings.none(), tree["spellings"], path, version)
+    return Batch(A, b, weights, sides, names)

@@ -11,7 +11,6 @@ from rowfit.engine.rows.encode import encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.reading import Opened
 from rowfit.engine.rows.report import ReadReport
-from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.storage.source import RawBatch
 
@@ -27,7 +26,7 @@ def prepare(
     apart, seen = model.order_free and not model.method.traits.needs_estimate, 0
     for raw in batches:
         seen += len(raw)
-        if apart and _is_large(raw, spec, schema):
+        if apart and _is_large(raw, model, schema):
             encoded = encode_reduced(spec, schema, raw, admit, model.rows + max(seen, rows))
         else:
             encoded = encode(spec, schema, raw)
@@ -37,11 +36,12 @@ def prepare(
         yield encoded
 
 
-def _is_large(raw: RawBatch, spec: ModelSpec, schema: Schema | None) -> bool:
+def _is_large(raw: RawBatch, model: Model, schema: Schema | None) -> bool:
     """Whether the rows take more room than the state that they would reduce to."""
     if len(raw) < 4 or schema is None:
         return len(raw) > 1000
-    return 8 * len(raw) * (schema.inputs + schema.targets) > spec.method(schema).counted_bytes()
+    method = model.sized_method if schema == model.schema else model.spec.method(schema)
+    return 8 * len(raw) * (schema.inputs + schema.targets) > method.counted_bytes()
 
 
 def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Model:

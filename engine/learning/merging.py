@@ -16,6 +16,7 @@ from rowfit.engine.spec import ModelSpec
 
 # What must agree for two models' rows to mean the same. Priors and penalties need not.
 _MEANING = ("targets", "intercept", "loss", "covariance", *(r.field for r in ROLES), "feature_map")
+_MEANING += ("formula", "effects", "offset", "power")
 
 
 def merged(model: Model, other: Model, admit: Admit) -> Model:

@@ -37,7 +37,8 @@ def _with_schema(tree: Tree, _: Any) -> Tree:
 
 
 def _with_sides(tree: Tree, _: Any) -> Tree:
-    return tree | {"sides": {} if tree["groups"] is None else {"cluster": tree["groups"]}}
+    sides = {} if tree["groups"] is None else {"cluster": tree["groups"]}
+    return tree | {"sides": sides, "spellings": None}
 
 
 def _around_its_method(tree: Tree, fresh: Any) -> Tree:
@@ -58,6 +59,7 @@ STEPS: dict[int, dict[str, Step]] = {
         "exact": lambda factor, fresh: {"factor": factor, "segments": fresh.segments},
         "sandwich": _around_its_method,
         "score_sums": lambda tree, _: tree | {"folded": 0},
+        "gauss_newton": lambda tree, fresh: vars(fresh) | tree,
         "column_scales": lambda tree, fresh: vars(fresh) | tree,
     },
 }

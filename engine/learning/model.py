@@ -56,7 +56,18 @@ class Model:
         if self.schema is None:
             return Solution(np.empty((0, 1)))
         solution, finish = self.method.solution(self.state), COVARIANCES[self.spec.covariance].of
+        if (problem := self.method.problem).is_two_stage:
+            solution = solution.without_last(problem.instruments)
         return solution if finish is None else finish(solution)
+
+    @property
+    def solves_quickly(self) -> bool:
+        return self.schema is None or self.method.solves_quickly(self.state)
+
+    @property
+    def sized_method(self) -> Method[Any]:
+        """The method, with the size that the state has come to."""
+        return self.method if self.schema is None else self.method.holding(self.state)
 
     @lazy
     def latest(self) -> Solution:
@@ -83,6 +94,8 @@ class Model:
 
     def rule_met(self, inflation: float = 1.0, checked: bool = True) -> str | None:
         """Return the first rule that holds; unless `checked`, whatever the segments say."""
+        if not self.spec.stop.wants_accuracy:
+            return None
         solution = self.latest if checked else replace(self.latest, check=lambda: None)
         return rule_met(self.spec.stop, solution, self.watch, self.names, inflation)
 
@@ -124,8 +137,11 @@ class Model:
         for part in [encoded] if self.order_free else encoded.split_at_new_levels(self.schema):
             model, part_loss, part_weight = model.widened(part, admit)._updated(part, again)
             loss, weight = loss + part_loss, weight + part_weight
-
-        points = self._history_to(model, loss / weight if self.rows and weight else None)
+        if (sized := model.sized_method) is not model.method:
+            admit(sized)
+        points = self.history
+        if model.solves_quickly:
+            points = self._history_to(model, loss / weight if self.rows and weight else None)
         return model.changed(history=points, ended=None, doubted=False)
 
     def _history_to(self, model: Model, loss: float | None) -> Floats:
@@ -156,6 +172,7 @@ class Model:
         admit(method)
         if old is None:
             _check_named_terms(self.spec, schema)
+            _check_instrument_count(self.spec, schema)
             watch = None if self.spec.stop.tolerance is None else StepWatch.start(method.problem)
             return replace(self, schema=schema, state=method.start(), watch=watch)
         change = change_of_basis(self.spec.design(old), self.spec.design(schema))
@@ -170,19 +187,22 @@ class Model:
         """Return the next model, and the batch's summed loss and weight before it was learned."""
         assert self.schema is not None
         method, state, watch = self.method, self.state, self.watch
-        family, before, loss, weight = self.spec.family, self.latest, 0.0, 0.0
+        family, loss, weight = self.spec.family, 0.0, 0.0
+        before = self.latest if self.solves_quickly else None
         running = before if COVARIANCES[self.spec.covariance].of is None else None
         if isinstance(encoded.content, Batch):
             update = method.revisit if again else method.update
             for batch in encoded.designed(self.spec, self.schema):
-                loss += family.reported_loss(before.scores(batch, self.spec.intercept), batch)
-                weight += batch.weight
+                if before is not None:
+                    loss += family.reported_loss(before.scores(batch, self.spec.intercept), batch)
+                    weight += batch.weight
                 state, watch = self._stepped(update, state, watch, batch)
                 running = running and method.running_solution(running, state, batch)
         else:
             running = None
             part = encoded.state(self.spec, self.schema)
-            state, (loss, weight) = method.merge(state, part), method.loss_of(part, before.x)
+            state = method.merge(state, part)
+            loss, weight = (0.0, 0.0) if before is None else method.loss_of(part, before.x)
         rows, read = self.rows + (0 if again else len(encoded)), self.rows_read + len(encoded)
         model = replace(self, state=state, watch=watch, rows=rows, rows_read=read)
         vars(model).update({"latest": running} if running else {}, method=method)
@@ -242,9 +262,19 @@ def _check_named_terms(spec: ModelSpec, schema: Schema) -> None:
     if spec.stop.standard_error is None or schema.ragged:
         return
     names = spec.design(schema).names()
-    categories = tuple(f"{feature.name}[" for feature in schema.features if feature.levels)
+    categories = [f":{feature.name}[" for feature in schema.features if feature.levels]
     for name in spec.stop.standard_error:
-        if name not in names and not (name.startswith(categories) and name.endswith("]")):
+        if name not in names and not any(start in f":{name}" for start in categories):
             raise SpecError(
                 f"stop.standard_error names {quoted(name)}; the terms are {listed(names)}"
             )
+
+
+def _check_instrument_count(spec: ModelSpec, schema: Schema) -> None:
+    """Refuse too few instruments, unless a category among them may yet bring more."""
+    if (formula := spec.parsed) is None or not formula.instruments:
+        return
+    design = spec.design(schema)
+    needed, given = design.instrumentation
+    if given < needed and not any(design.levels[n] for own in formula.instruments for n in own):
+        raise SpecError(f"{needed:,} instrumented terms need as many instruments, not {given:,}")

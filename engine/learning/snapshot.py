@@ -129,7 +129,8 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     watch = None if model.spec.stop.tolerance is None else StepWatch.start(method.problem)
     watch = unpack(watch, stored.watch, "watch", record.arrays, record.version)
     model = replace(model, state=state, watch=watch)
-    require(model.solution.x.shape == (len(model.names()), method.problem.targets), "state")
+    if method.solves_quickly(state):
+        require(model.solution.x.shape == (len(model.names()), method.problem.targets), "state")
     return model
 
 
@@ -137,11 +138,14 @@ def _check_schema(schema: Schema, spec: ModelSpec) -> None:
     require(schema.targets >= 1, "schema")
     require(schema.classes is not None or not spec.family.has_classes, "schema")
     check_classes(schema, spec.family)
-    if spec.target is None:
+    if not spec.is_table:
         require(schema.inputs >= 1 and not schema.features, "schema")
     else:
         names = {feature.name for feature in schema.features}
         require(schema.inputs == len(schema.features) == len(names), "schema")
+    if (formula := spec.parsed) is not None:
+        expected = [name for variable in formula.variables for name in variable.features]
+        require([feature.name for feature in schema.features] == expected, "schema")
     labels = schema.provenance.labels
     require(labels is None or len(set(labels)) == len(labels), "schema")
     for levels in (schema.classes, *(feature.levels for feature in schema.features)):

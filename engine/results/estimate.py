@@ -17,6 +17,7 @@ from rowfit.core.errors import ConflictError, SpecError
 from rowfit.core.text import printable
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, as_frame, as_html, as_text, number
+from rowfit.engine.results.effects import level_counts
 from rowfit.engine.results.shapes import RESULT, Label, Measure, Number, PerTarget, plain
 from rowfit.engine.results.warnings import warnings_for
 from rowfit.solvers.solution import Solution, batch_solution
@@ -65,6 +66,18 @@ class Estimate:
     units: Annotated[
         dict[str, str] | None, Field(description="By column, the unit that its cells had.")
     ] = None
+    deviance: Annotated[Number, Field(description="Of Poisson, gamma or Tweedie, if exact.")] = None
+    dispersion: Annotated[Number, Field(description="1 for Poisson, and else Pearson's.")] = None
+    absorbed: Annotated[
+        dict[str, int] | None, Field(description="How many levels each absorbed effect has.")
+    ] = None
+    singletons: Annotated[
+        int | None,
+        Field(description="Rows that their own effects fit exactly. They are in `rows`."),
+    ] = None
+    first_stage_f: Annotated[
+        dict[str, Number] | None, Field(description="By instrumented term: the instruments' F.")
+    ] = None
 
     def __repr__(self) -> str:
         notes = (f"warning: {printable(warning)}" for warning in self.warnings)
@@ -107,6 +120,13 @@ class Estimate:
         for title, said in (("reference levels", self.references), ("units", self.units)):
             if said:
                 yield printable(f"{title}: " + ", ".join(map(" = ".join, said.items())))
+        if self.absorbed:
+            counts = ", ".join(f"{printable(name)} {n:,}" for name, n in self.absorbed.items())
+            yield f"absorbed levels: {counts}   singletons: {self.singletons or 0:,}"
+        for name, f in (self.first_stage_f or {}).items():
+            yield f"first-stage F of {printable(name)}: {number(f)}"
+        if self.dispersion is not None:
+            yield f"deviance: {number(self.deviance, 8)}   dispersion: {number(self.dispersion)}"
         if isinstance(self.noise_variance, float):
             yield f"noise variance: {number(self.noise_variance)}"
         if self.margin is not None:
@@ -167,7 +187,8 @@ def _penalised(model: Model, ridge: float | str | None, l1: float) -> tuple[Solu
             raise SpecError(f"{name} must be a number from 0 to 1e100{other}")
     if (factor := model.solution.factor) is None:
         raise ConflictError(
-            "a new penalty needs rows learned under the squared loss by ksgd or sqn"
+            "a new penalty needs rows learned under the squared loss by ksgd or sqn, with neither "
+            "absorbed effects nor instruments"
         )
     from rowfit.solvers.linalg.penalised import (
         elastic_net,
@@ -227,6 +248,11 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         warnings=warnings_for(model, solution, names),
         checked_errors=checked_errors,
         checked_trace=checked_trace,
+        deviance=None if None in (solution.dispersion, solution.loss) else 2 * (solution.loss or 0),
+        dispersion=plain(solution.dispersion),
+        absorbed=level_counts(model),
+        singletons=solution.singletons,
+        first_stage_f={names[j]: plain(f) for j, f in solution.first_stage.items()} or None,
         references=model.design.references() if model.design else {},
         units=dict(model.schema.provenance.units) if model.schema else {},
     )

@@ -12,7 +12,7 @@ from pydantic import Field, with_config
 from typing_extensions import TypedDict
 
 from rowfit.core.batch import Batch, Floats, per_target
-from rowfit.core.errors import ConflictError
+from rowfit.core.errors import ConflictError, DataError
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.estimate import class_labels
@@ -20,7 +20,8 @@ from rowfit.engine.results.shapes import RESULT, JsonPerTarget, Label, Labels, P
 from rowfit.engine.results.summary import quantile
 from rowfit.engine.rows.encode import encode_features
 from rowfit.solvers.linalg.least_squares import alias_relations
-from rowfit.storage.source import RawBatch
+from rowfit.storage.cells.messages import quoted
+from rowfit.storage.source import Arrays, RawBatch
 
 _SLICE_ROWS = 4096
 _OFF_SPAN = 1e-8
@@ -59,15 +60,24 @@ def predict(
     exact = solution.exact or solution
     if level is not None and (labels or exact.covariance is None or solution.undetermined):
         raise ConflictError("intervals need a numeric target and a model with standard errors")
+    if model.spec.effects and (level is not None or solution.effects is None):
+        raise ConflictError(
+            "absorbed effects have no standard errors, so there are no intervals"
+            if solution.effects
+            else "the effects are not solved yet, so the model cannot predict"
+        )
     scores, variances = np.hsplit(_scores(model, schema, batches, level is not None, warn), 2)
     if labels is not None:
         return _classes(model, scores, labels)
     results = {"predictions": model.spec.family.mean(scores)}
-    if level is not None and exact.noise_variance is not None:
+    if level is not None:
+        # A new row of another family has no symmetric interval, so only its mean gets one.
+        noises = {} if exact.noise_variance is None else {"": exact.noise_variance}
         with np.errstate(over="ignore", invalid="ignore"):
-            for prefix, noise in (("", exact.noise_variance), ("mean_", 0.0)):
+            for prefix, noise in (noises | {"mean_": 0.0}).items():
                 half = quantile(exact, level) * np.sqrt(variances + noise)
-                results |= {f"{prefix}lower": scores - half, f"{prefix}upper": scores + half}
+                ends = map(model.spec.family.mean, (scores - half, scores + half))
+                results |= dict(zip((f"{prefix}lower", f"{prefix}upper"), ends, strict=True))
     return {name: per_target(values) for name, values in results.items()}
 
 
@@ -96,11 +106,12 @@ def _scores(
             for start in range(0, len(rows), _SLICE_ROWS):
                 A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
                 own = variances[start : start + len(A)]
-                own[:] = exact.covariance.of_products(A)
+                own[:] = exact.covariance.of_products(A := A[:, : len(exact.x)])
                 with np.errstate(over="ignore", invalid="ignore"):
                     own[(np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)).any(axis=1)] = (
                         np.nan
                     )
+        if with_variance and solution is not exact:
             with np.errstate(over="ignore", invalid="ignore"):
                 variances += rows.times(solution.x - exact.x, intercept) ** 2
         return np.hstack([scores, variances])
@@ -116,7 +127,20 @@ def _scores(
             values[complete] = np.vstack(
                 [scored(rows) for rows in encoded.designed(model.spec, schema)]
             )
+        if solution.effects is not None:
+            for row in np.flatnonzero(complete & np.isnan(values[:, 0]))[:1].tolist():
+                raise DataError(_unknown_effect(model, raw, row))
     return np.vstack(parts)
+
+
+def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
+    assert not isinstance(raw, Arrays)
+    found: Any = ((name, raw.column(name, "category")) for name in model.spec.effect_columns)
+    levels = (f"{quoted(own.levels[own.codes[row]])} in {quoted(name)}" for name, own in found)
+    return (
+        f"{raw.where(row)}: the model has no effect for {', '.join(levels)}. It has never seen one "
+        "of these levels, or no rows connect them"
+    )
 
 
 def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:

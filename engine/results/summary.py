@@ -49,6 +49,9 @@ class Summary(Estimate):
     aic: Measure = None
     bic: Measure = None
     condition_number: Number = None
+    within_r_squared: Annotated[
+        Measure, Field(description="Of what the absorbed effects leave unexplained.")
+    ] = None
     sequential: Annotated[
         bool, Field(description="Whether p, lower and upper hold however often one looks.")
     ] = False
@@ -72,6 +75,7 @@ class Summary(Estimate):
     def _facts(self) -> Iterator[str]:
         yield from super()._facts()
         measures = {"R²": self.r_squared, "adjusted R²": self.adjusted_r_squared, "F": self.f}
+        measures |= {"within R²": self.within_r_squared}
         measures |= {"AIC": self.aic, "BIC": self.bic, "condition number": self.condition_number}
         if shown := [
             f"{name}: {number(v)}" for name, v in measures.items() if isinstance(v, float)
@@ -116,7 +120,7 @@ def summary_of(model: Model, level: float = 0.95, sequential: bool = False) -> S
         if solution.factor is not None:
             measures = _least_squares(model, solution.factor, model.method.problem)
         else:
-            measures = _likelihood(model)
+            measures = {**_likelihood(model), **solution.measures}
         lower, upper = x - half, x + half
     shown: dict[str, Any] = {}
     for name, values in measures.items():

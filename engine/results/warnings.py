@@ -34,9 +34,10 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
         " No accuracy rule can fire while that lasts." if model.spec.stop.wants_accuracy else ""
     )
     if solution.aliased:
+        others = "other columns or the absorbed effects" if model.spec.effects else "other columns"
         found.append(
             f"Aliased, and given a coefficient of 0: {listed(solution.aliased)}. "
-            f"In the rows so far, other columns explain them fully.{no_stop}"
+            f"In the rows so far, {others} explain them fully.{no_stop}"
         )
     if solution.undetermined:
         found.append(
@@ -62,6 +63,7 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
     if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
         found.append("Some results are too large for a 64-bit float. Rescale the columns.")
     found += [*_doubtful_categories(model), *_unseen_references(model), *_many_gaps(model)]
+    found += _overdispersion(model, solution)
     if model.doubted:
         found.append(
             "The stop rule holds on the part of the source that was read, but that part is not "
@@ -79,6 +81,18 @@ def absent_chunks(count: int) -> list[str]:
     return [text] if count else []
 
 
+def _overdispersion(model: Model, solution: Solution) -> Iterator[str]:
+    """Poisson's classical errors take the variance to be the mean."""
+    freedom, pearson = solution.degrees_of_freedom, solution.pearson
+    if model.spec.loss != "poisson" or model.spec.covariance != "classical" or freedom < 10:
+        return
+    if pearson is not None and pearson / freedom > 1.2 + 5 * np.sqrt(2 / freedom):
+        yield (
+            f"The counts vary {pearson / freedom:,.1f} times as much as Poisson's would, so the "
+            'standard errors are too small. Set covariance to "hc1" or "cluster".'
+        )
+
+
 def _many_gaps(model: Model) -> Iterator[str]:
     dropped, by_column = model.report.dropped, model.report.dropped_by_column
     if dropped > model.rows and by_column:
@@ -92,7 +106,7 @@ def _many_gaps(model: Model) -> Iterator[str]:
 def _unseen_references(model: Model) -> Iterator[str]:
     if model.design is None:
         return
-    chosen = {fold(name): level for name, level in model.spec.reference.items()}
+    chosen = {fold(name): level for name, level in model.design.reference}
     for name, levels in model.design.levels.items():
         if levels and chosen.get(fold(name), levels[0]) != levels[0]:
             yield (
@@ -103,7 +117,8 @@ def _unseen_references(model: Model) -> Iterator[str]:
 
 def _doubtful_categories(model: Model) -> Iterator[str]:
     """Listing a column under categorical says that its levels are meant as they are."""
-    declared = model.spec.declared
+    formula, declared = model.spec.parsed, set(model.spec.declared)
+    declared |= {fold(v.name) for v in formula.variables if v.is_category} if formula else set()
     for feature in model.schema.features if model.schema else ():
         if not (levels := feature.levels) or fold(feature.name) in declared:
             continue

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats, Matrix
 from rowfit.core.errors import DataError
+from rowfit.core.spellings import Spellings
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.design import check_classes
 from rowfit.engine.design.provenance import Provenance
@@ -37,21 +39,37 @@ def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch
         raise DataError("the rows have no b; give the targets beside A")
     keep, report = screen([found.A, found.b, *found.sides.values()], spec.on_missing)
     check_domain(found, spec.design(found.schema))
-    sides: dict[str, Any] = {
-        role.name: np.asarray(group.values)[:, 0] if group.hashes is None else group.hashes
-        for role, group in found.sides.items()
-    }
+    sides, spellings = _sides(found)
     if (w := sides.pop(WEIGHT.name, None)) is not None:
         if len(negative := np.flatnonzero(w < 0)):
             place = found.sides[WEIGHT].place(row := int(negative[0]), 0)
             raise DataError(f"{place}: the weight {w[row]:g} is negative")
         keep = w > 0 if keep is None else keep & (w > 0)
-    rows = Batch(found.A.values, np.asarray(found.b.values), w, sides)
+    rows = Batch(found.A.values, np.asarray(found.b.values), w, sides, spellings)
+    _check_targets(spec, found.b, keep)
     encoded = EncodedBatch(found.schema, rows, report + absent + ReadReport(notes=found.notes))
     encoded = encoded if keep is None or keep.all() else encoded.take(keep)
     if encoded.schema is not None:
         check_classes(encoded.schema, spec.family)
     return encoded
+
+
+def _sides(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
+    sides = {
+        role.name: np.asarray(group.values)[:, 0] if group.hashes is None else group.hashes
+        for role, group in found.sides.items()
+    }
+    names = [group.spellings for group in found.sides.values() if group.spellings is not None]
+    return sides, reduce(Spellings.joined, names) if names else None
+
+
+def _check_targets(spec: ModelSpec, b: ColumnGroup, keep: Mask | None) -> None:
+    if (refused := spec.family.refused(values := np.asarray(b.values)[:, 0])) is not None:
+        for row in np.flatnonzero(refused[0] if keep is None else refused[0] & keep)[:1].tolist():
+            raise DataError(
+                f"{b.place(row, 0)}: under the {spec.loss} loss a target must be {refused[1]}, "
+                f"but this is {values[row]:g}"
+            )
 
 
 def encode_reduced(
@@ -86,14 +104,15 @@ def encode_features(spec: ModelSpec, known: Schema, raw: RawBatch) -> tuple[Enco
     if not len(raw):
         return EncodedBatch(), keep
     found = _columns(spec, known, raw, training=False)
-    complete, _ = screen([found.A], spec.on_missing)
+    complete, _ = screen([found.A, *found.sides.values()], spec.on_missing)
     check_domain(found, spec.design(found.schema))
     A, schema = found.A.values, replace(found.schema, targets=known.targets, classes=known.classes)
     if known.ragged and schema.ragged and schema.inputs > known.inputs:
         # These columns were zero in every row learned, so their coefficients are zero too.
         A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
     report = ReadReport(notes=found.notes)
-    encoded = EncodedBatch(schema, Batch(A, np.empty((len(keep), 0))), report)
+    rows = Batch(A, np.empty((len(keep), 0)), None, _sides(found)[0])
+    encoded = EncodedBatch(schema, rows, report)
     return (encoded, keep) if complete is None else (encoded.take(complete), complete)
 
 
@@ -113,10 +132,10 @@ def _picked(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool
     if not isinstance(raw, Arrays):
         from rowfit.engine.rows import encode_table  # keeps pyarrow out of matrix fits
 
-        if spec.target is not None:
+        if spec.is_table:
             return encode_table.columns(spec, known, raw, training)
         raw = encode_table.as_arrays(spec, known, raw, training)
-    elif spec.target is not None:
+    elif spec.is_table:
         raise DataError(
             "this is a table model, but the rows are a matrix with no column names; "
             "give records or a table, or use a spec without target"
@@ -133,8 +152,12 @@ def _picked(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool
 
     b, classes = raw.b if training else None, None
     if b is not None and (raw.classes or spec.family.has_classes or spec.categorical):
+        if not (spec.family.has_classes or spec.family.is_least_squares):
+            raise DataError(f"the {spec.loss} loss takes numbers as b, not classes")
         classes, b = _classes(b, raw.classes, spec)
     targets = 1 if b is None else b.shape[1]
+    if targets > 1 and not spec.family.is_least_squares:
+        raise DataError(f"b has {targets:,} columns, but the {spec.loss} loss takes one target")
     provenance = Provenance((), raw.label_type if classes else "any", raw.labels)
     return Columns(
         Schema(raw.A.shape[1], targets, (), classes, raw.ragged_width, provenance),

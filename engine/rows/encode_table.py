@@ -11,16 +11,19 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
-from rowfit.engine.design.roles import Role
+from rowfit.engine.design.formula import Variable
+from rowfit.engine.design.roles import OFFSET, Role
 from rowfit.engine.design.schema import Feature, Schema, check_class_count, check_level_count
 from rowfit.engine.rows.screening import ColumnGroup, Columns, ranked
 from rowfit.engine.rows.table_columns import ColumnReader
+from rowfit.engine.rows.variables import Variables, level_keys
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
 from rowfit.storage.cells.numerals import MISSING, is_plain
+from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Arrays
-from rowfit.storage.table import Labels, Table
+from rowfit.storage.table import Labels, Numbers, Table
 
 _ID_LIKE_LEVELS = 100
 _INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
@@ -28,54 +31,85 @@ _INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
 
 def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Columns:
     reader = ColumnReader(spec, known, table)
-    table = reader.table
-    labels, b = _targets(reader, known) if training else (None, None)
-    names = _feature_names(spec, known, table, training)
-    used = {fold(name) for name in (*names, *spec.reserved)}
+    table, computed, formula = reader.table, Variables(reader), spec.parsed
+    labels, b = _targets(computed, known) if training else (None, None)
+    if formula is None:
+        variables = [*map(Variable.of_column, _feature_names(spec, known, table, training))]
+    else:
+        variables = list(formula.variables)
+    used = {fold(name) for name in (*spec.reserved, *(c for v in variables for c in v.columns))}
     for field in ("categorical", "numeric", "reference"):
         if stray := [name for name in getattr(spec, field) if fold(name) not in used]:
             raise DataError(f"{field} lists {quoted(stray[0])}, which is not among the features")
-    if training and spec.features is None:
-        reader.notes += unused_index(table, used.union(map(fold, spec.exclude)))
 
-    A = np.empty((len(table), len(names)), order="F")
-    befores = known.features if known else [None] * len(names)
-    features = tuple(
-        _feature(reader, name, before, training, values)
-        for name, before, values in zip(names, befores, A.T, strict=True)
-    )
-    if known is None and spec.features is None and len(names) > 1:
-        nameless = [j for j, name in enumerate(names) if re.fullmatch(r"column\d+", name)]
-        for j in [0] if len(nameless) != 1 else nameless:
-            if nameless == [j] or names[j] in _INDEX_NAMES:
-                reader.notes += _counted_rows(features[j], A[:, j])
-    sides = spec.side_columns if training else {}
-    found = {role: _side(reader, role, name) for role, name in sides.items()}
+    features, A = _features(computed, variables, known, training)
+    if training and formula is None and spec.features is None:
+        reader.notes += unused_index(table, used.union(map(fold, spec.exclude)))
+        reader.notes += _counted_rows(features, np.asarray(A.values)) if known is None else []
+    roles = {r: name for r, name in spec.side_columns.items() if training or r.kind == "key"}
+    found = {role: _side(reader, role, name) for role, name in roles.items()}
+    if (offset := spec.offset_variable) is not None:
+        if labels is not None and spec.family.is_least_squares:
+            raise DataError("an offset needs a numeric target, or the loss logistic")
+        found[OFFSET] = _group(reader, [offset], computed.values(offset))
     provenance = reader.provenance(labels.type if labels else "any")
     classes = labels.levels if labels else None
-    schema = Schema(len(names), len(spec.targets), features, classes, provenance=provenance)
-    return Columns(schema, reader.group(names, A), b, found, tuple(reader.notes))
+    schema = Schema(len(features), len(spec.targets), features, classes, provenance=provenance)
+    return Columns(schema, A, b, found, tuple(reader.notes))
+
+
+def _features(
+    computed: Variables, variables: Sequence[Variable], known: Schema | None, training: bool
+) -> tuple[tuple[Feature, ...], ColumnGroup]:
+    reader, formula = computed.reader, computed.reader.spec.parsed
+    A = np.empty((len(reader.table), sum(len(v.features) for v in variables)), order="F")
+    features: list[Feature] = []
+    for variable in variables:
+        here = slice(len(features), len(features) + len(variable.features))
+        before = known.features[here] if known else ()
+        if formula and not training and variable not in formula.predictors:
+            A[:, here] = 0.0  # an instrument has no part in a prediction
+            features += (Feature(own.name, own.levels and own.levels[:1]) for own in before)
+        elif variable.expression is not None:
+            A[:, here] = computed.values(variable)
+            features += map(Feature, variable.features)
+        else:
+            earlier = before[0] if before else None
+            features.append(_feature(reader, variable, earlier, training, A[:, here.start]))
+    return tuple(features), _group(reader, variables, A)
+
+
+def _group(reader: ColumnReader, variables: Sequence[Variable], values: Floats) -> ColumnGroup:
+    """A gap in a function of one column is counted under that column."""
+    names = [name for variable in variables for name in variable.features]
+    sources = [
+        v.columns[0] if len(v.columns) == 1 else v.name for v in variables for _ in v.features
+    ]
+    return reader.group(names, values, sources)
 
 
 def _feature(
-    reader: ColumnReader, name: str, before: Feature | None, training: bool, values: Floats
+    reader: ColumnReader, variable: Variable, before: Feature | None, training: bool, values: Floats
 ) -> Feature:
-    """Fill `values` with a feature's numbers, or with its levels' ranks."""
-    table, kind = reader.table, reader.kind_of(name, before.levels if before else None, training)
+    """Fill `values` with a column's numbers, or with its levels' ranks."""
+    table, name = reader.table, variable.columns[0]
+    kind = reader.kind_of(name, before.levels if before else None, training)
     if before is not None and before.levels is None:
         kind = "number"
+    elif variable.is_category and kind not in ("code", "numeral"):
+        kind = "category"
     if table.open_ended and not training and table.find(name) is None:
         raise DataError(f"no record has the feature {quoted(name)}")
     if not isinstance(column := reader.read(name, kind), Labels):
         values[:] = np.nan if column is None else column.stored
-        return Feature(name)
+        return Feature(variable.name)
     if training:
         _check_level_count(reader.spec, name, column, inferred=kind is None)
         if before is None:
             reader.note_order(name, column)
     elif before is not None:
         column = _with_known_levels(table, before, column)
-    return Feature(name, ranked(column.levels, column.codes, values))
+    return Feature(variable.name, ranked(column.levels, column.codes, values))
 
 
 def unused_index(table: Table, used: set[str]) -> list[str]:
@@ -87,21 +121,23 @@ def unused_index(table: Table, used: set[str]) -> list[str]:
     ]
 
 
-def _counted_rows(first: Feature, values: Floats) -> list[str]:
-    """A saved index that has a name of its own may as well be a trend."""
-    if first.levels or len(values) < 4:
+def _counted_rows(features: Sequence[Feature], A: Floats) -> list[str]:
+    """A saved index that has a name of its own, or is not first, may as well be a trend."""
+    nameless = [j for j, own in enumerate(features) if re.fullmatch(r"column\d+", own.name)]
+    j = nameless[0] if len(nameless) == 1 else 0
+    if len(features) < 2 or len(A) < 4 or not (nameless == [j] or features[j].name in _INDEX_NAMES):
         return []
-    if values[0] not in (0, 1) or (np.diff(values) != 1).any():
+    if features[j].levels or A[0, j] not in (0, 1) or (np.diff(A[:, j]) != 1).any():
         return []
     return [
-        f"Column {quoted(first.name)} counts the rows, like a saved row index, and was fitted. "
-        "List it under exclude, or name the features if it is one."
+        f"Column {quoted(features[j].name)} counts the rows, like a saved row index, and was "
+        "fitted. List it under exclude, or name the features if it is one."
     ]
 
 
 def check_header(spec: ModelSpec, table: Table) -> None:
     """A table with no rows is fine, unless its one line is no header of this model's."""
-    wanted = (*spec.reserved, *(spec.features or ())) if spec.target is not None else ("x0",)
+    wanted = (*spec.reserved, *(spec.input_columns(True) or ())) if spec.is_table else ("x0",)
     absent = [name for name in wanted if table.find(name) is None]
     if absent and table.names and not table.open_ended:
         raise DataError(
@@ -109,25 +145,45 @@ def check_header(spec: ModelSpec, table: Table) -> None:
         )
 
 
-def _targets(reader: ColumnReader, known: Schema | None) -> tuple[Labels | None, ColumnGroup]:
+def _targets(computed: Variables, known: Schema | None) -> tuple[Labels | None, ColumnGroup]:
     """One text target, or any under a loss for classes, is a column of labels. Its levels come
     back sorted."""
-    spec, name = reader.spec, reader.spec.targets[0]
-    kind = reader.kind_of(name, known.classes if known else None, True)
-    if spec.family.has_classes and kind not in ("code", "numeral"):
-        kind = "category"
-    if len(spec.targets) == 1 and (known is None or known.classes is not None):
-        reader.require(name)
-        if kind is None and _holds_numerals(reader.table, name):
-            kind = "number"
-        column, values = reader.read(name, kind), np.full((len(reader.table), 1), np.nan)
+    reader, spec = computed.reader, computed.reader.spec
+    variables, family = spec.target_variables, spec.family
+    labelled = family.has_classes or (family.is_least_squares and len(variables) == 1)
+    if labelled and (known is None or known.classes is not None):
+        column, values = _target(computed, variables[0], known), np.empty((len(reader.table), 1))
         if isinstance(column, Labels):
-            check_class_count(name, len(column.levels), spec.max_levels)
-            _check_level_count(spec, name, column, inferred=kind is None)
             classes = ranked(column.levels, column.codes, values[:, 0])
-            return replace(column, levels=classes), reader.group([name], values)
-        return None, reader.group([name], values if column is None else column.values[:, None])
-    return None, reader.group(spec.targets, reader.numbers(spec.targets))
+            return replace(column, levels=classes), _group(reader, variables, values)
+        values[:, 0] = np.nan if column is None else column.stored
+    elif len(variables) == 1:
+        values = computed.values(variables[0])
+    else:
+        values = np.array([computed.values(variable)[:, 0] for variable in variables]).T
+    return None, _group(reader, variables, values)
+
+
+def _target(
+    computed: Variables, variable: Variable, known: Schema | None
+) -> Numbers | Labels | None:
+    reader, spec, name = computed.reader, computed.reader.spec, variable.columns[0]
+    kind = reader.kind_of(name, known.classes if known else None, True)
+    if variable.expression is not None:
+        column: Numbers | Labels | None = Numbers(computed.values(variable)[:, 0])
+        if spec.family.has_classes and isinstance(column, Numbers):
+            column = Table.from_arrays({name: column}, ReadOptions()).column(name, "category")
+    else:
+        reader.require(name)
+        if (spec.family.has_classes or variable.is_category) and kind not in ("code", "numeral"):
+            kind = "category"
+        elif kind is None and _holds_numerals(reader.table, name):
+            kind = "number"
+        column = reader.read(name, kind)
+    if isinstance(column, Labels):
+        check_class_count(variable.name, len(column.levels), spec.max_levels)
+        _check_level_count(spec, variable.name, column, inferred=kind is None)
+    return column
 
 
 def _holds_numerals(table: Table, name: str) -> bool:
@@ -140,9 +196,9 @@ def _holds_numerals(table: Table, name: str) -> bool:
 def _side(reader: ColumnReader, role: Role, name: str) -> ColumnGroup:
     if role.kind == "number":
         return reader.group([name], reader.numbers([name]))
-    reader.require(name)
-    if not isinstance(column := reader.read(name, "category"), Labels):
-        column = Labels(np.full(len(reader.table), -1), ())
+    if role.kind == "key":
+        return level_keys(reader, name)
+    column = reader.labels(name)
     digests = (hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
     hashes = np.frombuffer(b"".join([*digests, bytes(8)]), "<i8").astype(np.int64)
     gaps = np.where(column.codes < 0, np.nan, 0.0)[:, None]
@@ -204,7 +260,7 @@ def _feature_names(
         return fixed
     if spec.intercept and "intercept" in names:
         raise DataError('a column is called "intercept"; leave it out, or set intercept to false')
-    if not (names or spec.intercept):
+    if not (names or spec.intercept or spec.effects):
         raise DataError("there is nothing to fit: no features and no intercept")
     return names
 
@@ -218,7 +274,8 @@ def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: boo
         raise DataError(
             f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
             f"timestamp, such as {quoted(column.levels[0])}; list it under exclude, or under "
-            "categorical if it is a category. If these are numbers, see numeric and read.units"
+            "categorical if it is a category, or absorb it. If these are numbers, see numeric "
+            "and read.units"
         )
 
 

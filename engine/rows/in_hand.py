@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def open_given(given: Any, reading: Reading, access: Access) -> Opened:
-    if reading.spec.target is not None and _is_record(given):
+    if reading.spec.is_table and _is_record(given):
         given = [dict(given)]
     if (table := _table(given, reading)) is not None:
         notes = _unaligned(given.values()) if isinstance(given, Mapping) else ()
@@ -62,7 +62,7 @@ def _table(given: Any, reading: Reading) -> Source | None:
     from rowfit.storage.formats.columnar.lazy_frames import open_lazy
 
     # To predict from a matrix model, a frame is the matrix.
-    by_name = reading.training or reading.spec.target is not None
+    by_name = reading.training or reading.spec.is_table
     if (frame := open_frame(given, options)) is not None:
         return frame if by_name else None
     if not by_name and hasattr(type(given), "to_dask_array"):

@@ -85,7 +85,8 @@ class Packer:
         from rowfit.storage.table import Labels
 
         spec, notes = self._reading.spec, list(self._notes(table))
-        labels = [name for role, name in spec.side_columns.items() if role.kind == "label"]
+        numbers = {fold(name) for name, is_number in spec.uses if is_number}
+        labels = [name for name, _ in spec.uses if fold(name) not in numbers]
         labels += spec.targets if spec.family.has_classes else ()
         declared: dict[str, Kind] = {**spec.declared, **{fold(n): "category" for n in labels}}
         excluded = {table.find(name) for name in spec.exclude}  # sent empty, whatever they hold

@@ -87,12 +87,17 @@ class Reading:
             return self.only
         spec = self.spec
         fixed = [feature.name for feature in self.schema.features] if self.schema else []
-        if not self.training and fixed:
-            return fixed
-        if spec.target is None:
+        if not spec.is_table:
             return None
-        if spec.features is not None:
-            return list(dict.fromkeys((*spec.reserved, *spec.features)))
+        if (inputs := spec.input_columns(self.training)) is None and fixed and not self.training:
+            inputs = fixed
+        if inputs is not None:
+            offset = spec.offset_variable
+            beside = [*(offset.columns if offset else ()), *spec.effect_columns]
+            return (
+                list(dict.fromkeys((*(spec.reserved if self.training else beside), *inputs)))
+                or None
+            )
         unused = {*map(fold, spec.exclude)} - {*map(fold, spec.reserved)}
         return AllBut.of(unused, (*spec.reserved, *spec.exclude, *spec.declared, *fixed))
 
@@ -100,11 +105,11 @@ class Reading:
     def kinds(self) -> Kinds:
         """How a table's columns will be asked for, where the schema leaves only one way."""
         spec, schema = self.spec, self.schema
-        if schema is None or spec.target is None:
+        if schema is None or not spec.is_table:
             return {}
         uses = [(feature.name, feature.levels is None) for feature in schema.features]
         uses += [(name, schema.classes is None) for name in spec.targets]
-        uses += [(name, role.kind == "number") for role, name in spec.side_columns.items()]
+        uses += spec.uses
         uses += [(name, kind == "number") for name, kind in spec.declared.items()]
         numbers = {fold(name) for name, is_number in uses if is_number}
         labels = {fold(name) for name, is_number in uses if not is_number}

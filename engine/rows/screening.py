@@ -11,6 +11,7 @@ from scipy import sparse
 
 from rowfit.core.batch import LARGEST, Batch, Floats, Ints, Matrix
 from rowfit.core.errors import DataError
+from rowfit.core.spellings import Spellings
 from rowfit.engine.design.design import Design
 from rowfit.engine.design.roles import Role
 from rowfit.engine.design.schema import Schema, sorted_levels
@@ -30,6 +31,7 @@ class ColumnGroup:
     """Names a column, for the count of gaps."""
     hashes: Ints | None = None
     """For a column of labels, whose `values` only mark its gaps."""
+    spellings: Spellings | None = None
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,7 @@ def screen(groups: Iterable[ColumnGroup], on_missing: str) -> tuple[Mask | None,
             keep = np.ones(group.values.shape[0], np.bool_)
         keep[rows] = False
         for column, count in zip(*np.unique(columns, return_counts=True), strict=True):
-            name = group.name(int(column))
-            by_column[name] = by_column.get(name, 0) + int(count)
+            by_column[group.name(int(column))] = int(count)  # a column may have several uses
     return keep, ReadReport(0 if keep is None else int((~keep).sum()), by_column)
 
 

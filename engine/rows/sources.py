@@ -93,7 +93,7 @@ def _open_zarr(
         return node
 
     source: Source
-    if (spec.target is not None or reading.only is not None) and not store.is_array:
+    if (spec.is_table or reading.only is not None) and not store.is_array:
         from rowfit.storage.zarr.table import ZarrTable
 
         source = ZarrTable(store, reading.columns, spec.read, opener)

@@ -65,6 +65,11 @@ class ColumnReader:
         if table.open_ended and table.find(name) is None and len(table) > 1:
             raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
 
+    def labels(self, name: str) -> Labels:
+        self.require(name)
+        column = self.read(name, "numeral" if name in self.respelled else "category")
+        return column if isinstance(column, Labels) else Labels(np.full(len(self.table), -1), ())
+
     def numbers(self, names: Sequence[str]) -> Floats:
         values = np.empty((len(self.table), len(names)), order="F")
         for j, name in enumerate(names):
@@ -73,11 +78,13 @@ class ColumnReader:
             values[:, j] = column.stored if isinstance(column, Numbers) else np.nan
         return values
 
-    def group(self, names: Sequence[str], values: Floats) -> ColumnGroup:
+    def group(
+        self, names: Sequence[str], values: Floats, counted_as: Sequence[str] | None = None
+    ) -> ColumnGroup:
         def place(row: int, j: int) -> str:
             return f"column {quoted(names[j])}, {self.table.where(row)}"
 
-        return ColumnGroup(values, place, names.__getitem__)
+        return ColumnGroup(values, place, (counted_as or names).__getitem__)
 
     def note_order(self, name: str, column: Labels) -> None:
         """Say so if a category's own order would give another reference level."""

@@ -230,7 +230,7 @@ class Catalog:
 
 
 def _counted_bytes(model: Model) -> int:
-    return 0 if model.schema is None else model.method.counted_bytes()
+    return 0 if model.schema is None else model.sized_method.counted_bytes()
 
 
 def _no_model(name: str) -> NotFoundError:

@@ -39,7 +39,7 @@ class Preview(TypedDict):
 
 
 def first_table(body: Body, spec: ModelSpec, limits: Limits) -> Table:
-    reading = Reading(spec, only=AllBut() if spec.target is None else None)
+    reading = Reading(spec, only=AllBut() if not spec.is_table else None)
     raw = next((raw for raw in body.batches(reading, limits) if len(raw)), None)
     if raw is None or isinstance(raw, Arrays):
         raise DataError("this is not a table with rows")

@@ -38,10 +38,12 @@ def sandwiched(
     clusters: Sequence[int],
     rows: int,
     problem: Problem,
+    correction: float | None = None,
 ) -> Solution:
     """Return `solution` with the sandwich as its covariance.
 
     Each of `meats` is whitened scores, targets × any × rank: of the rows, or of each grouping.
+    A `correction` takes the place of the usual ones for a small sample.
     """
     assert solution.bread is not None
     if not solution.bread.root.size:
@@ -55,6 +57,7 @@ def sandwiched(
     spent = (freedom + used) / freedom
     corrections = [spent * g / (g - 1) * (rows - 1) / rows for g in clusters]
     corrections = corrections or [spent if problem.family.is_least_squares else 1.0]
+    corrections = corrections if correction is None else [correction] * len(corrections)
     with np.errstate(over="ignore", invalid="ignore"):
         triangles = [np.array(list(map(blas.triangle, meat))) for meat in meats]
         lone = _lone_terms(solution, problem) if clusters else ()

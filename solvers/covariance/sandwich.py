@@ -83,7 +83,7 @@ class ScorePass(SummingPass[Sums]):
     def over(self, batch: Batch) -> Sums:
         with np.errstate(over="ignore", invalid="ignore"):
             if self.form is None:
-                scores = batch.times(self.x, self.problem.intercept)
+                scores = batch.scores(self.x, self.problem.intercept)
                 residuals = -self.problem.smooth.slope(scores, batch.b)
             else:
                 parts = centred(batch, self.origin)

@@ -87,9 +87,13 @@ class Groups:
         return Groups(table[used], (used.cumsum() - 1).take(slots))
 
 
+def cluster_columns(batch: Batch) -> list[Ints]:
+    return [batch.sides[role] for role in ("cluster", "second_cluster") if role in batch.sides]
+
+
 def groupings(batch: Batch) -> list[Groups | None]:
     """Return the rows' clusters: none, one way, or each of two ways and then their crossing."""
-    ways = [batch.sides[role] for role in ("cluster", "second_cluster") if role in batch.sides]
+    ways = cluster_columns(batch)
     if len(ways) == 2:
         ways.append(ways[0] * _MIXER + ways[1])
     return [*map(Groups.of, ways)] or [None]

@@ -40,6 +40,7 @@ from rowfit.solvers.solution import (
 # Until a full pass takes over, a column's whole range may move the log-odds by about this much.
 _PRIOR_SPREAD = 15.0
 _STREAM_REACH = 50.0
+_ABOVE_PEAK = 5.0
 _CLOSE = 0.2  # how far a kept row's score may be from where it was linearised
 _WILD = 5.0  # a row is held back if its score is this many times less certain than the usual one
 _SURE = 0.01  # ... unless its standard error is below this
@@ -52,6 +53,10 @@ _APPROXIMATE = Notice(
     "Approximate: each row was used once, at the estimate of its time. A fit from one stored "
     "source into an empty model ends at the exact maximum-likelihood estimate.",
     routine=True,
+)
+_UNFINISHED = Notice(
+    "Do not trust this estimate: the passes that finish the fit have not all been made. They need "
+    "one stored source, fitted into an empty model."
 )
 _UNMIXED = Notice(
     "Do not trust this estimate: the share of the classes changed sharply as the rows came, as "
@@ -80,6 +85,17 @@ class GaussNewtonState(Stored, name="gauss_newton"):
     recent_loss: float = 0.0
     recent_weight: float = 0.0
     """These two are of rows that are not kept."""
+    pearson: float = 0.0
+    """Of those too, but it never fades."""
+    peak: float = 0.0
+    """Under a log link, the largest target."""
+    first_step: bool = False
+    """Whether some rows were linearised at their own targets, and no pass has followed."""
+    observed: tuple[Factor, ...] = ()
+    """The true Hessian at the maximum, where that is not the expected one in `factor`."""
+
+    def element(self) -> Factor:
+        return Factor.empty(len(self.factor.R))
 
     @property
     def lacks_a_second_class(self) -> bool:
@@ -91,7 +107,9 @@ class GaussNewton(Method[GaussNewtonState]):
     shrink: float
 
     # The passes after a stop move the trace by a few percent, and the rule should still hold.
-    own_traits = Traits(takes_codes=True, branches=True, shuffles=True, headroom=1.15)
+    own_traits = Traits(
+        takes_codes=True, branches=True, shuffles=True, takes_any_link=True, headroom=1.15
+    )
 
     @lazy
     def _linear(self) -> Linearised:
@@ -126,7 +144,9 @@ class GaussNewton(Method[GaussNewtonState]):
         )
 
     def update(self, state: GaussNewtonState, batch: Batch) -> GaussNewtonState:
-        state = replace(state, search=Search.start(self.problem))
+        state = replace(state, search=Search.start(self.problem), observed=())
+        if self.problem.smooth.has_log_link:
+            state = replace(state, peak=max(state.peak, float(batch.b.max(initial=0.0))))
         while len(batch):
             room = max(1, state.next_check - state.rows)
             part, batch = batch[:room], batch[room:]
@@ -137,7 +157,7 @@ class GaussNewton(Method[GaussNewtonState]):
                 counts=state.counts + class_sums(part, part.weights, len(state.counts)),
                 scales=state.scales.widened(scales) if state.rows else scales,
                 mixing=state.mixing.added(class_sums(part, None, len(state.counts))),
-                factor=self._added(state.factor, part, state.point),
+                factor=self._added(state, state.factor, part, state.point),
             )
             if state.next_check == _NEVER:
                 state = self._scored(state, part)
@@ -147,8 +167,8 @@ class GaussNewton(Method[GaussNewtonState]):
         return state
 
     def branch(self, state: GaussNewtonState, cold: bool) -> GaussNewtonState | None:
-        if cold:
-            return replace(self.start(), next_check=_NEVER)
+        if (first_step := self.problem.smooth.has_log_link) or cold:
+            return replace(self.start(), next_check=_NEVER, first_step=first_step)
         if state.rows < 4 * self._rows_kept or state.counts.min() <= 0:
             return None
         return replace(self.start(), point=state.point, next_check=_NEVER)
@@ -165,31 +185,48 @@ class GaussNewton(Method[GaussNewtonState]):
             search=Search.start(self.problem),
             recent_loss=state.recent_loss + part.recent_loss,
             recent_weight=state.recent_weight + part.recent_weight,
+            pearson=min(1e300, state.pearson + part.pearson),
+            peak=max(state.peak, part.peak),
+            first_step=state.first_step or part.first_step,
+            observed=(),
         )
         return self._checked(state) if state.rows >= state.next_check else state
 
     def loss_of(self, part: GaussNewtonState, x: Floats) -> tuple[float, float]:
         return part.recent_loss, part.recent_weight
 
-    def _added(self, factor: Factor, rows: Batch, x: Floats) -> Factor:
-        scores = rows.times(x, self.problem.intercept)
+    def _added(self, state: GaussNewtonState, factor: Factor, rows: Batch, x: Floats) -> Factor:
+        if state.first_step and state.next_check == _NEVER:
+            return self._linear.add(factor, rows, self.problem.smooth.first_scores(rows), np.inf)
+        scores = rows.scores(x, self.problem.intercept)
+        if self.problem.smooth.has_log_link:  # a wild row's weight would swamp all others
+            scores = np.minimum(scores, np.log(state.peak or 1.0) + _ABOVE_PEAK)
+            return self._linear.add(factor, rows, scores, _STREAM_REACH)
         # The curvature lent to a mistake far out would hold its wild features' terms in place.
         far = np.minimum(np.abs(scores).max(axis=1, keepdims=True), 1e3) ** 3 / 8
         return self._linear.add(factor, rows, scores, np.maximum(_STREAM_REACH, far))
 
     def _loss_at(self, rows: Batch, x: Floats) -> float:
-        return self.problem.smooth.total(rows.times(x, self.problem.intercept), rows)
+        return self.problem.smooth.total(rows.scores(x, self.problem.intercept), rows)
 
     def _scored(self, state: GaussNewtonState, rows: Batch) -> GaussNewtonState:
-        loss = state.recent_loss + self._loss_at(rows, state.point)
-        return replace(state, recent_loss=loss, recent_weight=state.recent_weight + rows.weight)
+        if state.first_step and state.next_check == _NEVER:
+            return state
+        family, scores = self.problem.smooth, rows.scores(state.point, self.problem.intercept)
+        return replace(
+            state,
+            recent_loss=min(1e300, state.recent_loss + family.total(scores, rows)),
+            recent_weight=state.recent_weight + rows.weight,
+            pearson=min(1e300, state.pearson + family.pearson(scores, rows)),
+        )
 
     def _prior(self, state: GaussNewtonState) -> Floats:
         """A weak penalty that keeps early estimates finite, whatever the units of the columns."""
         first, scales = self.problem.intercept, state.scales
-        prior: Floats = (
-            (scales.ranges(first) / _PRIOR_SPREAD) ** 2 * state.counts.sum() / state.rows
-        )
+        unit = state.counts.sum() / state.rows
+        if self.problem.smooth.has_log_link:
+            unit = min(state.factor.weight / state.rows, unit * (state.peak or 1.0))
+        prior: Floats = (scales.ranges(first) / _PRIOR_SPREAD) ** 2 * unit
         if (state.counts > 0).all():
             prior[:first] = 0.0
             prior[first:][scales.high == scales.low] = 0.0
@@ -199,6 +236,7 @@ class GaussNewton(Method[GaussNewtonState]):
         """Damped Newton steps on the kept rows' own loss, until linearising them is fair."""
         kept, first = state.kept, not state.before.rows
         state = replace(state, scales=state.scales.measured(kept)) if first else state
+        state = self._centred(state) if first and self.problem.intercept else state
         penalty = self._prior(state) + self.problem.ridge_penalty()
 
         def objective(x: Floats) -> float:
@@ -214,8 +252,16 @@ class GaussNewton(Method[GaussNewtonState]):
             here, trials = objective(state.point), (state.point + step / 2**k for k in range(40))
             if (x := next((x for x in trials if objective(x) < here), None)) is None:
                 break
-            state = replace(state, point=x, factor=self._added(state.before, kept, x))
+            state = replace(state, point=x, factor=self._added(state, state.before, kept, x))
         return state, fit
+
+    def _centred(self, state: GaussNewtonState) -> GaussNewtonState:
+        """Newton's steps would cross the orders of magnitude of a target one at a time."""
+        shift = self.problem.smooth.best_shift(state.kept.scores(state.point, True), state.kept)
+        if abs(shift) < 1:
+            return state
+        x = state.point + shift * np.eye(len(state.point), 1)
+        return replace(state, point=x, factor=self._added(state, state.before, state.kept, x))
 
     def _checked(self, state: GaussNewtonState) -> GaussNewtonState:
         state, fit = self._refitted(state)
@@ -233,7 +279,9 @@ class GaussNewton(Method[GaussNewtonState]):
         return replace(
             state,
             point=point,
-            factor=self._added(state.before, state.kept, point) if state.kept else state.factor,
+            factor=self._added(state, state.before, state.kept, point)
+            if state.kept
+            else state.factor,
             threshold=trace / self.shrink,
             moved_at=state.rows,
             recent_loss=state.recent_loss / 2,
@@ -249,18 +297,32 @@ class GaussNewton(Method[GaussNewtonState]):
         held[wild[np.argsort(-doubt[wild])[: self._rows_kept // 2]]] = True
         if not held.any():
             return replace(self._scored(state, kept), kept=kept[:0], before=state.factor)
-        before = self._added(state.before, rest := kept[~held], state.point)
+        before = self._added(state, state.before, rest := kept[~held], state.point)
         return replace(self._scored(state, rest), kept=kept[held], before=before)
 
     def next_pass(self, state: GaussNewtonState) -> NewtonPass | None:
-        if state.search.ended or state.lacks_a_second_class:
+        if self._wants_information(state):
+            return NewtonPass(self._linear, state.search.best, state.search.best, observed=False)
+        if state.search.ended or state.lacks_a_second_class or self._has_only_zeros(state):
             return None
         if (search := state.search).passes:
             return NewtonPass(self._linear, search.trial, search.best, search.rough)
         x = self.solution(state).x
         return NewtonPass(self._linear, x, x)
 
+    def _has_only_zeros(self, state: GaussNewtonState) -> bool:
+        return self.problem.smooth.has_log_link and not state.peak
+
+    def _wants_information(self, state: GaussNewtonState) -> bool:
+        """Newton's steps use the true Hessian, and the classical errors the expected one."""
+        ended = state.search.ended and state.search.found
+        return ended and not (self.problem.smooth.is_canonical or state.observed)
+
     def after_pass(self, state: GaussNewtonState, total: Totals) -> GaussNewtonState:
+        if self._wants_information(state):
+            return replace(
+                state, factor=total.factor, before=total.factor, observed=(state.factor,)
+            )
         search = state.search if state.search.passes else Search.start(self.problem, total.x)
         search = search.after(total, self._linear, self.problem.ridge_penalty())
         if not search.improved:
@@ -278,6 +340,8 @@ class GaussNewton(Method[GaussNewtonState]):
             moved_at=state.rows,
             recent_loss=search.loss,
             recent_weight=float(state.counts.sum()),
+            pearson=total.pearson,
+            first_step=False,
         )
 
     def solution(self, state: GaussNewtonState) -> Solution:
@@ -287,17 +351,24 @@ class GaussNewton(Method[GaussNewtonState]):
         if search.found:
             fit = self._linear.solve(state.factor, self.problem.ridge_penalty())
             x, ranges = search.best, state.scales.ranges(self.problem.intercept)
-            notices = search.notices(fit.x, ranges)
+            notices = search.notices(fit.x, ranges, self.problem.smooth.separation)
+            notices += (_UNFINISHED,) if not notices and self._wants_information(state) else ()
         else:
             state, fit = self._refitted(state)
             if state.before.rows and state.mixing.failed:
                 return Solution(
                     fit.x, degrees_of_freedom=state.rows, unsettled=True, warnings=(_UNMIXED,)
                 )
-            x, notices = fit.x, self._doubts(self._scored(state, state.kept), fit, null_loss)
+            state = self._scored(state, state.kept)
+            x, notices = fit.x, self._doubts(state, fit, null_loss)
         freedom, dispersion = state.rows - fit.root.shape[-1], self.problem.smooth.dispersion
-        if dispersion is None:  # Pearson's, which is the working problem's residual variance
-            dispersion = float(fit.rss[0]) / freedom if freedom > 0 else np.inf
+        if dispersion is None:
+            dispersion = state.pearson / freedom if freedom > 0 else np.inf
+        hessian = state.observed[0] if state.observed else state.factor
+        curved = (
+            self._linear.solve(hessian, self.problem.ridge_penalty()) if state.observed else fit
+        )
+        of_numbers = not self.problem.family.has_classes
         covariance = _covariance(fit, dispersion)
         exact = search.found and not notices
         return Solution(
@@ -312,7 +383,9 @@ class GaussNewton(Method[GaussNewtonState]):
             inference="normal" if exact and not self.problem.ridge else None,
             loss=search.loss if search.found else None,
             null_loss=null_loss or None,
-            bread=self._linear.bread(fit, state.factor),
+            bread=self._linear.bread(curved, hessian),
+            dispersion=dispersion if of_numbers else None,
+            pearson=state.pearson if of_numbers else None,
             unshrunk=once(partial(self._unshrunk, x, state.factor, dispersion)),
             units=partial(state.scales.deviations, self.problem.intercept),
         )
@@ -329,6 +402,10 @@ class GaussNewton(Method[GaussNewtonState]):
         """Signs of separation that can be had without a second look at the rows."""
         if state.lacks_a_second_class:
             return (Notice("Only one class has been seen, which is complete separation."),)
+        if self._has_only_zeros(state):
+            return (Notice("Every target has been 0, which is complete separation."),)
+        if state.first_step:
+            return (_UNFINISHED,)
         if self.problem.ridge:
             return ()
         with np.errstate(invalid="ignore"):
@@ -363,12 +440,18 @@ class GaussNewton(Method[GaussNewtonState]):
             factor=self._linear.recode(state.factor, change),
             kept=change.batch(state.kept),
             before=self._linear.recode(state.before, change),
+            observed=(),
             search=Search.start(self.problem),
         )
 
     def state_bytes(self) -> int:
         vectors = 8 * (self.problem.terms + 1) * (6 + 6 * self.problem.targets)
-        return 2 * self.factor_bytes() + vectors + 16 * self._most_kept * (self.problem.width + 1)
+        factors = 2 if self.problem.smooth.is_canonical else 3
+        return (
+            factors * self.factor_bytes()
+            + vectors
+            + 16 * self._most_kept * (self.problem.width + 1)
+        )
 
 
 def _covariance(fit: LeastSquares, dispersion: float = 1.0) -> Covariance:

@@ -50,14 +50,17 @@ class Linearised:
     def empty(self) -> Factor:
         return Factor.empty(self.inner.width)
 
-    def add(self, factor: Factor, batch: Batch, scores: Floats, reach: Reach) -> Factor:
-        """Return `factor` with rows linearised at their `scores`, pulling by at most `reach`."""
+    def add(
+        self, factor: Factor, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
+    ) -> Factor:
+        """Return `factor` with rows linearised at their `scores`, pulling by at most `reach`. Their
+        curvature is the expected one, unless `observed`."""
         family = self.problem.smooth
+        if self._one_score:
+            return add_rows(factor, family.working_rows(batch, scores, reach, observed))
         targets, w = family.working(scores, batch.b, reach)
         if batch.weights is not None:
             w = w * batch.weights[:, None]
-        if self._one_score:
-            return add_rows(factor, Batch(batch.A, targets, w[:, 0]))
         classes, C, p = self.problem.targets, self._contrasts, family.mean(scores)
         step = max(1, _SLICE_BYTES // (8 * classes * self.inner.width))
         for start in range(0, len(batch), step):

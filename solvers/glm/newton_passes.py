@@ -37,6 +37,7 @@ class Totals:
     weight: float
     move: float
     """The largest change of any score since the last accepted x."""
+    pearson: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,19 @@ class NewtonPass(SummingPass[Totals]):
     x: Floats
     previous: Floats
     rough: bool = False
+    observed: bool = True
 
     def over(self, batch: Batch) -> Totals:
         problem = self.linear.problem
         scores, move = batch.scores_and_move(self.x, self.previous, problem.intercept)
         factor, at_start = self.linear.empty(), problem.smooth.total_at_start(batch)
-        if not np.abs(scores).max() < 1e100:
+        if not (scores.max() < problem.smooth.largest_score and scores.min() > -1e100):
             return Totals(self.x, factor, np.inf, at_start, batch.weight, 0.0)
-        factor = self.linear.add(factor, batch, scores, _ROUGH_REACH if self.rough else _REACH)
-        loss = problem.smooth.total(scores, batch)
-        return Totals(self.x, factor, loss, at_start, batch.weight, move)
+        reach = _ROUGH_REACH if self.rough else _REACH
+        observed = self.observed and not problem.smooth.is_canonical
+        factor = self.linear.add(factor, batch, scores, reach, observed)
+        loss, pearson = problem.smooth.total(scores, batch), problem.smooth.pearson(scores, batch)
+        return Totals(self.x, factor, loss, at_start, batch.weight, move, pearson)
 
     def combine(self, first: Totals, second: Totals) -> Totals:
         return Totals(
@@ -64,6 +68,7 @@ class NewtonPass(SummingPass[Totals]):
             first.loss_at_start + second.loss_at_start,
             first.weight + second.weight,
             max(first.move, second.move),
+            min(1e300, first.pearson + second.pearson),
         )
 
 
@@ -108,7 +113,8 @@ class Search(Stored, name="newton_search"):
         if not totals.loss + penalised(x) / 2 <= to_beat * (1 + 1e-12):
             return replace(following, trial=self.best + (x - self.best) / 4 * self.found)
         target = linear.solve(totals.factor, penalty).x
-        gain = (linear.bend(totals.factor, target - x) + penalised(target - x)) / 2 / totals.weight
+        unit = totals.factor.weight if linear.problem.smooth.has_log_link else totals.weight
+        gain = (linear.bend(totals.factor, target - x) + penalised(target - x)) / 2 / unit
         far = self.found and totals.move > _SEPARATING_MOVE
         steady = far and _STEADY * self.gain < gain and not penalty.any()
         separated = bool(steady and gain < _NO_GAIN)
@@ -128,13 +134,13 @@ class Search(Stored, name="newton_search"):
             separated=separated,
         )
 
-    def notices(self, target: Floats, ranges: Floats) -> tuple[Notice, ...]:
+    def notices(self, target: Floats, ranges: Floats, separation: str) -> tuple[Notice, ...]:
         """What is wrong with `best` as the maximum-likelihood estimate, if anything."""
         if self.separated:
             moves = np.abs(target - self.best).max(axis=1) * ranges
             text = (
-                "Separation: some rows are classified perfectly by {terms}, so the likelihood has "
-                "no maximum and those coefficients would grow for ever. Set ridge above 0."
+                f"Separation: {separation}, so the likelihood has no maximum and those "
+                "coefficients would grow for ever. Set ridge above 0."
             )
             return (Notice(text, tuple(np.flatnonzero(moves > 0.01 * moves.max()).tolist())),)
         if not self.settled:

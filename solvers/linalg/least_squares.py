@@ -132,6 +132,11 @@ def _triangle(factor: Factor, problem: Problem) -> tuple[Floats, Ints, Floats]:
     return T, order, noise[order]
 
 
+def independent_columns(T: Floats, noise: Floats) -> Ints:
+    """Return those of a triangle's first columns that the ones before them do not explain."""
+    return _drop_aliased(np.array(T), noise, len(noise))[1]
+
+
 def _drop_aliased(T: Floats, noise: Floats, max_rank: int) -> tuple[Floats, Ints, Floats]:
     """Triangulate left to right, skipping each column whose remainder is rounding noise.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -151,3 +152,9 @@ def as_spelled(numeral: str) -> str:
 def is_plain(text: str) -> bool:
     """Whether this is a numeral with no marks but a decimal point."""
     return re.fullmatch(f"[-+]?(?:[0-9]+[.]?[0-9]*|[.][0-9]+){_EXPONENT}", text) is not None
+
+
+def as_level(text: str) -> str:
+    """The level that somebody means who types `text`."""
+    text = unicodedata.normalize("NFC", text.strip())
+    return text.lower() if text.lower() in TRUTHS else as_spelled(text)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Floats, Ints, LabelType
+from rowfit.core.spellings import WHOLE
 from rowfit.core.units import DAYS, SECONDS, is_share
 from rowfit.storage.cells import inference, times
 from rowfit.storage.cells.columns import Cells, Kind, Labels, Numbers, to_arrow, to_numpy
@@ -69,6 +70,26 @@ def holds_codes(cells: Cells) -> bool:
     if pa.types.is_integer(array.type):
         return bool((np.abs(to_numpy(array).astype(np.float64)) >= 2**53).any())
     return _is_text(array.type) and bool(matches(array, _CODE).any())
+
+
+def whole_numbers(cells: Cells) -> tuple[Ints, NDArray[np.bool_]] | None:
+    """See `Table.whole_numbers`."""
+    kind = None if cells.refusal else cells.array.type
+    if kind is None or not (pa.types.is_integer(kind) or kind == pa.float64() or _is_text(kind)):
+        return None
+    array = _simplified(cells.array)
+    gaps = to_numpy(pc.is_null(array, nan_is_null=True))
+    if _is_text(kind):
+        if not all(
+            matches(part.drop_null(), f"^(?:{WHOLE})$").all() for part in (array[:32], array)
+        ):
+            return None
+        array = array.cast(pa.int64())
+    values = np.where(gaps, 0, to_numpy(array)) if gaps.any() else to_numpy(array)
+    if not -1e15 < values.min(initial=0) <= values.max(initial=0) < 1e15:
+        return None
+    keys = values.astype(np.int64, copy=False)
+    return (keys, gaps) if kind != pa.float64() or (keys == values).all() else None
 
 
 def _read(cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions) -> Numbers | Labels:

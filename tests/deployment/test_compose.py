@@ -12,11 +12,14 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import zarr
 
 import rowfit
 from support.cluster import free_port
+from support.panels import panel
 from support.problems import lstsq, problem, relative_error, write_store
 from support.server import NPY, npy, wait_for
 
@@ -232,6 +235,35 @@ def test_both_workers_parse_one_csv_file(stack):
     assert relative_error(found["coefficients"], lstsq(A, b)) < 1e-11
     assert min(first, second) > 0.25 > api
     assert first + second >= 0.99
+
+
+def test_absorbed_effects_are_fitted_through_a_lost_worker(stack):
+    """Copies of the rows change no slope, and each sum tells whether one was lost or repeated."""
+    frame, copies = panel(200_000, workers=20_000, firms=500), 100
+    table = pa.Table.from_pandas(frame[["y", "x", "worker", "firm"]])
+    with pq.ParquetWriter(path := stack.folder / "data/panel.parquet", table.schema) as writer:
+        for _ in range(copies):
+            writer.write_table(table)
+    wait_for(lambda: len(stack.dask_ports()) >= 3, 120, 1)
+    spec, worker = (
+        {"formula": "y ~ x | worker + firm"},
+        stack.compose("ps", "-q", "worker").split()[0],
+    )
+    stack.http.put("/v1/models/panel", json=spec).raise_for_status()
+    started = stack.http.post("/v1/models/panel/jobs", json={"source": path.name})
+    job = started.raise_for_status().headers["location"]
+    wait_for(lambda: stack.get(job).get("rows_read"), 240, 0.05)
+    call("docker", "kill", worker)
+    assert stack.get(job)["rows_read"] < copies * len(frame)
+    wait_for(lambda: stack.get(job)["state"] != "running", 600, 0.5)
+    call("docker", "start", worker)
+    path.unlink()
+
+    found, once = stack.get("/v1/models/panel/estimate"), rowfit.fit(frame, **spec)
+    assert (stack.get(job)["state"], found["rows"]) == ("succeeded", copies * len(frame))
+    assert relative_error(found["coefficients"], once.estimate().coefficients) < 1e-9
+    effects = stack.get("/v1/models/panel/effects")["effects"]
+    assert effects["firm"] == pytest.approx(once.effects()["firm"], abs=1e-6)
 
 
 def test_the_key_is_private_and_in_neither_the_image_nor_the_checkout(stack):

@@ -49,11 +49,14 @@ def test_a_new_family_of_numbers_is_fitted_as_statsmodels_fits_it(family, scale)
 def test_slopes_and_bends_are_the_derivatives_of_the_loss(name):
     family, rng, step = FAMILIES[name], np.random.default_rng(1), 1e-6
     b = np.eye(3)[rng.integers(3, size=20)][:, : 3 if family.target == "classes" else 1]
+    b += 0.5 * (name == "gamma")
     scores, direction = rng.normal(size=(2, *b.shape))
     above, below = scores + step * direction, scores - step * direction
     change = (family.losses(above, b) - family.losses(below, b)) / (2 * step)
     np.testing.assert_allclose((family.slope(scores, b) * direction).sum(axis=1), change, atol=1e-8)
     change = (family.slope(above, b) - family.slope(below, b)) / (2 * step)
-    np.testing.assert_allclose(family.bend(scores, direction), change, atol=1e-8)
+    bent = family.bend(scores, direction)
+    true = bent if family.is_canonical else family.observed(scores, b) * direction
+    np.testing.assert_allclose(true, change, atol=1e-8)
     rows = replace(Batch(scores, b), weights=rng.uniform(size=20))
     assert family.total_at_start(rows) == pytest.approx(family.total(0 * scores, rows))

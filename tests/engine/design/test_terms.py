@@ -8,6 +8,7 @@ import pytest
 from rowfit.core.batch import Batch
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.design import Design
+from rowfit.engine.design.formula import parse_formula
 from rowfit.engine.design.matrix import design_rows
 from rowfit.engine.design.schema import Feature, Schema
 from rowfit.solvers.families import SQUARED
@@ -29,6 +30,11 @@ INTERACTIONS = [
 cases = pytest.mark.parametrize("interactions", INTERACTIONS, ids=str)
 
 
+def design_of(frame, intercept, interactions):
+    formula = parse_formula(" + ".join(["y ~ x + u + v", *map(":".join, interactions)]))
+    return Design(encoded(frame)[0], intercept, SQUARED, formula=formula)
+
+
 def encoded(frame):
     codes = {name: frame[name].astype("category").cat for name in "uv"}
     features = (Feature("x"), *(Feature(n, tuple(c.categories)) for n, c in codes.items()))
@@ -43,7 +49,7 @@ def matrix(design, frame):
 
 @cases
 def test_the_terms_are_patsys(interactions):
-    design = Design(encoded(FRAME)[0], True, SQUARED, interactions=interactions)
+    design = design_of(FRAME, True, interactions)
     formula = " + ".join(["x + u + v", *map(":".join, interactions)])
     expected = patsy.dmatrix(formula, FRAME, return_type="dataframe")
     expected.columns = [name.replace("[T.", "[").lower() for name in expected]
@@ -55,9 +61,6 @@ def test_the_terms_are_patsys(interactions):
 @pytest.mark.parametrize("intercept", [True, False])
 def test_rows_from_before_new_reference_levels_move_to_the_wider_terms(interactions, intercept):
     early = FRAME[FRAME.u.isin(["b", "d"]) & (FRAME.v != "p")]
-    old, new = (
-        Design(encoded(frame)[0], intercept, SQUARED, interactions=interactions)
-        for frame in (early, FRAME)
-    )
+    old, new = (design_of(frame, intercept, interactions) for frame in (early, FRAME))
     moved = change_of_basis(old, new).batch(matrix(old, early))
     np.testing.assert_allclose(moved.dense(), matrix(new, early).dense(), atol=1e-15)

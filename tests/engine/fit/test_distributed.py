@@ -9,6 +9,7 @@ import rowfit
 from rowfit.engine.fit import cluster as runner
 from support.cluster import Cluster, free_port
 from support.command import run
+from support.panels import KINDS, assert_same, panel
 from support.problems import lstsq, problem, relative_error, write_store
 from support.server import Server, wait_for
 from support.tables import houses
@@ -57,6 +58,14 @@ def test_a_cluster_gives_the_answer_of_local_threads(address, traffic, tmp_path,
     assert (remote.rows, remote.stop_reason) == (local.rows, local.stop_reason)
     for field in ("coefficients", "standard_errors"):
         assert relative_error(getattr(remote, field), getattr(local, field)) < 1e-10
+
+
+@pytest.mark.parametrize("spec", KINDS.values(), ids=KINDS)
+def test_a_cluster_fits_each_kind_of_model(address, traffic, tmp_path, spec):
+    panel().sort_values("town").to_parquet(path := tmp_path / "p.parquet", row_group_size=200)
+    remote = rowfit.fit(path, scheduler=address, **spec).estimate()
+    assert traffic
+    assert_same(remote, rowfit.fit(panel(), **spec).estimate(), 1e-6)
 
 
 def test_the_command_line_fits_parquet_on_the_cluster(address, tmp_path):

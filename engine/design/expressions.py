@@ -1,0 +1,124 @@
+"""The closed set of functions that a formula can compute of each row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from rowfit.core.batch import Floats
+from rowfit.core.errors import DataError, SpecError
+from rowfit.engine.design.syntax import Node
+from rowfit.storage.cells.messages import quoted
+
+_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "I": np.positive,
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+_OPERATORS: dict[str, Callable[[Floats, Floats], Any]] = {
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "&": np.logical_and,
+    "|": np.logical_or,
+}
+_BY_NUMBERS = "give the numbers yourself, as in I((x - 50)/10)"
+_BY_KNOTS = "use bs(x, knots=[…])"
+_NEED_ALL_ROWS = {
+    **dict.fromkeys(("scale", "center", "standardize", "mean", "sd", "min", "max"), _BY_NUMBERS),
+    **dict.fromkeys(("ns", "cr", "cc", "cut", "rank"), _BY_KNOTS),
+    "poly": "write x + I(x**2) + I(x**3)",
+    **dict.fromkeys(("lag", "l", "d", "diff", "cumsum"), "add it to the table as a column"),
+}
+
+
+class Rows(Protocol):
+    """The batch that an expression is computed of. NaN is a gap."""
+
+    def numbers_of(self, column: str) -> Floats: ...
+
+    def has_level(self, column: str, level: str) -> Floats: ...
+
+    def where(self, row: int) -> str: ...
+
+
+def columns_of(node: Node) -> Iterator[tuple[str, bool]]:
+    """Yield each column, and whether it is used as a number. Raise if `node` cannot be computed."""
+    if (compared := _with_text(node)) is not None:
+        yield compared[0], False
+        return
+    if node.kind == "name":
+        yield node.value, True
+    elif node.kind == "call":
+        _check_call(node)
+    elif node.kind in ("text", "list") or (node.kind == "operator" and node.value == ":"):
+        raise SpecError(
+            f"{quoted(node.source)} is no number. Text can be compared with a column, as in "
+            'I(town == "York"), and a name with spaces goes in `…`'
+        )
+    for part in node.parts:
+        yield from columns_of(part)
+
+
+def _check_call(node: Node) -> None:
+    name = node.value.removeprefix("np.")
+    if name in _NEED_ALL_ROWS:
+        raise SpecError(f"{name}() needs other rows than the one at hand; {_NEED_ALL_ROWS[name]}")
+    if name not in _FUNCTIONS:
+        raise SpecError(
+            f"{quoted(name)} is not a function here; there are {', '.join(_FUNCTIONS)}, and as "
+            "whole terms C, bs and offset"
+        )
+    if node.marks != ("",):
+        raise SpecError(f"{quoted(node.source)}: {name}() takes one argument")
+
+
+def _with_text(node: Node) -> tuple[str, str] | None:
+    """Return the column and the level of a comparison such as town == "York"."""
+    given = {part.kind: part.value for part in node.parts}
+    if node.kind == "operator" and node.value in ("==", "!=") and given.keys() == {"name", "text"}:
+        return given["name"], given["text"]
+    return None
+
+
+def computed(node: Node, rows: Rows) -> Floats:
+    """Return the value for each row, or one for all. A gap stays one; no other row may fail."""
+    if (compared := _with_text(node)) is not None:
+        return rows.has_level(*compared) if node.value == "==" else 1 - rows.has_level(*compared)
+    if node.kind == "name":
+        return rows.numbers_of(node.value)
+    if node.kind == "number":
+        return np.array([float(node.value)])
+    parts = np.broadcast_arrays(*(computed(part, rows) for part in node.parts))
+    with np.errstate(all="ignore"):
+        if node.kind == "sum":
+            values = sum(
+                p if sign == "+" else -p for sign, p in zip(node.marks, parts, strict=True)
+            )
+        elif node.kind == "call":
+            values = _FUNCTIONS[node.value.removeprefix("np.")](parts[0])
+        else:
+            values = _OPERATORS[node.value](*parts)
+    gaps = np.logical_or.reduce([np.isnan(part) for part in parts])
+    if len(bad := np.flatnonzero(~(np.isfinite(values) | gaps))):
+        given = " and ".join(f"{part[bad[0]]:g}" for part in parts[:3])
+        raise DataError(
+            f"{quoted(node.source)}, {rows.where(int(bad[0]))}: it has no finite value for "
+            f"{given}; fix or remove the row, or change the formula"
+        )
+    return np.where(gaps, np.nan, values) if gaps.any() else np.asarray(values, np.float64)

@@ -1,0 +1,56 @@
+"""The values of a formula's variables, and the keys of absorbed levels, for a table's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rowfit.core.batch import Floats
+from rowfit.core.spellings import Spellings
+from rowfit.engine.design.expressions import computed
+from rowfit.engine.design.formula import Variable
+from rowfit.engine.rows.screening import ColumnGroup
+from rowfit.engine.rows.table_columns import ColumnReader
+from rowfit.storage.cells.numerals import as_level
+from rowfit.storage.table import Labels
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Each column is parsed once, however many expressions use it."""
+
+    reader: ColumnReader
+    _numbers: dict[str, Floats] = field(default_factory=dict)
+
+    def numbers_of(self, column: str) -> Floats:
+        if column not in self._numbers:
+            self._numbers[column] = self.reader.numbers([column])[:, 0]
+        return self._numbers[column]
+
+    def has_level(self, column: str, level: str) -> Floats:
+        labels = self.reader.labels(column)
+        return np.array([*(own == as_level(level) for own in labels.levels), np.nan])[labels.codes]
+
+    def where(self, row: int) -> str:
+        return self.reader.table.where(row)
+
+    def values(self, variable: Variable) -> Floats:
+        """Return rows × the features of a numeric variable."""
+        if variable.expression is None:
+            return self.numbers_of(variable.name)[:, None]
+        values = computed(variable.expression, self)
+        return values[:, None] if variable.spline is None else variable.spline.basis(values)
+
+
+def level_keys(reader: ColumnReader, name: str) -> ColumnGroup:
+    """Return a column whose levels may be too many to list. Whole numbers are never made text."""
+    reader.require(name)
+    if (numbers := reader.table.whole_numbers(name)) is not None:
+        (keys, gaps), spellings = numbers, None
+    else:
+        labels: Labels = reader.labels(name)
+        own, spellings = Spellings.of(labels.levels)
+        keys, gaps = np.append(own, 0)[labels.codes], labels.codes < 0
+    marks = np.where(gaps, np.nan, 0.0)[:, None]
+    return replace(reader.group([name], marks), hashes=keys, spellings=spellings)

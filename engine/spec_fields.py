@@ -1,0 +1,173 @@
+"""The fields of a model spec, with their defaults. spec.py checks that they go together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    StringConstraints,
+    field_validator,
+    model_validator,
+)
+
+from rowfit.engine.design.feature_maps import AnyFeatureMap
+from rowfit.engine.design.formula import (
+    parse_formula,
+)
+from rowfit.solvers.covariance.registry import COVARIANCES
+from rowfit.solvers.families import FAMILIES
+from rowfit.solvers.ksgd import KalmanSGD
+from rowfit.solvers.registry import SOLVERS, AnySolver
+from rowfit.solvers.settings import NonNegative, Positive, Settings
+from rowfit.storage.cells import numerals
+from rowfit.storage.options import ReadOptions
+
+if TYPE_CHECKING:
+    FamilyName = str
+    CovarianceName = str
+else:
+    FamilyName, CovarianceName = Literal[*FAMILIES], Literal[*COVARIANCES]
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000)]
+Count = Annotated[int, Field(ge=1, le=2**62)]
+
+
+def _as_level(given: Any) -> Any:
+    if isinstance(given, str | bool | np.bool_) or type(given).__name__ in ("Interval", "Period"):
+        return numerals.as_level(str(given))
+    return numerals.canonical(str(given)) if isinstance(given, Real) else given
+
+
+Level = Annotated[Name, BeforeValidator(_as_level)]
+
+
+class Stop(Settings):
+    """The first rule met ends a fit from a stored source. With none, every row is read."""
+
+    trace: Positive | None = Field(default=None, description="tr(M) is at most this.")
+    relative_error: Positive | None = Field(default=None, description="√tr(M)/‖x‖ is at most this.")
+    scaled_error: Positive | None = Field(
+        default=None, description="Each slope's error × sd(its column)/sd(target) is at most this."
+    )
+    standard_error: Annotated[dict[Name, Positive], Field(min_length=1)] | None = Field(
+        default=None, description="Each named term's standard error is at most its value."
+    )
+    tolerance: Positive | None = Field(
+        default=None, description="The last step and the change in mean loss are both this small."
+    )
+    max_rows: Count | None = Field(default=None, description="This many rows have been learned.")
+    max_epochs: Count | None = Field(default=None, description="This many passes have been made.")
+
+    @property
+    def reads_errors(self) -> bool:
+        return any((self.trace, self.relative_error, self.scaled_error, self.standard_error))
+
+    @property
+    def wants_accuracy(self) -> bool:
+        return self.reads_errors or self.tolerance is not None
+
+    @property
+    def may_end_early(self) -> bool:
+        return self.wants_accuracy or self.max_rows is not None
+
+
+class SpecFields(Settings):
+    solver: Annotated[AnySolver, Field(discriminator="name")] = KalmanSGD()
+    loss: FamilyName = "squared"
+    power: Annotated[float, Field(ge=1, le=2)] | None = Field(
+        default=None, description="For the tweedie loss: the variance goes with the mean to this."
+    )
+    stop: Stop = Stop()
+    ridge: NonNegative = Field(default=0.0, description="λ in ‖Ax − b‖² + λ‖x‖².")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds every random choice.")
+    target: Name | Annotated[tuple[Name, ...], Field(min_length=1)] | None = Field(
+        default=None, description="The column to predict, or several."
+    )
+    formula: str | None = Field(
+        default=None, description="In place of target and features: y ~ a*b | effects | x ~ z."
+    )
+    absorb: tuple[Name, ...] = Field(
+        default=(), description="Columns whose effects are absorbed; a^b for a combination."
+    )
+    offset: Name | None = Field(
+        default=None, description="A column or an expression whose coefficient is 1."
+    )
+    features: tuple[Name, ...] | None = Field(default=None, description="Default: all the others.")
+    exclude: tuple[Name, ...] = Field(
+        default=(), description="Columns to leave out, such as an id, where features is not given."
+    )
+    categorical: tuple[Name, ...] = Field(
+        default=(), description="Columns to treat as categories even where they hold numbers."
+    )
+    numeric: tuple[Name, ...] = Field(
+        default=(), description="Columns to treat as numbers: dates, codes, or labelled values."
+    )
+    reference: dict[Name, Level] = Field(
+        default={}, description="By column, the level that the others are compared with."
+    )
+    max_levels: Count = Field(default=1000, description="The most levels that a column may have.")
+    weight: Name | None = Field(default=None, description="The column or Zarr array of weights.")
+    intercept: bool = Field(default=False, description="Default: only for table models.")
+    on_missing: Literal["drop", "reject"] = Field(
+        default="reject", description="Default: drop for table models, reject for matrix models."
+    )
+    covariance: CovarianceName = "classical"
+    cluster: Name | Annotated[tuple[Name, ...], Field(min_length=1, max_length=2)] | None = Field(
+        default=None, description="The column that names each row's cluster, or two such."
+    )
+    planned_rows: Count = Field(
+        default=100_000, description="Sequential intervals are narrowest at about this many rows."
+    )
+    forgetting: float = Field(
+        default=1.0, ge=0.5, le=1, description="Each new row multiplies older weights by this."
+    )
+    feature_map: AnyFeatureMap | None = Field(
+        default=None, description="Replaces the numeric features by functions of them."
+    )
+    read: ReadOptions = ReadOptions()
+    strict_chunks: bool = Field(
+        default=False, description="Fail on an absent Zarr chunk rather than read its fill value."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        defaults: dict[str, Any] = {}
+        if given.get("target") is not None or given.get("formula") is not None:
+            formula = parse_formula(text) if isinstance(text := given.get("formula"), str) else None
+            absorbs = given.get("absorb") or (formula and formula.effects)
+            intercept = not absorbs and (formula is None or formula.intercept)
+            defaults |= {"intercept": intercept, "on_missing": "drop"}
+        solver = given.get("solver")
+        named = solver.get("name") if isinstance(solver, Mapping) else solver
+        for loss, family in FAMILIES.items():
+            if family.only_solver and (given.get("loss") == loss or named == family.only_solver):
+                defaults |= {"loss": loss, "solver": family.only_solver}
+        return {**defaults, **given}
+
+    @field_validator("feature_map", mode="before")
+    @classmethod
+    def _map_by_name(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
+    @field_validator("absorb", mode="before")
+    @classmethod
+    def _one_effect(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+    @field_validator("solver", mode="before")
+    @classmethod
+    def _solver_by_name(cls, given: Any) -> Any:
+        given = {"name": given} if isinstance(given, str) else given
+        if isinstance(given, Mapping):
+            given = {"name": "ksgd", **given}
+            if not isinstance(given["name"], str) or given["name"] not in SOLVERS:
+                raise ValueError(f"unknown solver {given['name']!r}; use {', '.join(SOLVERS)}")
+        return given

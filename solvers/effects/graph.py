@@ -1,0 +1,91 @@
+"""The graph whose nodes are levels, and whose edges are the pairs of them that share a row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from rowfit.core.batch import Floats, Ints
+from rowfit.solvers.effects.sums import ROWS, WEIGHT, LevelSums
+
+
+@dataclass(frozen=True)
+class Graph:
+    weights: list[Floats]
+    links: dict[tuple[int, int], sparse.csr_array]
+
+    @staticmethod
+    def of(sums: LevelSums) -> Graph:
+        weights = [own.values[:, WEIGHT] for own in sums.levels]
+        both = zip(combinations(range(len(weights)), 2), sums.pairs, strict=True)
+        links = {(i, j): pairs.matrix((len(weights[i]), len(weights[j]))) for (i, j), pairs in both}
+        return Graph(weights, links)
+
+    def link(self, i: int, j: int) -> Any:
+        """Return the weights of the pairs, levels of effect i × levels of effect j."""
+        return self.links[i, j] if i < j else self.links[j, i].T
+
+    def components(self, i: int, j: int) -> tuple[Ints, Ints]:
+        """Return the connected component of each level of two effects, i before j.
+
+        Each level of i joins its first partner in j to the others. Nearly always one of them
+        each is enough, and only the pairs that are then still apart are added.
+        """
+        link = self.links[i, j]
+        partners, n = link.indices, link.shape[1]
+        starts, counts = link.indptr[:-1], np.diff(link.indptr)
+        firsts = partners[starts]
+        labels = _joined(n, firsts, partners[starts + np.arange(len(starts)) % counts])
+        if labels.any():
+            ends = np.repeat(labels[firsts], counts), labels[partners]
+            apart = ends[0] != ends[1]
+            labels = _joined(int(labels.max()) + 1, ends[0][apart], ends[1][apart])[labels]
+        return labels[firsts].astype(np.int64), labels.astype(np.int64)
+
+
+def _joined(nodes: int, one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.int32]:
+    from scipy.sparse.csgraph import connected_components  # slow to load
+
+    edges = sparse.coo_array((np.ones(len(one)), (one, other)), (nodes, nodes))
+    return connected_components(edges, directed=False)[1]
+
+
+def emptied_levels(sums: LevelSums) -> tuple[list[NDArray[np.bool_]], int]:
+    """Return the levels that lose all their rows when singletons are dropped, again and again; and
+    how many rows that drops.
+
+    For each level, the sum over its rows of another effect's place is kept. With one row left, that
+    sum is the place itself.
+    """
+    left = [own.values[:, ROWS].astype(np.int64) for own in sums.levels]
+    if not any((counts == 1).any() for counts in left):
+        return [counts == 0 for counts in left], 0
+    effects, partners = range(len(left)), {}
+    for (i, j), pairs in zip(combinations(effects, 2), sums.pairs, strict=True):
+        partners[i, j], partners[j, i] = np.zeros_like(left[i]), np.zeros_like(left[j])
+        for run in pairs.runs:
+            (first, second), rows = run.ends, run.rows.astype(np.int64)
+            np.add.at(partners[i, j], first, rows * second)
+            np.add.at(partners[j, i], second, rows * first)
+    waiting, dropped = [(i, np.flatnonzero(left[i] == 1)) for i in effects], 0
+    while waiting:
+        i, lone = waiting.pop()
+        if not len(lone := np.unique(lone[left[i][lone] == 1])):
+            continue
+        places, dropped = (
+            [lone if j == i else partners[i, j][lone] for j in effects],
+            dropped + len(lone),
+        )
+        if not all(((own >= 0) & (own < len(left[j]))).all() for j, own in enumerate(places)):
+            raise ValueError("the pairs of levels disagree with the levels")
+        for j in effects:
+            np.subtract.at(left[j], places[j], 1)
+            waiting += [(j, places[j])] if j != i else []
+        for j, k in partners:
+            np.subtract.at(partners[j, k], places[j], places[k])
+    return [counts == 0 for counts in left], dropped

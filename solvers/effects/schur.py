@@ -1,0 +1,146 @@
+"""Solve DᵀWD·α = s, where D is the indicators of all effects' levels.
+
+The largest effect's block is diagonal, so it is eliminated exactly. Conjugate gradients solve for
+the rest. They take a few steps where levels mix well, and thousands where the graph is like a
+chain. But that is just where a sparse factorisation has little fill, so it then becomes the
+preconditioner.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import sparse
+
+from rowfit.core.batch import Floats
+from rowfit.core.lazy import lazy
+from rowfit.solvers.effects.graph import Graph
+
+_TOLERANCE = 1e-20
+"""Of the squared residual, for right sides that are sums of columns of norm 1."""
+_FIRST_STEPS, _MOST_STEPS = 15, 5000
+_SHIFT = 1e-10  # makes the system definite
+_MOST_PRODUCTS, _MOST_FILL, _MOST_OPERATIONS = 3e8, 4e7, 3e10
+DENSE_LEVELS = 3000
+
+
+@dataclass(frozen=True)
+class Schur:
+    graph: Graph
+
+    @lazy
+    def _largest(self) -> int:
+        return int(np.argmax(list(map(len, self.graph.weights))))
+
+    @lazy
+    def _others(self) -> list[int]:
+        return [j for j in range(len(self.graph.weights)) if j != self._largest]
+
+    @lazy
+    def _weights(self) -> Floats:
+        return np.concatenate([self.graph.weights[j] for j in self._others])
+
+    def _split(self, v: Floats) -> dict[int, Floats]:
+        ends = np.cumsum([len(self.graph.weights[j]) for j in self._others])
+        return dict(zip(self._others, np.split(v, ends[:-1]), strict=True))
+
+    def _means(self, parts: dict[int, Floats]) -> Floats:
+        """Return the mean, within each level of the largest effect, of the others' values."""
+        total: Floats = sum(self.graph.link(self._largest, j) @ own for j, own in parts.items())
+        return total / self.graph.weights[self._largest][:, None]
+
+    def _spread(self, means: Floats) -> Floats:
+        return np.vstack([self.graph.link(j, self._largest) @ means for j in self._others])
+
+    def _times(self, v: Floats) -> Floats:
+        parts, product = self._split(v), self._weights[:, None] * v
+        for j, own in self._split(product).items():
+            own += sum(self.graph.link(j, k) @ parts[k] for k in self._others if k != j)
+        return product - self._spread(self._means(parts))
+
+    def solve(self, sums: list[Floats]) -> tuple[list[Floats], Floats, bool]:
+        """Return α by effect; sᵀα, with an error of the second order; and whether it converged."""
+        first = sums[self._largest] / self.graph.weights[self._largest][:, None]
+        explained = sums[self._largest].T @ first
+        if not self._others:
+            return [first], explained, True
+        right = np.vstack([sums[j] for j in self._others]) - self._spread(first)
+
+        def by_weight(r: Floats) -> Floats:
+            return r / self._weights[:, None]
+
+        v, residual, done = self._iterate(np.zeros_like(right), right, by_weight, _FIRST_STEPS)
+        if not done:
+            v, residual, done = self._iterate(
+                v, residual, self._factorised() or by_weight, _MOST_STEPS
+            )
+        explained += (right + residual).T @ v
+        found = (parts := self._split(v)) | {self._largest: first - self._means(parts)}
+        return [found[j] for j in range(len(sums))], (explained + explained.T) / 2, done
+
+    def _iterate(
+        self, v: Floats, residual: Floats, inverse: Callable[[Floats], Floats], steps: int
+    ) -> tuple[Floats, Floats, bool]:
+        direction, before = np.zeros_like(v), np.ones(v.shape[1])
+        for step in range(steps + 1):
+            z = inverse(residual)
+            size = np.einsum("ij,ij->j", residual, z)
+            if not (open_ := size > _TOLERANCE).any() or step == steps:
+                break
+            direction = (z + size / before * direction) * open_
+            bent, before = self._times(direction), np.where(open_, size, 1.0)
+            curvature = np.einsum("ij,ij->j", direction, bent)
+            length = np.divide(size, curvature, out=np.zeros_like(size), where=curvature > 0)
+            v, residual = v + length * direction, residual - length * bent
+        return v, residual, not open_.any()
+
+    @lazy
+    def _matrix(self) -> Any:
+        """The system for the other effects, scaled by their weights; None if it is too dense."""
+        graph, others = self.graph, self._others
+        links = sparse.hstack([graph.link(self._largest, j) for j in others], "csr")
+        if (np.diff(links.indptr) ** 2.0).sum() > _MOST_PRODUCTS:
+            return None
+        own: Any = [[None if j == k else graph.link(j, k) for k in others] for j in others]
+        for i, j in enumerate(others):
+            own[i][i] = sparse.diags_array(graph.weights[j])
+        through = links.T @ (sparse.diags_array(1 / graph.weights[self._largest]) @ links)
+        scale = sparse.diags_array(self._weights**-0.5)
+        return sparse.csr_array(scale @ (sparse.block_array(own) - through) @ scale)
+
+    def _factorised(self) -> Callable[[Floats], Floats] | None:
+        """Return a solver of nearly this system, unless its factor would be too large."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+        from scipy.sparse.linalg import splu
+
+        if (S := self._matrix) is None:
+            return None
+        S, n = sparse.csr_array(S + _SHIFT * sparse.eye_array(S.shape[0])), S.shape[0]
+        is_hub = np.diff(S.indptr) > max(100, n // 10)  # such as a year; it would widen every band
+        rest = np.flatnonzero(~is_hub)
+        order = rest[reverse_cuthill_mckee(S[rest][:, rest], True)] if len(rest) else rest
+        S = S[order := np.append(order, np.flatnonzero(is_hub))][:, order]
+        widths = np.arange(n) - np.minimum.reduceat(S.indices, S.indptr[:-1])
+        if widths.sum() > _MOST_FILL or (widths**2.0).sum() > _MOST_OPERATIONS:
+            return None
+        factor = splu(S.tocsc(), "NATURAL", 0.0, options={"SymmetricMode": True})
+        scale = self._weights[order, None] ** -0.5
+
+        def inverse(r: Floats) -> Floats:
+            z = np.empty_like(r)
+            z[order] = scale * factor.solve(scale * r[order])
+            return z
+
+        return inverse
+
+    def rank(self) -> int | None:
+        """Return the rank of D, where the effects but the largest have few enough levels."""
+        if len(self._weights) > DENSE_LEVELS or self._matrix is None:
+            return None
+        S = self._matrix.toarray()
+        rank = scipy.linalg.lapack.dpstrf(S, tol=_SHIFT)[2] if S.diagonal().max() > _SHIFT else 0
+        return len(self.graph.weights[self._largest]) + int(rank)

@@ -1,0 +1,135 @@
+"""What is left of the rows once the effects are taken out, from their sums alone.
+
+The columns are whitened by the factor of their total scatter first. The scatter within levels is
+then I − sᵀα, in which correlated columns lose no further digits.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowfit.core.batch import Batch, Floats, Ints
+from rowfit.core.spellings import Spellings
+from rowfit.solvers.effects.graph import Graph, emptied_levels
+from rowfit.solvers.effects.keyed import Keyed
+from rowfit.solvers.effects.schur import Schur
+from rowfit.solvers.effects.sums import SUMS, WEIGHT, LevelSums
+from rowfit.solvers.linalg import blas
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.least_squares import independent_columns
+from rowfit.solvers.solution import Notice
+
+_EXPLAINED = 1e-11
+"""A direction with less of its scatter left than this is one that the effects explain."""
+_NEGLIGIBLE = 1e-9
+
+_UNSOLVED = Notice(
+    "The effects were not solved to full accuracy: their levels are too weakly connected."
+)
+
+Components = list[tuple[Ints, Ints]]
+"""Of the first effect with each further one: the component of each level of the two."""
+
+
+@dataclass(frozen=True)
+class Within:
+    factor: Factor
+    """Of the rows less their effects. It has as many rows as that leaves degrees of freedom."""
+    centre: Floats
+    means: list[Floats]
+    """By effect, levels × columns: a row's part of these is what is taken out, beside `centre`."""
+    components: Components
+    emptied: list[NDArray[np.bool_]]
+    singletons: int
+    notices: tuple[Notice, ...]
+
+    def effects(self, x: Floats) -> list[Floats]:
+        """Return the effects for the slopes x. The first takes the intercept's place, and in each
+        component one level of each further effect is 0."""
+        form = np.vstack([-x, np.eye(x.shape[1])])
+        values = [means @ form for means in self.means]
+        values[0] += self.centre @ form
+        for own, (first, other) in zip(values[1:], self.components, strict=True):
+            shift = own[np.unique(other, return_index=True)[1]]
+            values[0] += shift[first]
+            own -= shift[other]
+        return values
+
+
+@dataclass(frozen=True)
+class FittedEffects:
+    tables: tuple[Keyed, ...]
+    columns: tuple[tuple[int, ...], ...]
+    components: Components
+    spellings: Spellings
+
+    def of(self, batch: Batch) -> Floats:
+        """Return the sum of each row's effects. That is NaN for an unseen level, and for levels
+        that no chain of rows connects."""
+        places = [
+            table.places(batch, own) for table, own in zip(self.tables, self.columns, strict=True)
+        ]
+        total = np.sum([t.values[at] for t, at in zip(self.tables, places, strict=True)], axis=0)
+        known = np.logical_and.reduce([at >= 0 for at in places])
+        for at, (first, other) in zip(places[1:], self.components, strict=True):
+            known &= (first[places[0]] == other[at]) | np.isinf(total[:, 0])
+        return np.where(known[:, None], total, np.nan)
+
+    def counts(self) -> list[int]:
+        return list(map(len, self.tables))
+
+    def by_level(self) -> list[tuple[list[str], Floats]]:
+        return [
+            (list(map("^".join, zip(*map(self.spellings.texts, t.keys.T), strict=True))), t.values)
+            for t in self.tables
+        ]
+
+
+_FOUND: WeakKeyDictionary[LevelSums, Within] = WeakKeyDictionary()
+
+
+def within(sums: LevelSums, features: int) -> Within:
+    """It is kept for as long as the sums live."""
+    if (found := _FOUND.get(sums)) is None:
+        found = _FOUND[sums] = _within(sums, features)
+    return found
+
+
+def _within(sums: LevelSums, features: int) -> Within:
+    total, graph = sums.factor, Graph.of(sums)
+    norms = blas.column_norms(total.R)
+    scale = np.where(norms > 0, norms, 1.0)
+    _, singular, Vt = np.linalg.svd(total.R / scale)
+    singular, Vt = singular[kept := singular > _NEGLIGIBLE], Vt[kept]
+    whitening, colouring = (Vt / scale).T / singular, singular[:, None] * Vt * scale
+    shift = (total.origin - sums.origin) + total.offset
+    right = [
+        (t.values[:, SUMS] - t.values[:, WEIGHT, None] * shift) @ whitening for t in sums.levels
+    ]
+    solved, explained, converged = (schur := Schur(graph)).solve(right)
+
+    shares, directions = np.linalg.eigh(np.eye(len(singular)) - explained)
+    rows = np.sqrt(np.where(shares > _EXPLAINED, shares, 0.0))[:, None] * directions.T @ colouring
+    rows[:, blas.column_norms(rows) <= np.sqrt(_EXPLAINED) * norms] = 0.0
+    R = blas.triangle(rows)
+    aliased = np.delete(np.arange(features), independent_columns(R, _NEGLIGIBLE * scale[:features]))
+    R[:, aliased] = 0.0
+
+    effects = range(len(sums.levels))
+    components = {pair: graph.components(*pair) for pair in combinations(effects, 2)}
+    # With three effects, components may show only some of the levels that repeat others.
+    repeated = sum(max(int(components[i, j][1].max()) + 1 for i in range(j)) for j in effects[1:])
+    rank = (len(effects) > 2 and schur.rank()) or sum(map(len, sums.levels)) - repeated
+    return Within(
+        replace(Factor.empty(len(R)), rows=max(0, total.rows - rank), weight=total.weight, R=R),
+        total.mean,
+        [own @ colouring for own in solved],
+        [components[0, j] for j in effects[1:]],
+        *emptied_levels(sums),
+        () if converged else (_UNSOLVED,),
+    )

@@ -1,0 +1,71 @@
+"""Poisson regression with absorbed effects, against the fit with an indicator for each level."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import rowfit
+from support.panels import assert_same, assert_terms, panel
+from support.problems import public_data
+
+DATA = panel(1200, workers=50)
+SPEC = {"formula": "count ~ x + town | worker + firm", "loss": "poisson", "offset": "log(exposure)"}
+
+
+def with_indicators(frame, **options):
+    formula, offset = "count ~ x + town + C(worker) + C(firm)", np.log(frame.exposure)
+    return smf.glm(formula, frame, family=sm.families.Poisson(), offset=offset, **options)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4, 1e7])
+def test_the_fit_is_that_with_indicators(scale):
+    frame = DATA.assign(count=DATA["count"] * scale)
+    expected = with_indicators(frame, var_weights=frame.w).fit(tol=1e-11, tol_criterion="params")
+    model = rowfit.fit(frame, weight="w", **SPEC)
+    assert_terms(model.estimate(), expected.params, expected.bse, 1e-6)
+    assert model.estimate().deviance == pytest.approx(expected.deviance, 1e-8)
+    np.testing.assert_allclose(model.predict(frame), expected.fittedvalues, 1e-6)
+
+
+def test_clustered_errors_follow_fixest(tmp_path):
+    options = {"groups": DATA.region, "use_correction": False}
+    expected = with_indicators(DATA).fit(cov_type="cluster", cov_kwds=options, tol=1e-12)
+    errors = expected.bse * np.sqrt(1199 / expected.df_resid * 25 / 24)
+    model = rowfit.fit(DATA, covariance="cluster", cluster="region", **SPEC)
+    assert_terms(model.estimate(), expected.params, errors, 1e-6)
+    model.save(tmp_path / "m.rowfit")
+    assert_same(rowfit.load(tmp_path / "m.rowfit").estimate(), model.estimate())
+
+
+def test_a_level_with_only_zeros_predicts_zero_and_moves_no_slope():
+    idle = DATA.firm == "firm 3"
+    model = rowfit.fit(frame := DATA.assign(count=DATA["count"] * ~idle), **SPEC)
+    expected = with_indicators(frame[~idle]).fit(tol=1e-12)
+    assert_terms(model.estimate(), expected.params, expected.bse, 1e-6)
+    assert f"{idle.sum()} rows lie in absorbed levels" in " ".join(model.estimate().warnings)
+    assert model.effects()["firm"]["firm 3"] is None
+    assert (model.predict(frame[idle]) == 0).all()
+
+
+def test_separation_by_a_term_is_named():
+    frame = DATA.assign(count=DATA["count"] * (DATA.town != "York"))
+    assert rowfit.fit(frame, **SPEC).estimate().warnings[0].startswith("Separation: town[York] can")
+
+
+def test_a_stream_is_refused_with_the_reason():
+    with pytest.raises(rowfit.ConflictError, match="reads its rows several times"):
+        rowfit.Model(**SPEC).update(DATA)
+
+
+def test_the_gravity_of_trade_gives_pyfixests_figures():
+    trade = pd.read_parquet(public_data("models/gravity.parquet"))
+    trade = trade[
+        (trade.year % 4 == 2) & (trade.exporter.astype(str) != trade.importer.astype(str))
+    ]
+    formula = "trade ~ log(dist) + cntg + lang + clny | exporter^year + importer^year"
+    estimate = rowfit.fit(trade, formula=formula, loss="poisson").estimate()
+    assert estimate.rows == 28_152
+    expected = [-0.840927, 0.437443, 0.247477, -0.222490]
+    assert list(estimate.coefficients) == pytest.approx(expected, abs=5e-7)
