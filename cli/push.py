@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,15 +16,15 @@ from typing import Any
 
 from rowfit._client import Client
 from rowfit._remote_model import RemoteModel, add_receipt, after_rows
+from rowfit._upload import Upload
 from rowfit.cli.fitting import print_estimate
 from rowfit.core.errors import NotFoundError, RowfitError, SpecError
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.encode import encode
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec, parse_spec
 from rowfit.engine.tasks.local import open_rows
-from rowfit.engine.tasks.pipe import is_line_based, line_bodies, read_start
+from rowfit.engine.tasks.pipe import Lines, is_line_based, line_bodies, read_start
 from rowfit.engine.tasks.progress_bar import progress_bar
 from rowfit.storage.source import RawBatch
 
@@ -56,7 +57,7 @@ class _Sender:
     until_converged: bool
 
     def _model(self, batches: Iterator[RawBatch]) -> RemoteModel:
-        """None is created for rows that it would refuse, since it would batch the name."""
+        """None is created for rows that it would refuse, since it would block the name."""
         for raw in islice(batches, int(self.is_new)):
             encode(self.spec, None, raw)
         return self.client.create(self.name, **self.spec.model_dump(mode="json"))
@@ -75,17 +76,35 @@ class _Sender:
                 shutil.copyfileobj(sys.stdin.buffer, file)
             return self.file(copy)
 
-    def _lines(self, bodies: Iterator[tuple[Body, int]]) -> Sent:
-        first, skipped = next(bodies), 0
-        model = self._model(first[0].batches(Reading(self.spec), Limits.load()))
+    def _lines(self, bodies: Iterator[Lines]) -> Sent:
+        """A position counts the bytes of the rows, and has the checksum of all of them."""
+        first, skipped, count, checksum = next(bodies), 0, 0, 0
+        model = self._model(first.body().batches(Reading(self.spec), Limits.load()))
+        mark = zlib.crc32(first.header + first.rows.partition(b"\n")[0])
+        upload = Upload(model._sender.server, model._sender.path, "standard input", str(mark))
         total: dict[str, Any] = {"accepted": 0, "dropped": 0}
         with progress_bar("sending") as advance:
             try:
-                for body, skipped in chain([first], bodies):  # noqa: B007
-                    total = add_receipt(total, model._post("rows", body, {}))
+                for lines in chain([first], bodies):
+                    old = lines.rows[: max(0, upload.sent_before - count)]
+                    if old and count + len(old) == upload.sent_before:
+                        upload.check(str(zlib.crc32(old, checksum)))
+                    count, checksum = count + len(lines.rows), zlib.crc32(lines.rows, checksum)
+                    if old and old == lines.rows:
+                        continue
+                    skipped, part = (
+                        lines.above + old.count(b"\n"),
+                        upload.part(count, str(checksum)),
+                    )
+                    body = lines._replace(rows=lines.rows[len(old) :]).body()
+                    total = add_receipt(total, model._sender.post("rows", body, part))
+                    upload.sent(part)
                     advance(total["accepted"], None, "")
                     if self.until_converged and total["converged"]:
                         break
+                if count < upload.sent_before:
+                    upload.check(None)
+                upload.finish()
             except RowfitError as error:
                 # The server counted lines within one body.
                 message = re.sub(

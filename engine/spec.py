@@ -124,7 +124,11 @@ class ModelSpec(SpecFields):
         """Return the spec as JSON. A field that release 0.1 would refuse is there only if set."""
         document, defaults = self.model_dump(mode="json"), _DEFAULTS
         for own, usual, names in (
-            (document, defaults, ["planned_rows", "numeric", "reference", *_OF_FORMULAS]),
+            (
+                document,
+                defaults,
+                ["planned_rows", "numeric", "reference", "max_bad_rows", *_OF_FORMULAS],
+            ),
             (
                 document["read"],
                 defaults["read"],
@@ -188,6 +192,8 @@ def check_spec(spec: ModelSpec) -> None:
     _check_formula(spec)
     if (spec.covariance == "cluster") != (spec.cluster is not None):
         raise ValueError('covariance "cluster" and a cluster column go together')
+    if spec.max_bad_rows > 1 and spec.max_bad_rows % 1:
+        raise ValueError("max_bad_rows is a whole number, or a share below 1")
     if (spec.loss == "tweedie") != (spec.power is not None):
         raise ValueError('the loss "tweedie" and a power from 1 to 2, such as 1.5, go together')
     if not spec.family.is_least_squares and len(spec.targets) > 1:

@@ -116,6 +116,12 @@ class SpecFields(Settings):
     on_missing: Literal["drop", "reject"] = Field(
         default="reject", description="Default: drop for table models, reject for matrix models."
     )
+    max_bad_rows: float = Field(
+        default=0,
+        ge=0,
+        le=2**53,
+        description="Unreadable rows to skip: a count, or a share below 1.",
+    )
     covariance: CovarianceName = "classical"
     cluster: Name | Annotated[tuple[Name, ...], Field(min_length=1, max_length=2)] | None = Field(
         default=None, description="The column that names each row's cluster, or two such."

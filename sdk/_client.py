@@ -7,9 +7,12 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 from rowfit._job import Job
+from rowfit._model import Model
 from rowfit._remote_model import RemoteModel
 from rowfit._transport import Transport
+from rowfit.engine.learning import snapshot
 from rowfit.engine.spec import check_model_name, parse_spec
+from rowfit.engine.tasks import local
 
 
 class Client:
@@ -37,6 +40,14 @@ class Client:
         """Create a model, or get the one that already has this name and spec."""
         document = parse_spec(spec).for_any_release()
         return RemoteModel(self._server, self._server.json("PUT", _path(name), json=document))
+
+    def import_model(self, name: str, model: Model | str | os.PathLike[str]) -> RemoteModel:
+        """Create a model from a local one or its file, whatever its solver."""
+        own = model._model if isinstance(model, Model) else local.load(model)
+        options = {"content": snapshot.to_file(own), "content_type": "application/octet-stream"}
+        return RemoteModel(
+            self._server, self._server.json("POST", f"{_path(name)}/import", **options)
+        )
 
     def model(self, name: str) -> RemoteModel:
         return RemoteModel(self._server, self._server.json("GET", _path(name)))

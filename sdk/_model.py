@@ -83,11 +83,20 @@ class Model:
         """The spec, with its defaults filled in."""
         return self._model.spec.model_dump(mode="json")
 
-    def update(self, source: Any, b: Any = None, weights: Any = None) -> Model:
+    def update(
+        self, source: Any, b: Any = None, weights: Any = None, *, only_new: bool = False
+    ) -> Model:
         """Learn every row of `update(A, b)` or `update(source)`, or none if any is refused.
 
-        Stop rules do not cut the batch short; `estimate().converged` says when one holds.
+        Stop rules do not cut the batch short; `estimate().converged` says when one holds. With
+        `only_new`, just the files and rows of a stored source that the model has not read.
         """
+        if only_new:
+            named = os.fspath(b) if isinstance(b, str | os.PathLike) else None
+            with self._lock:
+                given = rows_given(source, None if named else b, weights)
+                self._model = local.add_new(self._model, given, b=named)
+            return self
         source = rows_given(source, b, weights)
         with self._lock:
             model = self._model

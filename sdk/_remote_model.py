@@ -11,24 +11,21 @@ from numpy.typing import NDArray
 
 from rowfit._job import Job
 from rowfit._model import Model, probabilities_of, rows_given, scores_of
+from rowfit._sending import Sender
 from rowfit._transport import Transport
 from rowfit.core.batch import Floats
-from rowfit.core.errors import BodyTooLargeError, RowfitError, SpecError
+from rowfit.core.errors import RowfitError, SpecError
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.learning import snapshot
-from rowfit.engine.limits import Limits
 from rowfit.engine.results.effects import Effects
 from rowfit.engine.results.estimate import Estimate
 from rowfit.engine.results.summary import Summary
 from rowfit.engine.rows.bodies import Body
-from rowfit.engine.rows.outgoing import Packer
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec, Stop, parse_spec
 from rowfit.engine.tasks import local
 from rowfit.engine.tasks.progress_bar import progress_bar
 
-_BODY_BYTES = 8 << 20
-_FIRST_ROWS = 64
 # A newer server may have spec fields that this client does not know. It needs only these.
 _READING_FIELDS = {
     "target",
@@ -42,6 +39,7 @@ _READING_FIELDS = {
     "power",
     "reference",
     "loss",
+    "max_bad_rows",
     "read",
     "covariance",
     *(role.field for role in ROLES),
@@ -58,7 +56,7 @@ class RemoteModel:
         for part in ("stop", "read"):
             self.spec[part] = usual[part] | self.spec[part]
         self._server, self._path = server, f"/v1/models/{self.name}"
-        self._body_bytes = _BODY_BYTES
+        self._sender = Sender(server, self._path)
         self._reading_spec = parse_spec({key: self.spec[key] for key in _READING_FIELDS})
 
     def __repr__(self) -> str:
@@ -70,7 +68,8 @@ class RemoteModel:
         """Send arrays, a frame, a file, or an iterator of any of those, in order.
 
         Gives the last receipt, with `accepted` and `dropped` summed. The rows go in several
-        requests, each all or nothing; an error says how many had been learned before it.
+        requests, each all or nothing; an error says how many had been learned before it. A
+        file that was sent in part goes on from there.
         """
         if until_converged and not Stop.model_construct(**self.spec["stop"]).wants_accuracy:
             raise SpecError(f'model "{self.name}" has no accuracy rule, so it can never converge')
@@ -81,59 +80,43 @@ class RemoteModel:
         with progress_bar("sending") as advance:
             try:
                 for batch in sources:
-                    for receipt in self._send(batch, "rows", {}, gently=until_converged):
+                    reading = Reading(self._reading_spec)
+                    for receipt in self._sender.send(batch, reading, "rows", {}, until_converged):
                         total = add_receipt(total, receipt)
                         advance(total["accepted"], None, "")
-                        if until_converged and receipt["converged"]:
-                            return total
+                    if until_converged and total.get("converged"):
+                        break
             except RowfitError as error:
                 raise after_rows(error, total) from None
         return total
 
-    def _send(
-        self, source: Any, route: str, parameters: dict[str, Any], gently: bool = False
-    ) -> Iterator[dict[str, Any]]:
-        reading = Reading(self._reading_spec, training=route == "rows")
-        opened = local.open_rows(source, reading, Limits.load())
-        packer, size, sent = Packer(reading, opened), _FIRST_ROWS, 0
-        for raw in opened.batches():
-            body_of, start = packer.slicer(raw), 0
-            if not (gently or sent):
-                size = self._rows_that_fit(body_of(slice(0, size)), min(size, len(raw)))
-            while start < len(raw):
-                rows = slice(start, min(len(raw), start + size))
-                body, count = body_of(rows), rows.stop - start
-                try:
-                    answer = self._post(route, body, parameters)
-                except RowfitError as error:
-                    if count > 1 and isinstance(error, BodyTooLargeError):
-                        size, self._body_bytes = count // 2, len(body.data) // 2
-                        continue
-                    place = f", in the batch that starts at {raw.where(start)}" if sent else ""
-                    raise type(error)(f"{error}{place}") from None
-                yield answer
-                start, sent = rows.stop, sent + count
-                size = min(
-                    self._rows_that_fit(body, count), max(size, sent // 8) if gently else 2**31
-                )
+    def fit(
+        self,
+        source: str,
+        *,
+        a: str | None = None,
+        b: str | None = None,
+        only_new: bool = False,
+        follow: float | None = None,
+    ) -> Job:
+        """Have the server read a source below its --source-root. `wait()` on the result.
 
-    def _rows_that_fit(self, body: Body, rows: int) -> int:
-        return max(1, rows * self._body_bytes // len(body.data))
-
-    def _post(self, route: str, body: Body, parameters: dict[str, Any]) -> dict[str, Any]:
-        path = f"{self._path}/{route}"
-        return dict(
-            self._server.json(
-                "POST", path, content=body.data, content_type=body.content_type, params=parameters
-            )
-        )
-
-    def fit(self, source: str, *, a: str | None = None, b: str | None = None) -> Job:
-        """Have the server read a source below its --source-root. `wait()` on the result."""
-        request = {"source": os.fspath(source), "a": a, "b": b}
+        With `only_new`, just what the model has not read; with `follow`, again every so many
+        seconds until the job is cancelled.
+        """
+        request: dict[str, Any] = {"source": os.fspath(source), "a": a, "b": b}
+        request |= {"only_new": True} if only_new else {}
+        request |= {} if follow is None else {"follow": follow}
         return Job(
             self._server, self._server.json("POST", f"{self._path}/jobs", json=request)["id"]
         )
+
+    def versions(self) -> list[dict[str, Any]]:
+        """The states that the model can return to, newest first. The first is the present one."""
+        return list(self._server.json("GET", f"{self._path}/versions")["versions"])
+
+    def rollback(self, version: int) -> None:
+        self._server.send("POST", f"{self._path}/rollback", json={"version": version})
 
     def estimate(self, *, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
         """With `ridge` (a number or "gcv") or `l1`, the same rows under that penalty."""
@@ -169,7 +152,8 @@ class RemoteModel:
         return self._predicted(source, {"interval": level})
 
     def _predicted(self, source: Any, parameters: dict[str, Any]) -> dict[str, NDArray[Any]]:
-        answers = list(self._send(source, "predict", parameters))
+        reading = Reading(self._reading_spec, training=False)
+        answers = list(self._sender.send(source, reading, "predict", parameters))
         first = answers[0] if answers else {}
         labels = "predictions" if "classes" in first else None
         return {
@@ -182,7 +166,7 @@ class RemoteModel:
 
     def merge(self, other: Model) -> dict[str, Any]:
         """Add the rows behind a local model, exactly."""
-        return self._post(
+        return self._sender.post(
             "merge", Body(snapshot.to_file(other._model), "application/octet-stream"), {}
         )
 
@@ -195,7 +179,11 @@ class RemoteModel:
 
 
 def add_receipt(total: dict[str, Any], receipt: dict[str, Any]) -> dict[str, Any]:
-    return receipt | {count: total[count] + receipt[count] for count in ("accepted", "dropped")}
+    return (
+        total
+        | receipt
+        | {count: total[count] + receipt[count] for count in ("accepted", "dropped")}
+    )
 
 
 def after_rows(error: RowfitError, total: dict[str, Any]) -> RowfitError:

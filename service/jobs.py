@@ -5,12 +5,9 @@ from __future__ import annotations
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import ValidationError
 
-from rowfit.core.errors import SpecError
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.server.job_record import Job
-from rowfit.engine.spec import explain
 from rowfit.service import schemas
 from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
 from rowfit.service.models import PageSize
@@ -23,6 +20,7 @@ _SOURCES = schemas.json_body(
     schemas.reference(schemas.JobRequest),
     zarr={"source": "rows.zarr", "a": "A", "b": "b"},
     table={"source": "sales/*.parquet"},
+    growing={"source": "sales", "only_new": True, "follow": 60},
 )
 
 
@@ -40,12 +38,8 @@ async def start_job(
     slot = hub.catalog.slot(name)
 
     def work(body: Body, given: object) -> Response:
-        try:
-            job = schemas.JobRequest.model_validate(given)
-        except ValidationError as error:
-            raise SpecError(explain(error.errors())) from None
-        key = key_for(idempotency_key, "jobs", body)
-        answer = hub.jobs.submit(slot, job.source, job.a, job.b, key)
+        asked = schemas.parsed(schemas.JobRequest, given).model_dump()
+        answer = hub.jobs.submit(slot, asked, key_for(idempotency_key, "jobs", body))
         return answered(answer, 202, Location=f"/v1/jobs/{answer.document['id']}")
 
     return await intake_of(request).document(request, work)

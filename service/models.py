@@ -10,11 +10,12 @@ from rowfit.engine.learning import history, snapshot
 from rowfit.engine.results.effects import effects_of
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.results.summary import Summary, summary_of
+from rowfit.engine.rows.bodies import Body
 from rowfit.engine.server.catalog import ModelInfo
 from rowfit.engine.spec import ModelSpec, parse_spec
 from rowfit.service import schemas
-from rowfit.service.intake import ModelName, hub_of, intake_of
-from rowfit.service.responses import json_response
+from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
+from rowfit.service.responses import answered, json_response
 from rowfit.service.routing import StrictRoute
 
 router = APIRouter(prefix="/v1/models", tags=["models"], route_class=StrictRoute)
@@ -125,3 +126,47 @@ def export_model(request: Request, name: ModelName) -> Response:
     slot = hub_of(request).catalog.read(name)
     headers = {"Content-Disposition": f'attachment; filename="{slot.name}.rowfit.zip"'}
     return Response(snapshot.to_file(slot.model), headers=headers, media_type="application/zip")
+
+
+@router.post(
+    "/{name}/import",
+    status_code=201,
+    response_model=ModelInfo,
+    openapi_extra=schemas.takes(schemas.binary_body("application/octet-stream")),
+)
+async def import_model(
+    request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
+) -> Response:
+    """Create the model from a model file, whatever its solver."""
+
+    def work(body: Body) -> Response:
+        key = key_for(idempotency_key, "import", body)
+        return answered(hub_of(request).adopt(name, body, key), 201)
+
+    return await intake_of(request).run(request, work)
+
+
+@router.get("/{name}/versions", response_model=schemas.VersionList)
+def read_versions(request: Request, name: ModelName) -> Response:
+    """The states that the model can return to, newest first. The first is the present one."""
+    return json_response({"versions": hub_of(request).catalog.read(name).versions.shown()})
+
+
+@router.post(
+    "/{name}/rollback",
+    response_model=schemas.RolledBack,
+    openapi_extra=schemas.takes(
+        schemas.json_body(schemas.reference(schemas.RollbackRequest), empty={"version": 0})
+    ),
+)
+async def roll_back(
+    request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
+) -> Response:
+    """Return to a version, with its record of what was read. This can be undone in its turn."""
+    slot = (catalog := hub_of(request).catalog).slot(name)
+
+    def work(body: Body, given: object) -> Response:
+        number = schemas.parsed(schemas.RollbackRequest, given).version
+        return answered(catalog.roll_back(slot, number, key_for(idempotency_key, "rollback", body)))
+
+    return await intake_of(request).document(request, work)

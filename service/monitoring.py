@@ -101,10 +101,15 @@ class Metrics(Collector):
                 if (value := model.latest.trace) is not None:
                     trace.add_metric([slot.name], value)
         jobs = GaugeMetricFamily("rowfit_jobs", "Jobs on record.", labels=["state"])
-        states = collections.Counter(job["state"] for job in self._hub.jobs.documents())
+        lag = GaugeMetricFamily("rowfit_kafka_lag", "Offsets not read.", labels=["model", "job"])
+        documents = self._hub.jobs.documents()
+        for job in documents:
+            if job["lag"] is not None:
+                lag.add_metric([job["model"], job["id"]], job["lag"])
+        states = collections.Counter(job["state"] for job in documents)
         for state in get_args(State):
             jobs.add_metric([state], states[state])
-        yield from (rows, dropped, trace, converged, jobs)
+        yield from (rows, dropped, trace, converged, jobs, lag)
         damaged = sum(slot.damage is not None for slot in slots)
         yield GaugeMetricFamily("rowfit_damaged_models", "Models that did not load.", damaged)
         yield GaugeMetricFamily("rowfit_queued_requests", "Bodies in hand.", self._intake.requests)

@@ -6,11 +6,14 @@ from collections.abc import Coroutine
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, FastAPI, Query, Request, Response
+from pydantic import StringConstraints
 
+from rowfit.core.errors import SpecError
 from rowfit.engine.results.prediction import Predictions, predict
 from rowfit.engine.rows.bodies import FORMATS, Body
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.changes import Receipt
+from rowfit.engine.server.hub import Part
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks.preview import Preview, preview
 from rowfit.service import schemas
@@ -27,6 +30,8 @@ from rowfit.service.routing import Handler, StrictRoute
 
 router = APIRouter(prefix="/v1", tags=["rows"], route_class=StrictRoute)
 
+_Text = Annotated[str, StringConstraints(max_length=300)]
+
 _JSON = {"anyOf": [schemas.reference(schemas.MatrixRows), schemas.reference(schemas.RecordRows)]}
 _FILES = schemas.binary_body(*(kind for kind in FORMATS if kind != "application/json"))
 _ROWS = schemas.json_body(
@@ -40,14 +45,14 @@ _FEATURES = schemas.json_body(
 
 
 class _RowsRoute(StrictRoute):
-    """Reads its two parameters itself: FastAPI takes longer over them than one row takes."""
+    """Reads its usual parameters itself: FastAPI takes longer over them than one row takes."""
 
     def handler(self) -> Handler:
         general = super().handler()
 
         def direct(request: Request) -> Coroutine[Any, Any, Response]:
             key = request.headers.get("idempotency-key")
-            if key is not None and not 1 <= len(key) <= MAX_KEY_LENGTH:
+            if request.scope["query_string"] or not (key is None or 0 < len(key) <= MAX_KEY_LENGTH):
                 return general(request)
             return learn_rows(request, request.path_params["name"], key)
 
@@ -55,11 +60,31 @@ class _RowsRoute(StrictRoute):
 
 
 async def learn_rows(
-    request: Request, name: ModelName, idempotency_key: IdempotencyKey = None
+    request: Request,
+    name: ModelName,
+    idempotency_key: IdempotencyKey = None,
+    upload: Annotated[_Text | None, Query(description="Names an upload in several parts.")] = None,
+    start: Annotated[_Text, Query(description="The `stop` of its last part, if any.")] = "",
+    stop: Annotated[_Text, Query(description="Any text that says how far it then is.")] = "",
 ) -> Response:
     """Learn a batch, all or nothing. A 200 means that it is on disk."""
-    slot = hub_of(request).catalog.slot(name)
-    return answered(await intake_of(request).learn(request, slot, idempotency_key))
+    slot = (hub := hub_of(request)).catalog.slot(name)
+    if not (upload or start or stop):
+        return answered(await intake_of(request).learn(request, slot, idempotency_key))
+    if not (upload and stop):
+        raise SpecError("a part of an upload needs both upload and stop")
+
+    def work(body: Body) -> Response:
+        key = key_for(idempotency_key, "rows", body)
+        return answered(hub.learn_part(slot, body, key, Part(upload, start, stop)))
+
+    return await intake_of(request).run(request, work)
+
+
+@router.delete("/models/{name}/uploads", status_code=204)
+def end_upload(request: Request, name: ModelName, upload: _Text) -> None:
+    """Say that an upload is finished. Its rows stay."""
+    (hub := hub_of(request)).end_upload(hub.catalog.slot(name), upload)
 
 
 def add_rows_route(app: FastAPI) -> None:

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from rowfit.core.errors import SpecError
 from rowfit.engine.learning.history import Point
 from rowfit.engine.results.effects import Effects
 from rowfit.engine.results.shapes import JsonPerTarget, Number
 from rowfit.engine.server.catalog import ModelInfo
 from rowfit.engine.server.job_record import Job
-from rowfit.engine.spec import ModelSpec
+from rowfit.engine.server.versions import VersionInfo
+from rowfit.engine.spec import ModelSpec, explain
 
 
 class Shape(BaseModel):
     model_config = ConfigDict(extra="forbid")
+
+
+S = TypeVar("S", bound=Shape)
+
+
+def parsed(shape: type[S], given: object) -> S:
+    try:
+        return shape.model_validate(given)
+    except ValidationError as error:
+        raise SpecError(explain(error.errors())) from None
 
 
 class Problem(Shape):
@@ -70,11 +82,30 @@ class ModelList(Shape):
 
 
 class JobRequest(Shape):
-    source: str = Field(max_length=4096, description="A path or URL below a --source-root.")
+    source: str = Field(
+        max_length=4096, description="A path, URL or kafka:// topic below a --source-root."
+    )
     a: str | None = Field(default=None, max_length=4096, description='Default: "A".')
     b: str | None = Field(
         default=None, max_length=4096, description='Default: "b". May be a store of its own.'
     )
+    only_new: bool = Field(default=False, description="Learn just what the model has not read.")
+    follow: float | None = Field(
+        default=None, ge=0.01, le=1e7, description="Look again this many seconds after each look."
+    )
+
+
+class RollbackRequest(Shape):
+    version: int = Field(ge=0, lt=2**62)
+
+
+class RolledBack(Shape):
+    returned_to: int
+    rows: int
+
+
+class VersionList(Shape):
+    versions: list[VersionInfo]
 
 
 class JobList(Shape):
@@ -86,7 +117,7 @@ class Status(Shape):
     status: str
 
 
-REQUESTS = (ModelSpec, JobRequest, MatrixRows, RecordRows)
+REQUESTS = (ModelSpec, JobRequest, RollbackRequest, MatrixRows, RecordRows)
 
 
 def reference(shape: type[BaseModel]) -> dict[str, str]:

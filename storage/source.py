@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeAlias
 
 from rowfit.core.batch import Floats, Ints, LabelType, Matrix
 from rowfit.core.errors import DataError, RowfitError, SourceError
-from rowfit.storage.cells.messages import row_number
+from rowfit.core.skipping import NONE_SKIPPED, Skipped
+from rowfit.storage.cells.messages import Among, row_number
 
 if TYPE_CHECKING:
     from rowfit.storage.table import Kind, Table
@@ -59,9 +60,15 @@ class Arrays:
     """What the columns of A were called in their frame."""
     notes: tuple[str, ...] = ()
     file: str | None = None
+    skipped: Skipped = NONE_SKIPPED
 
     def __len__(self) -> int:
         return int(self.A.shape[0])
+
+    def take(self, rows: Ints) -> Arrays:
+        """Return some of the rows, which keep their places."""
+        b, weights = (None if own is None else own[rows] for own in (self.b, self.weights))
+        return replace(self, A=self.A[rows], b=b, weights=weights, where=Among(self.where, rows))
 
 
 def sent_texts(name: str, value: Any) -> tuple[str, ...] | None:
@@ -113,6 +120,10 @@ class Extent(ABC):
     @abstractmethod
     def end(self, start: Position) -> Position:
         """Return where it ends, given the position that it follows."""
+
+    def lines_above(self, start: Position) -> int:
+        """Return what to add to the line numbers in it, given the position that it follows."""
+        return 0
 
 
 class Speculation(ABC):
@@ -175,6 +186,11 @@ class SequentialSource(ABC):
                 raise moved_rows(rows_read)
         except RowfitError as error:
             yield failing(error, done)
+
+
+class NoRows(SequentialSource):
+    def batches(self) -> Iterator[RawBatch]:
+        return iter(())
 
 
 class SplittableSource(SequentialSource):

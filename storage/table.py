@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import compress
+from dataclasses import dataclass, replace
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
+from rowfit.core.skipping import NONE_SKIPPED, of_rows
 from rowfit.storage.cells.columns import (
     Cells,
     Column,
@@ -25,7 +26,14 @@ from rowfit.storage.cells.columns import (
     strings,
     to_arrow,
 )
-from rowfit.storage.cells.messages import UNDECODED, encoding_advice, listed, quoted, row_number
+from rowfit.storage.cells.messages import (
+    UNDECODED,
+    Among,
+    encoding_advice,
+    listed,
+    quoted,
+    row_number,
+)
 from rowfit.storage.cells.names import default_name, fold, is_row_label
 from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.cells.parse import BadCell, holds_codes, read_cells, whole_numbers
@@ -65,6 +73,8 @@ class Table:
         """Those of `names` that release 0.1 did not take from `key=value` folders."""
         self.notes: tuple[str, ...] = ()
         """What the reader left out or assumed."""
+        self.skipped = NONE_SKIPPED
+        """The records among these that the reader could make no row of."""
         self.file: str | None = None
         """Set if the source has several."""
         self.matrix_labels: tuple[str, ...] | None = None
@@ -111,6 +121,13 @@ class Table:
         table.names, table.folders = tuple(n for n in self.names if n not in self.folders), ()
         return table
 
+    def take(self, rows: Ints) -> Table:
+        """Return some of the rows, which keep their places."""
+        table = copy.copy(self)
+        table._columns = {i: _Taken(column, rows) for i, column in self._columns.items()}
+        table._rows, table._where = len(rows), Among(self._where, rows)
+        return table
+
     def __copy__(self) -> Table:
         table = object.__new__(Table)
         vars(table).update(vars(self))
@@ -137,8 +154,10 @@ class Table:
         try:
             return read_cells(self.cells(name), kind, self._marks, self._options)
         except BadCell as bad:
-            place = "" if bad.row is None else f", {self.where(bad.row)}"
-            raise DataError(f"column {quoted(name)}{place}: {bad.explain(name)}") from None
+            if not len(bad.rows):
+                raise DataError(f"column {quoted(name)}: {bad.explain(name)}") from None
+            place = f"column {quoted(name)}, {self.where(bad.rows[0])}"
+            raise of_rows(f"{place}: {bad.explain(name)}", bad.rows) from None
 
     def cells(self, name: str) -> Cells:
         """A column before it is parsed."""
@@ -185,6 +204,43 @@ class Table:
         return found[0] if found else None
 
 
+def joined_where_alike(tables: Iterable[Table]) -> Iterator[Table]:
+    """Yield the tables, with neighbours that are records of the same keys and types as one."""
+
+    def likeness(table: Table) -> object:
+        cells = {i: own.load() for i, own in table._columns.items()}
+        table._columns = dict(cells)
+        if not table.open_ended or table.file or any(own.refusal for own in cells.values()):
+            return object()
+        return table._all, [replace(own, array=own.array.type) for own in cells.values()]
+
+    for _, run in groupby(tables, likeness):
+        first, *others = parts = list(run)
+        if others:
+            first = copy.copy(first)
+            first._columns = {
+                i: replace(
+                    own.load(), array=pa.concat_arrays([t._columns[i].load().array for t in parts])
+                )
+                for i, own in first._columns.items()
+            }
+            first._rows = sum(map(len, parts))
+            first._where = _OneAfterAnother([(len(part), part._where) for part in parts])
+        yield first
+
+
+@dataclass(frozen=True)
+class _OneAfterAnother:
+    parts: list[tuple[int, Callable[[int], str]]]
+
+    def __call__(self, row: int) -> str:
+        for rows, where in self.parts:
+            if row < rows:
+                return where(row)
+            row -= rows
+        raise IndexError(row)
+
+
 @dataclass(frozen=True)
 class _Constant:
     value: str
@@ -197,6 +253,15 @@ class _Constant:
         return Cells(
             array, categorical=self.value == "NA", typed=self.value == "NA", is_folder=True
         )
+
+
+@dataclass(frozen=True)
+class _Taken:
+    column: Column
+    rows: Ints
+
+    def load(self) -> Cells:
+        return self.column.load().take(self.rows)
 
 
 @dataclass(frozen=True)

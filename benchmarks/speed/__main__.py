@@ -10,7 +10,7 @@ CASES = (
     *(in_memory.least_squares, stored.zarr_stores, stored.ten_times, in_memory.order_dependent),
     *(served.http, stored.flights, in_memory.logistic),
     *(tables.parquet_tables, tables.csv_table, tables.many_cells, tables.robust_errors),
-    *(tables.logistic_tables, served.wide_posts, models.claim_counts, models.panels),
+    *(tables.logistic_tables, served.wide_posts, models.claim_counts, models.panels, served.kafka),
 )
 
 

@@ -10,6 +10,7 @@ import tempfile
 import time
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -170,6 +171,60 @@ def bare_updates():
             R = lapack.dtpqrt(0, 8, R, rows, overwrite_a=True)[0]
         seconds = time.process_time() - started
     return Sample(seconds, solve_triangular(R[:-1, :-1], R[:-1, -1]))
+
+
+def _bare_consumer(address, name, count):
+    """It parses each message, and keeps nothing."""
+    import orjson
+    from confluent_kafka import Consumer, TopicPartition
+
+    started = time.perf_counter()
+    options = {"bootstrap.servers": address, "group.id": "bare", "fetch.queue.backoff.ms": 20}
+    consumer = Consumer(options | {"enable.auto.commit": False})
+    consumer.assign([TopicPartition(name, partition, 0) for partition in range(3)])
+    while count:
+        messages = consumer.consume(min(count, 20_000), 0.05)
+        count -= len([orjson.loads(message.value()) for message in messages])
+    seconds = time.perf_counter() - started
+    consumer.close()
+    return Sample(seconds)
+
+
+def _kafka_job(folder, address, topic, count):
+    from support.server import Server
+
+    with Server(
+        Path(tempfile.mkdtemp(dir=folder)), "--source-root", f"kafka://{address}"
+    ) as server:
+        for name, source in (("warm", f"{topic}-warm"), ("m", topic)):
+            model, started = server.create(name, target="y", intercept=False), time.perf_counter()
+            server.finish(server.start_job(model, source, only_new=True))
+        seconds, found = time.perf_counter() - started, server.estimate(model)
+        assert found["rows"] == count
+        return Sample(seconds, found["coefficients"], peak_bytes(server.process.pid))
+
+
+def kafka(folder):
+    """A message is one JSON record. The broker shares the cores."""
+    sys.path.append(str(Path(__file__).parents[2] / "tests"))
+    from support.broker import Broker
+
+    rows = np.random.default_rng(0).normal(size=(600_000, 11))
+    names = [*(f"x{j}" for j in range(10)), "y"]
+    with Broker(folder, relayed=False) as broker:
+        for name, part in (("rows-warm", rows[:100]), ("rows", rows)):
+            topic = broker.topic(name)
+            for start in range(0, len(part), 50_000):
+                chunk = part[start : start + 50_000].tolist()
+                broker.send(topic, [dict(zip(names, row, strict=True)) for row in chunk])
+        entries = {
+            "rowfit": partial(_kafka_job, folder, broker.address, topic, len(rows)),
+            "bare consumer, not durable": partial(_bare_consumer, broker.address, name, len(rows)),
+        }
+        found = race(entries, distance_from(np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]))
+    own, bare = found.values()
+    ratio = Target("rate over a bare consumer", bare.seconds / own.seconds, 0.5, False)
+    yield Result("Kafka, JSON records of 11 numbers", len(rows), found, [ratio])
 
 
 def wide_posts(folder):

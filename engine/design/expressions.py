@@ -8,7 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from rowfit.core.batch import Floats
-from rowfit.core.errors import DataError, SpecError
+from rowfit.core.errors import SpecError
+from rowfit.core.skipping import of_rows
 from rowfit.engine.design.syntax import Node
 from rowfit.storage.cells.messages import quoted
 
@@ -117,8 +118,9 @@ def computed(node: Node, rows: Rows) -> Floats:
     gaps = np.logical_or.reduce([np.isnan(part) for part in parts])
     if len(bad := np.flatnonzero(~(np.isfinite(values) | gaps))):
         given = " and ".join(f"{part[bad[0]]:g}" for part in parts[:3])
-        raise DataError(
+        raise of_rows(
             f"{quoted(node.source)}, {rows.where(int(bad[0]))}: it has no finite value for "
-            f"{given}; fix or remove the row, or change the formula"
+            f"{given}; fix or remove the row, or change the formula",
+            bad,
         )
     return np.where(gaps, np.nan, values) if gaps.any() else np.asarray(values, np.float64)

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 from rowfit.engine.admission import Admit
 from rowfit.engine.fit.learning import Learning
@@ -16,9 +17,14 @@ from rowfit.engine.fit.summing import Kept, Summing
 from rowfit.engine.fit.tasks import Task, TaskResult, Witnessed
 from rowfit.engine.fit.threads import Threads
 from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.remembering import noting_repeats, remembering
 from rowfit.engine.rows.reading import Opened
 
 _IDLE_SECONDS = 0.05
+
+
+class InterruptedFitError(Exception):
+    """The caller asked a fit with no checkpoints to stop."""
 
 
 class Fit:
@@ -33,6 +39,8 @@ class Fit:
     ) -> None:
         self._plan = plan_for(start.model, opened, start.cursor.learned, unseen)
         self._runner, self._admit = runner, admit
+        learns = start.cursor.summing_passes is None
+        self._entries = {item.name: item.entry() for item in opened.items if learns}
         self._kept: Kept = {}
         self._pass: Learning | Summing | None = None
         self._running: deque[TaskGroup[TaskResult]] = deque()
@@ -75,7 +83,20 @@ class Fit:
         after = self._pass.advance(now, results, admit)
         if not results or after.cursor.summing_passes != now.cursor.summing_passes:
             self._pass = None
-        return after
+        if not self._entries or now.cursor.summing_passes is not None:
+            return after
+        return replace(after, model=self._remembered(now, after, ended=not results))
+
+    def _remembered(self, now: Progress, after: Progress, ended: bool) -> Model:
+        """Return the model with the source in its record: as partly read, until it all is."""
+        opened, model, cursor = self._plan.opened, after.model, after.cursor
+        if begins := bool(cursor.rows_read and not (now.cursor.rows_read or now.cursor.epoch)):
+            model = noting_repeats(model, opened.items)
+        if cursor.summing_passes is not None and (
+            ended or cursor.epoch or cursor.rows_read == opened.rows
+        ):
+            return remembering(model, self._entries)
+        return remembering(model, self._entries, partial=True) if begins else model
 
     def close(self) -> None:
         """Cancel the tasks that were started ahead."""
@@ -112,12 +133,15 @@ def fit_source(
     runner: Runner,
     admit: Admit,
     report: Callable[[Progress], None] = lambda _: None,
+    interrupted: Callable[[], bool] = lambda: False,
 ) -> Model:
     """Return the model after a whole fit, with no checkpoints."""
     now = Progress(model)
     with closing(Fit(opened, now, runner, admit, unseen=True)) as fit:
         while not now.cursor.finished:
-            now = fit.advance(now, fit.read(now, lambda: False) or [], admit)
+            if (results := fit.read(now, interrupted)) is None:
+                raise InterruptedFitError
+            now = fit.advance(now, results, admit)
             if now.error is not None:
                 raise now.error
             report(now)

@@ -82,6 +82,8 @@ class Learning:
         notes = ReadReport(notes=plan.notes + self._glimpsed.report.notes)
         model = now.model.changed(report=now.model.report + notes)
         if not results:
+            if (excess := _too_many_bad(model)) is not None:
+                return Progress(model, cursor, excess)
             ended = "max_epochs" if plan.epochs == self._stop.max_epochs else "exhausted"
             return Progress(model.changed(ended=ended, doubted=False), cursor).between_passes(0)
         for unplaced in results:
@@ -98,8 +100,10 @@ class Learning:
             added, model = after.rows - model.rows, after
             cursor = replace(result.cursor, learned=cursor.learned + added, last_learned=added)
             if stopped:  # later passes may move the trace back over the line, so note the rule
+                if (excess := _too_many_bad(model)) is not None:
+                    return Progress(model, cursor, excess)
                 model = model.changed(ended=model.stop_reason)
-                if cursor.epoch == 0 and cursor.learned + model.report.dropped != plan.opened.rows:
+                if cursor.epoch == 0 and cursor.learned + model.report.left_out != plan.opened.rows:
                     model = _noting_unseen_levels(model)
                 return Progress(model, cursor).between_passes(0, rereadable)
         return Progress(model, cursor)
@@ -123,12 +127,15 @@ class Learning:
             raise result.error
         if rough:
             for encoded in result.batches:
+                model.check_room_for(encoded)
                 model = _learned_roughly(self._plan, admit, model, encoded)
             return model, False
         self._parts_wanted -= 1
         again, limit = result.cursor.epoch > 0, self._stop.max_rows
         for number, encoded in enumerate(result.batches, 1):
             start = 0
+            if not again:
+                model.check_room_for(encoded)
             while True:
                 if limit is not None and model.rows_read >= limit:
                     return model, True
@@ -141,7 +148,7 @@ class Learning:
                     and (number, stop) == (len(result.batches), len(encoded))
                 )
                 model = self._judged(model, whole)
-                if model.converged:
+                if self._stop.wants_accuracy and model.converged:
                     return model, True
                 if (start := stop) >= len(encoded):
                     break
@@ -156,7 +163,7 @@ class Learning:
 
     def _judged(self, model: Model, whole: bool) -> Model:
         """Mark a rule as doubted unless the `whole` source, or a sample that agrees, backs it."""
-        trusted = whole or self._plan.early_stop == "on trust"
+        trusted = whole or self._plan.early_stop == "on trust" or self._plan.opened.in_full
         if trusted or model.schema is None or model.rule_met(checked=False) is None:
             return model.changed(doubted=False) if model.doubted else model
         inflation = 1.0 if self._parts_wanted <= 0 and model.latest.checked else math.inf
@@ -164,6 +171,14 @@ class Learning:
             inflation = self._agreement.inflation(model.schema)
         inflation *= model.method.traits.headroom
         return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
+
+
+def _too_many_bad(model: Model) -> RowfitError | None:
+    try:
+        model.check_bad_share()
+    except RowfitError as error:
+        return error
+    return None
 
 
 def _glimpse(plan: Plan, start: Cursor) -> EncodedBatch:

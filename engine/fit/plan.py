@@ -44,12 +44,14 @@ class Plan:
 def plan_for(model: Model, opened: Opened, learned: int, unseen: bool) -> Plan:
     """`learned` of the model's rows are this source's. If `unseen`, only the result is shown."""
     spec, traits, sampled = model.spec, model.method.traits, opened.rows is not None
+    has_rules = spec.stop != Stop()
+    spec = spec.model_copy(update={"stop": Stop()}) if opened.in_full else spec
     stop, fading = spec.stop, spec.forgetting < 1
     returns: Returns = "rows"
     # Rows that are learned apart and then need a summing pass must be the model's only ones.
     if model.order_free and not (traits.needs_estimate and model.rows > learned):
         returns = "sums"
-    elif traits.branches and stop == Stop() and opened.source.bounded:
+    elif traits.branches and not has_rules and opened.source.bounded:
         returns = "branches"
     early_stop: EarlyStop = "never"
     if sampled and not traits.has_trace:

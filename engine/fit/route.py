@@ -7,13 +7,14 @@ its line numbers and takes one batch at a time, so it ends just as if nothing ha
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from rowfit.engine.fit.partitions import Partitions, next_group
 from rowfit.engine.fit.plan import Plan
 from rowfit.engine.fit.progress import Cursor
 from rowfit.engine.fit.tasks import TaskResult
+from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.storage.source import Partition
 
 _FREE_MISSES = 4
@@ -57,7 +58,8 @@ class Route:
         else:
             self._hits += 1
             end = Cursor(epoch, extent.end(start.position), start.rows_read + extent.rows)
-            return replace(result, cursor=end)
+            lines = extent.lines_above(start.position)
+            return replace(result, cursor=end, batches=tuple(_below(lines, result.batches)))
         return None
 
     def read_in_order(self, after: Cursor) -> None:
@@ -67,3 +69,9 @@ class Route:
     def _replan(self, after: Cursor, splits: bool) -> None:
         self._plan = replace(self._plan, splits=splits)
         self._partitions, self.replanned = self._cut(self._plan, after), True
+
+
+def _below(lines: int, batches: Iterable[EncodedBatch]) -> Iterator[EncodedBatch]:
+    for encoded in batches:
+        report = replace(encoded.report, skipped=encoded.report.skipped.below(lines))
+        yield replace(encoded, report=report)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.remembering import noting_repeats, remembering
 from rowfit.engine.rows.encode import encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.reading import Opened
@@ -45,12 +46,18 @@ def _is_large(raw: RawBatch, model: Model, schema: Schema | None) -> bool:
 
 
 def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Model:
+    skipped = model.report.skipped
     for encoded in batches:
+        model.check_room_for(encoded)
         model = model.learn(encoded, admit)
+    if model.report.skipped != skipped:
+        model.check_bad_share()
     return model.checked_as_stream()
 
 
 def learn_source(model: Model, opened: Opened, admit: Admit) -> Model:
     with single_thread():
         model = model.changed(report=model.report + ReadReport(notes=opened.notes))
+        entries = {item.name: item.entry() for item in opened.items}
+        model = remembering(noting_repeats(model, opened.items), entries)
         return learn_all(model, prepare(model, opened.batches(), admit, opened.rows or 0), admit)

@@ -11,6 +11,7 @@ from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.remembering import remembering_too
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.spec import ModelSpec
 
@@ -36,7 +37,7 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         encoded = EncodedBatch(other.schema, rows, other.report)
         if other.schema is not None and model.schema is None:
             encoded = _as_specified(model.spec, encoded, other.schema)
-        return model.learn(encoded, admit).checked_as_stream()
+        return remembering_too(model.learn(encoded, admit).checked_as_stream(), other)
     except DataError as error:
         raise ConflictError(f"cannot merge: {error}") from None
 

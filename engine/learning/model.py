@@ -19,11 +19,13 @@ from rowfit.engine.learning import history
 from rowfit.engine.learning.stopping import StepWatch, rows_needed, rule_met
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.rows.skipping import check_count, check_share
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.covariance.registry import COVARIANCES
 from rowfit.solvers.protocol import Method
 from rowfit.solvers.solution import Solution
 from rowfit.storage.cells.messages import listed, quoted
+from rowfit.storage.growth.seen import NOTHING_SEEN, Seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Model:
     """Why the latest fit from a source ended. New rows clear it."""
     doubted: bool = False
     """An accuracy rule holds, but on a part of a source that may not be like the rest."""
+    seen: Seen = NOTHING_SEEN
 
     @lazy
     def design(self) -> Design | None:
@@ -127,6 +130,14 @@ class Model:
         for name in {"design", "method", "solution", "latest"} & vars(self).keys():
             vars(model)[name] = vars(self)[name]
         return model
+
+    def check_room_for(self, encoded: EncodedBatch) -> None:
+        """Raise DataError if the batch's bad rows pass the count in max_bad_rows."""
+        check_count(self.spec.max_bad_rows, self.report.skipped, encoded.report.skipped)
+
+    def check_bad_share(self) -> None:
+        """Raise DataError if the bad rows so far pass the share in max_bad_rows."""
+        check_share(self.spec.max_bad_rows, self.report.skipped, self.rows + self.report.left_out)
 
     def learn(self, encoded: EncodedBatch, admit: Admit, again: bool = False) -> Model:
         """Return the model with a batch added. With `again`, its rows only move the iterate."""
@@ -239,7 +250,7 @@ class Model:
         old = self.spec
         if not (changed := {name for name, value in spec if value != getattr(old, name)}):
             return self
-        free = {"ridge"} if old.solver.is_exact else set()
+        free = {"max_bad_rows", "ridge"} if old.solver.is_exact else {"max_bad_rows"}
         # These two rules keep records of their own as rows come.
         if (spec.stop.tolerance, spec.method(None).problem.wants_units) == (
             old.stop.tolerance,

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
+from itertools import accumulate, pairwise
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from rowfit.core.batch import Batch, per_target
@@ -20,6 +22,7 @@ from rowfit.engine.learning.stopping import StepWatch
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.spec import ModelSpec, explain, parse_spec
+from rowfit.storage.growth.seen import Seen
 from rowfit.storage.state import model_file
 from rowfit.storage.state.record import Record
 
@@ -38,6 +41,10 @@ class _StoredModel(BaseModel):
     doubted: bool
     state: Any
     watch: Any
+    seen: list[_Count] = []
+    """The length of each block of the record of what was read."""
+    troubles: dict[str, tuple[str, ...]] = {}
+    uploads: dict[str, str] = {}
 
 
 def to_record(model: Model) -> Record:
@@ -53,7 +60,11 @@ def to_record(model: Model) -> Record:
         "state": pack(model.state, "state", arrays),
         "watch": pack(model.watch, "watch", arrays),
     }
-    return Record(document, arrays)
+    if blocks := model.seen.packed():
+        packed = b"".join(blocks)
+        arrays["seen"] = np.frombuffer(packed + bytes(-len(packed) % 8), "<i8")
+    seen = {"seen": list(map(len, blocks)), "troubles": model.seen.troubles}
+    return Record(document | seen | {"uploads": model.seen.uploads}, arrays)
 
 
 def from_record(record: Record, admit: Admit, name: str) -> Model:
@@ -106,7 +117,12 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     points, report, schema = record.arrays["history"], stored.report, stored.columns
     require(points.ndim == 2 and points.shape[1] == len(history.FIELDS), "history")
     require(len(points) <= history.MAX_POINTS and bool((points[:, :2] >= 1).all()), "history")
-    counts = (report.dropped, report.absent_chunks, *report.dropped_by_column.values())
+    counts = (
+        report.dropped,
+        report.skipped.count,
+        report.absent_chunks,
+        *report.dropped_by_column.values(),
+    )
     require(all(0 <= count < 2**62 for count in counts), "report")
     require((schema is None) == (stored.rows == 0) and stored.rows <= stored.rows_read, "rows")
     model = Model(
@@ -118,6 +134,7 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
         history=points,
         ended=stored.ended,
         doubted=stored.doubted,
+        seen=_seen(stored, record),
     )
     if schema is None:
         return model
@@ -132,6 +149,12 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     if method.solves_quickly(state):
         require(model.solution.x.shape == (len(model.names()), method.problem.targets), "state")
     return model
+
+
+def _seen(stored: _StoredModel, record: Record) -> Seen:
+    packed = record.arrays["seen"].tobytes() if stored.seen else b""
+    blocks = (packed[i:j] for i, j in pairwise(accumulate(stored.seen, initial=0)))
+    return Seen(troubles=stored.troubles, uploads=stored.uploads).with_packed(blocks)
 
 
 def _check_schema(schema: Schema, spec: ModelSpec) -> None:

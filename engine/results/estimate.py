@@ -78,6 +78,7 @@ class Estimate:
     first_stage_f: Annotated[
         dict[str, Number] | None, Field(description="By instrumented term: the instruments' F.")
     ] = None
+    rows_skipped: Annotated[int, Field(description="Bad rows, under max_bad_rows.")] = 0
 
     def __repr__(self) -> str:
         notes = (f"warning: {printable(warning)}" for warning in self.warnings)
@@ -117,6 +118,8 @@ class Estimate:
             gaps = sorted(self.dropped_by_column.items(), key=lambda item: -item[1])[:6]
             reasons = ", ".join(f"{printable(name)} {count:,}" for name, count in gaps)
             yield f"dropped: {self.rows_dropped:,} (gaps in {reasons})"
+        if self.rows_skipped:
+            yield f"skipped as bad: {self.rows_skipped:,}"
         for title, said in (("reference levels", self.references), ("units", self.units)):
             if said:
                 yield printable(f"{title}: " + ", ".join(map(" = ".join, said.items())))
@@ -229,6 +232,7 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
     return Estimate(
         rows=model.rows,
         rows_dropped=model.report.dropped,
+        rows_skipped=model.report.skipped.count,
         dropped_by_column=dict(model.report.dropped_by_column),
         names=names,
         targets=model.target_names(),

@@ -63,6 +63,15 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
     if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
         found.append("Some results are too large for a 64-bit float. Rescale the columns.")
     found += [*_doubtful_categories(model), *_unseen_references(model), *_many_gaps(model)]
+    found += (note for notes in model.seen.troubles.values() for note in notes)
+    found += (
+        f"The upload of {quoted(upload.rpartition(':')[0] or upload)} is unfinished, so the model "
+        "has only some of its rows. Sending it again the same way adds just the rest."
+        for upload in model.seen.uploads
+    )
+    if skipped := report.skipped.count:
+        found.append(f"{skipped:,} bad row(s) were skipped, as max_bad_rows allows.")
+        found += (f"Skipped {reason}" for reason in report.skipped.reasons)
     found += _overdispersion(model, solution)
     if model.doubted:
         found.append(

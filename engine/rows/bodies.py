@@ -91,6 +91,7 @@ class Body:
             options,
             columns=reading.columns,
             targets=reading.targets,
+            skips_bad_rows=reading.skips_bad_rows,
             max_expanded_bytes=limits.max_body_bytes,
         )
         return Opened(source).batches()

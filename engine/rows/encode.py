@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats, Matrix
 from rowfit.core.errors import DataError
+from rowfit.core.skipping import of_rows
 from rowfit.core.spellings import Spellings
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.design import check_classes
@@ -20,6 +21,7 @@ from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.rows.labelled import in_known_order
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.rows.screening import ColumnGroup, Columns, Mask, check_domain, ranked, screen
+from rowfit.engine.rows.skipping import without_bad_rows
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import naming
 from rowfit.storage.source import Arrays, RawBatch
@@ -27,6 +29,13 @@ from rowfit.storage.source import Arrays, RawBatch
 
 def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch:
     """Return the rows of `raw` that can be learned. `known` is the model's schema, if any."""
+    if not spec.max_bad_rows:
+        return _encoded(spec, known, raw)
+    encoded, _, skipped = without_bad_rows(raw, partial(_encoded, spec, known))
+    return replace(encoded, report=encoded.report + ReadReport(skipped=skipped))
+
+
+def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch:
     absent = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes)
     if not len(raw):
         if not isinstance(raw, Arrays):
@@ -43,7 +52,7 @@ def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch
     if (w := sides.pop(WEIGHT.name, None)) is not None:
         if len(negative := np.flatnonzero(w < 0)):
             place = found.sides[WEIGHT].place(row := int(negative[0]), 0)
-            raise DataError(f"{place}: the weight {w[row]:g} is negative")
+            raise of_rows(f"{place}: the weight {w[row]:g} is negative", negative)
         keep = w > 0 if keep is None else keep & (w > 0)
     rows = Batch(found.A.values, np.asarray(found.b.values), w, sides, spellings)
     _check_targets(spec, found.b, keep)
@@ -65,10 +74,12 @@ def _sides(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
 
 def _check_targets(spec: ModelSpec, b: ColumnGroup, keep: Mask | None) -> None:
     if (refused := spec.family.refused(values := np.asarray(b.values)[:, 0])) is not None:
-        for row in np.flatnonzero(refused[0] if keep is None else refused[0] & keep)[:1].tolist():
-            raise DataError(
+        rows = np.flatnonzero(refused[0] if keep is None else refused[0] & keep)
+        for row in rows[:1].tolist():
+            raise of_rows(
                 f"{b.place(row, 0)}: under the {spec.loss} loss a target must be {refused[1]}, "
-                f"but this is {values[row]:g}"
+                f"but this is {values[row]:g}",
+                rows,
             )
 
 

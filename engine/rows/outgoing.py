@@ -4,7 +4,10 @@ assumed goes along, to become the model's warnings."""
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +18,21 @@ from rowfit.core.batch import Floats
 from rowfit.core.lazy import lazy
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.reading import Opened, Reading
+from rowfit.engine.rows.skipping import without_bad_rows
 from rowfit.storage.cells.messages import naming
 from rowfit.storage.cells.numerals import looks_numeric
+from rowfit.storage.growth.seen import short_digest
+from rowfit.storage.locations.access import without_secrets
 from rowfit.storage.source import Arrays, RawBatch
 
 if TYPE_CHECKING:
     from rowfit.storage.table import Kind, Table
 
 Slicer = Callable[[slice], Body]
+
+
+def file_name(source: str | os.PathLike[str]) -> str:
+    return PurePath(without_secrets(os.fsdecode(source))).name.encode(errors="replace").decode()
 
 
 class Packer:
@@ -37,10 +47,36 @@ class Packer:
         """LIBSVM text does not state its width, and a request must."""
         return max(int(p.A.shape[1]) for p in self._opened.batches() if isinstance(p, Arrays))
 
+    def mark(self, raw: RawBatch, row: int) -> str:
+        """Return a digest of one row, whatever the others hold."""
+        cells: list[Any] = []
+        if isinstance(raw, Arrays):
+            values = sparse.coo_array(raw.A[row : row + 1])
+            cells = [values.col.tolist(), values.data.tolist()]
+            cells += raw.b[row].tolist() if raw.b is not None and not raw.classes else ()
+        else:
+            for name in self._reading.columns or raw.names:
+                with suppress(ValueError, TypeError):  # such a cell is named when it is sent
+                    cells.append(raw.cells(name).array[row].as_py())
+        return short_digest(*(str(cell).encode() for cell in cells))
+
     def slicer(self, raw: RawBatch) -> Slicer:
         if isinstance(raw, Arrays):
             return lambda rows: self._matrix(raw, rows)
-        return self._table(raw)
+        if not self._reading.skips_bad_rows:
+            whole = self._table(raw)
+            return lambda rows: _arrow_body(whole[rows])
+        from rowfit.storage.formats.columnar.fields import SKIPPED
+
+        whole, kept, skipped = without_bad_rows(raw, self._table)
+        said = {SKIPPED: orjson.dumps([str(skipped.count), *skipped.reasons])}
+        first = whole.replace_schema_metadata(whole.schema.metadata | said)
+
+        def body(rows: slice) -> Body:
+            start, stop = kept.searchsorted([rows.start, rows.stop])
+            return _arrow_body((whole if rows.start or not skipped.count else first)[start:stop])
+
+        return body
 
     def _matrix(self, raw: Arrays, rows: slice) -> Body:
         A, b = raw.A[rows], None if raw.b is None else raw.b[rows]
@@ -74,8 +110,8 @@ class Packer:
     def _notes(self, raw: RawBatch) -> tuple[str, ...]:
         return self._opened.notes + raw.notes
 
-    def _table(self, table: Table) -> Slicer:
-        """Columns are typed here, where an error can name the line of the user's own file."""
+    def _table(self, table: Table) -> Any:
+        """Return it in Arrow. Columns are typed here, where an error can name the file's line."""
         import pyarrow as pa
 
         from rowfit.engine.rows.encode_table import unused_index
@@ -112,8 +148,7 @@ class Packer:
             fields.append(field)
             arrays.append(array)
         said = {NOTES: orjson.dumps(notes), FOLDERS: orjson.dumps(table.folders)}
-        whole = pa.Table.from_arrays(arrays, schema=pa.schema(fields, said))
-        return lambda rows: _arrow_body(whole[rows])
+        return pa.Table.from_arrays(arrays, schema=pa.schema(fields, said))
 
     def _sent_index(self, table: Table) -> list[str]:
         """The model may have an index among its features. One that has a name of its own would

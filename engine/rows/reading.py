@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.names import AllBut, fold
+from rowfit.storage.growth.seen import Item
 from rowfit.storage.locations.ledger import Ledger
 from rowfit.storage.source import IndexedSource, Kinds, RawBatch, Source, SplittableSource
 from rowfit.storage.zarr.metadata import Document
@@ -26,6 +27,10 @@ class Opened:
     ledger: Ledger | None = None
     documents: tuple[Document, ...] = ()
     """The metadata of each Zarr array."""
+    items: tuple[Item, ...] = ()
+    """What a model that learns it records as read."""
+    in_full: bool = False
+    """Whether no stop rule may cut it short."""
 
     @property
     def full_fingerprint(self) -> str:
@@ -114,6 +119,10 @@ class Reading:
         numbers = {fold(name) for name, is_number in uses if is_number}
         labels = {fold(name) for name, is_number in uses if not is_number}
         return {name: "number" if name in numbers else "category" for name in numbers ^ labels}
+
+    @property
+    def skips_bad_rows(self) -> bool:
+        return self.training and self.spec.max_bad_rows > 0
 
     @property
     def targets(self) -> int:

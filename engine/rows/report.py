@@ -6,6 +6,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
+from rowfit.core.skipping import NONE_SKIPPED, Skipped
+
 _MAX_NOTES, _MAX_ALIKE = 40, 5
 _PARTICULARS = re.compile(r'"[^"]*"|\([^)]*\)|[\d,]+')
 _MORE = "There were more warnings like these than are kept."
@@ -17,6 +19,11 @@ class ReadReport:
     dropped_by_column: dict[str, int] = field(default_factory=dict)
     absent_chunks: int = 0
     notes: tuple[str, ...] = ()
+    skipped: Skipped = NONE_SKIPPED
+
+    @property
+    def left_out(self) -> int:
+        return self.dropped + self.skipped.count
 
     def __add__(self, other: ReadReport) -> ReadReport:
         if other == NOTHING:
@@ -26,6 +33,7 @@ class ReadReport:
             dict(Counter(self.dropped_by_column) + Counter(other.dropped_by_column)),
             self.absent_chunks + other.absent_chunks,
             _joined(self.notes, other.notes),
+            self.skipped + other.skipped,
         )
 
 

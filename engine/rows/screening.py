@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rowfit.core.batch import LARGEST, Batch, Floats, Ints, Matrix
-from rowfit.core.errors import DataError
+from rowfit.core.skipping import of_rows
 from rowfit.core.spellings import Spellings
 from rowfit.engine.design.design import Design
 from rowfit.engine.design.roles import Role
@@ -65,10 +65,12 @@ def check_domain(found: Columns, design: Design) -> None:
     step = max(1, (1 << 20) // schema.inputs)
     for start in range(0, A.shape[0], step):
         values = Batch(A[start : start + step], np.empty((0, 0))).dense()[:, numeric or slice(None)]
-        for row, j in np.argwhere((values < domain[0]) | (values > domain[1]))[:1].tolist():
-            raise DataError(
+        outside = np.argwhere((values < domain[0]) | (values > domain[1]))
+        for row, j in outside[:1].tolist():
+            raise of_rows(
                 f"{found.A.place(start + row, numeric[j] if numeric else j)}: {values[row, j]:g} "
-                f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}"
+                f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}",
+                start + outside[:, 0],
             )
 
 
@@ -80,11 +82,11 @@ def screen(groups: Iterable[ColumnGroup], on_missing: str) -> tuple[Mask | None,
         rows, columns, values = _suspects(group.values)
         if not len(rows):
             continue
-        fatal = np.flatnonzero(~np.isnan(values)) if on_missing == "drop" else np.arange(1)
+        fatal = np.flatnonzero(~np.isnan(values)) if on_missing == "drop" else np.arange(len(rows))
         if len(fatal):
             first = fatal[0]
             place = group.place(int(rows[first]), int(columns[first]))
-            raise DataError(f"{place}: {_fault(float(values[first]))}")
+            raise of_rows(f"{place}: {_fault(float(values[first]))}", rows[fatal])
         if keep is None:
             keep = np.ones(group.values.shape[0], np.bool_)
         keep[rows] = False

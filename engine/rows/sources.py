@@ -5,21 +5,29 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rowfit.core.errors import SourceError
+from rowfit.core.lazy import lazy
 from rowfit.engine.rows.in_hand import open_given
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.storage.formats.registry import open_files
+from rowfit.storage.growth.delta import DeltaItem
+from rowfit.storage.growth.files import FileItem, recorded_name
+from rowfit.storage.growth.seen import Item
 from rowfit.storage.locations.access import Access, is_absolute, without_secrets
-from rowfit.storage.locations.data_files import data_files
+from rowfit.storage.locations.data_files import DataFiles, data_files
 from rowfit.storage.locations.location import Location, RefusedError
 from rowfit.storage.matrices import MatrixSource, RowArray
-from rowfit.storage.source import (
-    Source,
-)
+from rowfit.storage.source import File, IndexedSource, Source
 from rowfit.storage.zarr.metadata import Node, find_store
+
+if TYPE_CHECKING:
+    from rowfit.storage.growth.stores import StoreItem
 
 
 def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str | None) -> Opened:
@@ -32,57 +40,110 @@ def open_stored(
     text: str, reading: Reading, access: Access, a: str | None = None, b: str | None = None
 ) -> Opened:
     """`a` and `b` name arrays in a Zarr group. `b` may also be a store or a file of its own."""
+    with refusals_named():
+        if (found := find_source(text, access)).store is not None:
+            return open_store(found, reading, access, a, b)[0]
+        if not found.files.files:
+            raise found.absence
+        b_file = found.b_file(b, access)
+        source = files_source(found, found.files.files, reading, b_file)
+    stamped = [*found.files.stamped, *filter(None, [b_file])]
+    marks = [file.pin.mark for file in stamped if file.pin.mark != file.pin.stamp]
+    fingerprint = _digest([(file.name, file.pin.stamp) for file in stamped])
+    items: tuple[Item, ...] = (
+        *found.loose_files(marked=found.location.is_written_in_place),
+        *found.tables,
+    )
+    return Opened(source, fingerprint, contents=_digest(marks) if marks else "", items=items)
+
+
+@contextmanager
+def refusals_named() -> Iterator[None]:
     try:
-        return _open_location(access.locate(text), reading, access, a, b)
+        yield
     except RefusedError as error:
         raise SourceError(str(error)) from None
 
 
-def _open_location(
-    location: Location, reading: Reading, access: Access, a: str | None, b: str | None
-) -> Opened:
+@dataclass(frozen=True)
+class Found:
+    """What lies at a location: a Zarr store, or else any number of files."""
+
+    location: Location
+    store: Node | None
+    files: DataFiles
+    absence: SourceError
+    """What to say if there is neither."""
+
+    @lazy
+    def name(self) -> str:
+        return recorded_name(self.location)
+
+    @property
+    def tables(self) -> list[DeltaItem]:
+        return [DeltaItem(table, self.name) for table in self.files.tables]
+
+    def loose_files(self, marked: bool) -> list[FileItem]:
+        """Return those that are not in one of its `tables`."""
+        logged = {file.name for table in self.files.tables for file, _ in table.files}
+        return [FileItem(f, self.name, marked) for f in self.files.files if f.name not in logged]
+
+    def b_file(self, b: str | None, access: Access) -> Location | None:
+        if b in (None, "b"):
+            return None
+        beside = _locate_beside(self.location, str(b), access)
+        if (file := beside.pinned()) is None:
+            raise SourceError(f"{without_secrets(beside.name)}, given as b, is not a file")
+        return file
+
+
+def find_source(text: str, access: Access) -> Found:
+    location = access.locate(text)
     if location.name.lower().endswith(".zip"):  # once, whether it holds a store or a table
         location = location.pinned() or location
-    refusal = None
+    absence = SourceError(f"{without_secrets(location.name)} does not exist, or holds no data")
     try:
         store = find_store(location, access.max_chunk_bytes) if _may_be_zarr(location) else None
     except RefusedError as error:
         # A signature is good for one URL only, so the probe's refusal says nothing of a file.
         if location.name.lower().endswith((".zarr", "/")):
             raise
-        store, refusal = None, error
-    if store is not None:
-        return _open_zarr(store, reading, access, a, b)
-    if not (found := data_files(location, access.locate)).files:
-        name = without_secrets(location.name)
-        raise refusal or SourceError(f"{name} does not exist, or holds no data")
-    stamped, b_file = found.stamped, None
-    if b not in (None, "b"):
-        beside = _locate_beside(location, str(b), access)
-        if (b_file := beside.pinned()) is None:
-            raise SourceError(f"{without_secrets(beside.name)}, given as b, is not a file")
-        stamped = [*stamped, b_file]
-    source = open_files(
-        found.files,
+        store, absence = None, error
+    files = data_files(location, access.locate) if store is None else DataFiles([], [], {}, [])
+    return Found(location, store, files, absence)
+
+
+def files_source(
+    found: Found, files: Sequence[File], reading: Reading, b: File | None, of_many: bool = False
+) -> Source:
+    return open_files(
+        files,
         reading.spec.read,
         columns=reading.columns,
-        b_file=b_file,
+        b_file=b,
         targets=reading.targets,
-        root=location.name,
-        partitions=found.partitions,
+        root=found.location.name,
+        partitions=found.files.partitions,
+        skips_bad_rows=reading.skips_bad_rows,
+        of_many=of_many,
     )
-    marks = [file.pin.mark for file in stamped if file.pin.mark != file.pin.stamp]
-    fingerprint = _digest([(file.name, file.pin.stamp) for file in stamped])
-    return Opened(source, fingerprint, contents=_digest(marks) if marks else "")
 
 
-def _open_zarr(
-    store: Node, reading: Reading, access: Access, a: str | None, b: str | None
-) -> Opened:
+def open_store(
+    found: Found,
+    reading: Reading,
+    access: Access,
+    a: str | None,
+    b: str | None,
+    growing: bool = False,
+) -> tuple[Opened, StoreItem, bool]:
+    """Also return it as an item of the record, and whether some arrays have more rows than it."""
+    from rowfit.storage.growth.stores import StoreItem
     from rowfit.storage.zarr.opener import Opener, member  # zarr takes a while to import
 
-    spec = reading.spec
-    opener = Opener(access.max_chunk_bytes, spec.strict_chunks)
+    spec, store, name = reading.spec, found.store, found.name
+    assert store is not None
+    opener = Opener(access.max_chunk_bytes, spec.strict_chunks, growing)
 
     def find(name: str, hint: str) -> Node:
         if not (store.is_array or is_absolute(name) or name.lower().endswith((".zarr", ".zip"))):
@@ -92,7 +153,7 @@ def _open_zarr(
             raise SourceError(f"{location.name} is not a Zarr array{hint}")
         return node
 
-    source: Source
+    source: IndexedSource
     if (spec.is_table or reading.only is not None) and not store.is_array:
         from rowfit.storage.zarr.table import ZarrTable
 
@@ -104,13 +165,20 @@ def _open_zarr(
         wanted = [(b or "b", "b"), (spec.weight, "weight")] if reading.training else []
         vectors = [opener.array(find(n, f"; name it as {what}")) for n, what in wanted if n]
         targets, weights = (*vectors, None, None)[:2]
-        source = MatrixSource(A, targets, weights)
+        opener.line_up(A, targets, weights)
+        source, name = (
+            MatrixSource(A, targets, weights),
+            f"{name}/{a}" if a not in (None, "A") else name,
+        )
     description = [(array.node.metadata, array.node.attributes) for array in opener.opened]
     notes = tuple(note for array in opener.opened for note in array.notes)
     documents = opener.documents()
     # A member of a zip has the version of the whole archive.
     contents = _digest([(each.version.mark, each.version.modified) for each in documents])
-    return Opened(source, _digest(description), notes, True, contents, opener.ledger, documents)
+    marked = bool(opener.by_row) and (growing or found.location.is_written_in_place)
+    item = StoreItem(name, opener.by_row, source.rows, marked)
+    opened = Opened(source, _digest(description), notes, True, contents, opener.ledger, documents)
+    return replace(opened, items=(item,)), item, opener.uneven
 
 
 def _may_be_zarr(location: Location) -> bool:

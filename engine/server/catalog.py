@@ -5,8 +5,9 @@ from __future__ import annotations
 import logging
 import threading
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Annotated, Any
@@ -21,21 +22,28 @@ from rowfit.core.errors import (
     RowfitError,
     StorageError,
 )
-from rowfit.engine.admission import Admit, admit_any, within
-from rowfit.engine.learning import snapshot
+from rowfit.engine.admission import Admit, within
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.shapes import RESULT, Number, in_json
-from rowfit.engine.rows.encoded import Reduced
-from rowfit.engine.server.changes import Answer, Change, Draft, Key, Outcome, replayed
+from rowfit.engine.server import storing
+from rowfit.engine.server.changes import (
+    Answer,
+    Change,
+    Draft,
+    Key,
+    Outcome,
+    check_not_undone,
+    replayed,
+)
+from rowfit.engine.server.storing import counted_bytes
+from rowfit.engine.server.versions import Versions
 from rowfit.engine.spec import ModelSpec, check_model_name
 from rowfit.solvers.protocol import Method
 from rowfit.storage.state import statements as sql
 from rowfit.storage.state.database import Database
 from rowfit.storage.state.grouping import Grouper
 from rowfit.storage.state.statements import Statement
-
-_MAX_JOURNAL_RECORDS = 64
 
 _log = logging.getLogger("rowfit")
 
@@ -48,6 +56,7 @@ class ModelInfo(TypedDict):
     covariance_trace: Number
     converged: bool
     error: Annotated[str | None, Field(description="Set if the model's stored state is damaged.")]
+    uploads: Annotated[dict[str, str], Field(description="How far each unfinished one has got.")]
 
 
 @dataclass(eq=False)
@@ -57,10 +66,10 @@ class Slot:
     name: str
     identity: str
     model: Model
-    position: int = 0
-    journal_records: int = 0
-    journal_bytes: int = 0
+    versions: Versions
     reserved_bytes: int = 0
+    held_bytes: int = 0
+    """That and its past versions, as last counted."""
     damage: str | None = None
     deleted: bool = False
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -75,7 +84,11 @@ class Slot:
             "covariance_trace": model.latest.trace,
             "converged": model.converged,
             "error": self.damage,
+            "uploads": dict(model.seen.uploads),
         }
+
+    def check_holds(self, version: int | None) -> None:
+        check_not_undone(version, self.versions.rollbacks)
 
 
 class Catalog:
@@ -84,27 +97,31 @@ class Catalog:
         self._lock = threading.Lock()
         self._naming = threading.Lock()
         self._slots: dict[str, Slot] = {}
+        self._held_bytes = 0
+        """Of all states, and of all past versions."""
         for name in store.model_names():
             self._install(self._restored(name))
 
     def _restored(self, name: str) -> Slot:
         try:
-            identity, position, record, journal = self._store.read_model(name)
-            model = snapshot.from_record(record, admit_any, f'the snapshot of model "{name}"')
-            batches = [snapshot.from_journal_entry(entry) for entry in journal]
-            for encoded in batches:
-                model = model.learn(encoded, admit_any)
+            identity, model, versions = storing.restored(self._store, name)
         except RowfitError as error:
             _log.error("%s", error)
-            return Slot(name, "", Model(ModelSpec()), damage=str(error))
-        size = sum(encoded.nbytes for encoded in batches)
-        return Slot(name, identity, model, position + len(batches), len(batches), size)
+            return Slot(name, "", Model(ModelSpec()), Versions(()), damage=str(error))
+        return Slot(name, identity, model, versions)
 
     def _install(self, slot: Slot) -> None:
         slot.writers = Grouper(partial(self._apply, slot))
-        slot.reserved_bytes = _counted_bytes(slot.model)
+        slot.reserved_bytes = counted_bytes(slot.model)
         with self._lock:
             self._slots[slot.name] = slot
+        self._count(slot)
+
+    def _count(self, slot: Slot) -> None:
+        whole = slot.damage is None and not slot.deleted
+        held = slot.reserved_bytes + slot.versions.past_bytes if whole else 0
+        with self._lock:
+            self._held_bytes, slot.held_bytes = self._held_bytes + held - slot.held_bytes, held
 
     def slots(self) -> list[Slot]:
         with self._lock:
@@ -127,24 +144,61 @@ class Catalog:
         """The model, and whether it is new."""
         check_model_name(name)
         with self._naming:
-            if name in self._slots:
-                if (slot := self.read(name)).model.spec != spec:
-                    raise ConflictError(
-                        f'model "{name}" exists with another spec; choose another name, or remove '
-                        f"it with DELETE /v1/models/{name}"
-                    )
+            if name not in self._slots:
+                return self._add(name, Model(spec), None), True
+            if (slot := self.read(name)).model.spec == spec:
                 return slot, False
-            if len(self._slots) >= self._limits.max_models:
-                raise LimitError(
-                    f"there are already {len(self._slots):,} models; "
-                    "delete one, or raise ROWFIT_MAX_MODELS"
+            lenient = slot.model.spec.model_copy(update={"max_bad_rows": spec.max_bad_rows})
+            if not (spec.max_bad_rows and spec == lenient):
+                raise ConflictError(f'model "{name}" exists with another spec; {_way_out(name)}')
+            self.change(slot, Change(lambda model, _: Outcome(replace(model, spec=spec), {})))
+            return slot, False
+
+    def adopt(self, name: str, model: Model, key: Key | None) -> Answer:
+        """Create a model that has rows already."""
+        check_model_name(name)
+        with self._naming:
+            if name not in self._slots:
+                return Answer(self._add(name, model, key).info())
+            if (first := self.replay(self.read(name), key)) is None:
+                raise ConflictError(f'model "{name}" exists; {_way_out(name)}')
+            return first
+
+    def _add(self, name: str, model: Model, key: Key | None) -> Slot:
+        if len(self._slots) >= self._limits.max_models:
+            raise LimitError(
+                f"there are already {len(self._slots):,} models; "
+                "delete one, or raise ROWFIT_MAX_MODELS"
+            )
+        versions, statements = storing.first_state(name, identity := uuid.uuid4().hex, model)
+        slot = Slot(name, identity, model, versions)
+        if model.schema is not None:
+            self._admit(slot, model.sized_method)
+        if key is not None:
+            entry = {"digest": key.digest, "answer": slot.info()}
+            statements.append(sql.put_key(name, key.text, entry))
+        self._store.commit(name, [sql.delete_keys(name), *statements])
+        self._install(slot)
+        self._make_room()
+        return slot
+
+    def roll_back(self, slot: Slot, number: int, key: Key | None) -> Answer:
+        """Return to a kept version. That makes a new one, so it can be undone in its turn."""
+
+        def apply(model: Model, admit: Admit) -> Outcome:
+            kept = {version.number: version for version in slot.versions.kept}
+            if number not in kept:
+                raise NotFoundError(
+                    f"version {number} is not kept; those kept are {', '.join(map(str, kept))}"
                 )
-            slot = Slot(name, uuid.uuid4().hex, Model(spec))
-            record = snapshot.to_record(slot.model)
-            statements = sql.put_snapshot(name, slot.identity, 0, record)
-            self._store.commit(name, [sql.delete_keys(name), *statements])
-            self._install(slot)
-            return slot, True
+            then, _ = storing.read_state(self._store, slot.name, kept[number].base, number)
+            if then.schema is not None and counted_bytes(then) > counted_bytes(model):
+                admit(then.sized_method)
+            answer = {"returned_to": number, "rows": then.rows}
+            then = replace(then, spec=model.spec)
+            return Outcome(then, answer, event="rollback", returns_to=number)
+
+        return self.change(slot, Change(apply, key))
 
     def delete(self, name: str, statements: Sequence[Statement]) -> None:
         """Delete a model, in one transaction with `statements`."""
@@ -157,13 +211,12 @@ class Catalog:
                 slot.deleted = True
             with self._lock:
                 del self._slots[name]
+            self._count(slot)
             self._store.tidy(name)
 
-    def change(
-        self, slot: Slot, apply: Callable[[Model, Admit], Outcome], key: Key | None = None
-    ) -> Answer:
+    def change(self, slot: Slot, change: Change) -> Answer:
         """Apply a change durably, in its turn. Under a known key, give the first answer."""
-        (answer,) = self.change_all(slot, [Change(apply, key)])
+        (answer,) = self.change_all(slot, [change])
         if isinstance(answer, Exception):
             raise answer
         return answer
@@ -173,46 +226,59 @@ class Catalog:
         return slot.writers.submit(changes)
 
     def replay(self, slot: Slot, key: Key | None) -> Answer | None:
-        return None if key is None else replayed(key, self._store.read_key(slot.name, key.text))
+        if key is None:
+            return None
+        return replayed(key, self._store.read_key(slot.name, key.text), slot.versions.rollbacks)
 
     def _apply(self, slot: Slot, group: list[list[Change]]) -> list[list[Answer | Exception]]:
         with slot.lock:
             if slot.deleted:
                 raise _no_model(slot.name)
             stored_key = partial(self._store.read_key, slot.name)
-            draft = Draft(slot.model, partial(self._admit, slot), stored_key)
+            present, rollbacks = slot.versions.present.number, slot.versions.rollbacks
+            draft = Draft(slot.model, partial(self._admit, slot), stored_key, present, rollbacks)
             try:
                 answers = iter(draft.apply_all([change for some in group for change in some]))
                 self._commit(slot, draft)
             finally:
-                slot.reserved_bytes = _counted_bytes(slot.model)
+                slot.reserved_bytes = counted_bytes(slot.model)
+                self._count(slot)
+        self._make_room()
         return [list(islice(answers, len(some))) for some in group]
 
     def _commit(self, slot: Slot, draft: Draft) -> None:
-        """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
-        model, outcomes = draft.model, draft.outcomes
-        statements = [statement for outcome in outcomes for statement in outcome.statements]
-        statements += [sql.put_key(slot.name, *entry) for entry in draft.keys.items()]
-        batches = [encoded for outcome in outcomes for encoded in outcome.batches or ()]
-        records = slot.journal_records + len(batches)
-        size = slot.journal_bytes + sum(encoded.nbytes for encoded in batches)
-        position = slot.position + len(batches)
-        if (
-            any(outcome.batches is None for outcome in outcomes)
-            or any(isinstance(encoded.content, Reduced) for encoded in batches)
-            or records > max(_MAX_JOURNAL_RECORDS, model.method.side // 8)  # wide ones cost more
-            or size > _counted_bytes(model) + model.method.segment_bytes() + model.history.nbytes
-        ):
-            records = size = 0
-            record = snapshot.to_record(model)
-            statements += sql.put_snapshot(slot.name, slot.identity, position, record)
-        else:
-            for number, encoded in enumerate(batches, slot.position + 1):
-                record = snapshot.to_journal_entry(encoded)
-                statements += sql.put_journal(slot.name, number, record)
-        self._store.commit(slot.name, statements)
-        slot.model, slot.position = model, position
-        slot.journal_records, slot.journal_bytes = records, size
+        # A model may take its share of the limit from the others' past versions.
+        most, others = self._limits.max_state_bytes, self._held_bytes - slot.held_bytes
+        room = max(most - others, most // len(self._slots)) - counted_bytes(draft.model)
+        name, outcomes = slot.name, draft.outcomes
+        versions, statements = storing.next_states(
+            name, slot.identity, slot.versions, outcomes, room
+        )
+        statements += (each for outcome in outcomes for each in outcome.statements(outcome.version))
+        statements += (sql.put_key(name, *entry) for entry in draft.keys.items())
+        self._store.commit(name, statements)
+        slot.model, slot.versions = draft.model, versions
+
+    def _make_room(self) -> None:
+        """Past versions give way to states, first those of the model that has most."""
+        if self._held_bytes <= self._limits.max_state_bytes:
+            return
+        for slot in sorted(self.slots(), key=lambda own: own.reserved_bytes - own.held_bytes):
+            excess = self._held_bytes - self._limits.max_state_bytes
+            past = slot.held_bytes - slot.reserved_bytes
+            if min(excess, past) > 0 and slot.lock.acquire(blocking=False):
+                try:
+                    with suppress(StorageError):  # the next change tries again
+                        self._keep_fewer(slot, past - excess)
+                finally:
+                    slot.lock.release()
+
+    def _keep_fewer(self, slot: Slot, room: int) -> None:
+        if not slot.deleted:
+            fewer = slot.versions.within(room)
+            self._store.commit(slot.name, storing.keeping(slot.name, slot.versions.ends(), fewer))
+            slot.versions = fewer
+            self._count(slot)
 
     def _admit(self, slot: Slot, method: Method[Any]) -> None:
         within(self._limits)(method)
@@ -229,8 +295,8 @@ class Catalog:
             slot.reserved_bytes = size
 
 
-def _counted_bytes(model: Model) -> int:
-    return 0 if model.schema is None else model.sized_method.counted_bytes()
+def _way_out(name: str) -> str:
+    return f"choose another name, or remove it with DELETE /v1/models/{name}"
 
 
 def _no_model(name: str) -> NotFoundError:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Annotated, Any
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, NotRequired
 
 from pydantic import Field, with_config
 from typing_extensions import TypedDict
 
 from rowfit.core.batch import Batch
-from rowfit.core.errors import DataError, RowfitError
+from rowfit.core.errors import ConflictError, DataError, RowfitError
 from rowfit.engine.admission import Admit
 from rowfit.engine.learning.ingest import learn_all
 from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.unusual import unusual_loss
 from rowfit.engine.results.shapes import RESULT, Number
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.server.versions import Event, Rollbacks, is_undone
 from rowfit.storage.state.statements import Statement
 
 Entry = dict[str, Any]
@@ -43,8 +45,15 @@ class Outcome:
     answer: Mapping[str, Any]
     batches: Sequence[EncodedBatch] | None = None
     """The batches whose learning is the whole change, if it can be replayed that way."""
-    statements: Sequence[Statement] = ()
-    """Further writes for the same transaction."""
+    statements: Callable[[int], Sequence[Statement]] = lambda _: ()
+    """Further writes for the same transaction, given the version that it makes."""
+    event: Event | None = None
+    """Set if the state before it is to be kept."""
+    watched: bool = False
+    """Whether to warn if its rows are unlike the others."""
+    returns_to: int | None = None
+    version: int = 0
+    """The draft sets it."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,8 @@ class Change:
     what: list[EncodedBatch] | Callable[[Model, Admit], Outcome]
     """Batches to learn, or any other change."""
     key: Key | None = None
+    needs: int | None = None
+    """A version that must not have been undone."""
 
     @property
     def rows(self) -> Batch | None:
@@ -71,6 +82,7 @@ class Receipt(TypedDict):
     rows: Annotated[int, Field(description="Rows in the model.", examples=[1200])]
     covariance_trace: Annotated[Number, Field(examples=[0.0017])]
     converged: Annotated[bool, Field(description="The producer may stop. Later rows still count.")]
+    warning: NotRequired[Annotated[str, Field(description="If they are unlike the others.")]]
 
 
 def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
@@ -83,11 +95,29 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
     }
 
 
-def replayed(key: Key, entry: Entry | None) -> Answer | None:
+def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
+    after = learn_all(model, batches, admit)
+    counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
+    return Outcome(after, receipt(after, *counts), batches, watched=True)
+
+
+def check_not_undone(version: int | None, rollbacks: Rollbacks) -> None:
+    if version is not None and is_undone(version, rollbacks):
+        raise ConflictError(
+            "the model was rolled back past rows of this job, so it cannot go on; start a new one"
+        )
+
+
+def replayed(key: Key, entry: Entry | None, rollbacks: Rollbacks) -> Answer | None:
     if entry is None:
         return None
     if entry["digest"] != key.digest:
         raise DataError("this Idempotency-Key was already used with another request")
+    if is_undone(entry.get("version", 0), rollbacks):
+        raise ConflictError(
+            "the request with this Idempotency-Key was applied, and then undone by a rollback. To "
+            "apply it again, send it with a new key"
+        )
     return Answer(entry["answer"], replayed=True)
 
 
@@ -98,6 +128,8 @@ class Draft:
     model: Model
     admit: Admit
     stored_key: Callable[[str], Entry | None]
+    version: int
+    rollbacks: Rollbacks
     outcomes: list[Outcome] = field(default_factory=list)
     keys: dict[str, Entry] = field(default_factory=dict)
 
@@ -112,28 +144,49 @@ class Draft:
     def _first_answer(self, key: Key | None) -> Answer | None:
         if key is None:
             return None
-        return replayed(key, self.keys.get(key.text) or self.stored_key(key.text))
+        return replayed(key, self.keys.get(key.text) or self.stored_key(key.text), self.rollbacks)
 
     def _answered(self, key: Key | None, document: Mapping[str, Any]) -> Answer:
         if key is not None:
-            self.keys[key.text] = {"digest": key.digest, "answer": document}
+            self.keys[key.text] = {
+                "digest": key.digest,
+                "answer": document,
+                "version": self.version,
+            }
         return Answer(document)
 
     def _alone(self, change: Change) -> Answer | Exception:
         try:
             if (first := self._first_answer(change.key)) is not None:
                 return first
-            if isinstance(batches := change.what, list):
-                after = learn_all(self.model, batches, self.admit)
-                counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
-                outcome = Outcome(after, receipt(after, *counts), batches)
+            check_not_undone(change.needs, self.rollbacks)
+            if isinstance(what := change.what, list):
+                outcome = self._watched(learned(self.model, what, self.admit))
             else:
-                outcome = batches(self.model, self.admit)
+                outcome = self._watched(what(self.model, self.admit))
         except Exception as error:  # one bad request must not fail its neighbours
             return error
-        self.model = outcome.model
-        self.outcomes.append(outcome)
+        self._take(outcome)
         return self._answered(change.key, outcome.answer)
+
+    def _take(self, outcome: Outcome) -> None:
+        self.version += 1 if outcome.batches is None else len(outcome.batches)
+        if outcome.returns_to is not None:
+            self.rollbacks += ((self.version, outcome.returns_to),)
+        self.model = outcome.model
+        self.outcomes.append(replace(outcome, version=self.version))
+
+    def _watched(self, outcome: Outcome) -> Outcome:
+        if not outcome.watched or (times := unusual_loss(self.model, outcome.model)) is None:
+            return outcome
+        warning = (
+            f"A batch after row {self.model.rows:,} had {min(times, 1e15):,.0f} times the usual "
+            f"loss before it was learned. If its rows are wrong, roll back to version "
+            f"{self.version}."
+        )
+        model = outcome.model.changed(report=outcome.model.report + ReadReport(notes=(warning,)))
+        answer, event = {**outcome.answer, "warning": warning}, outcome.event or "unusual batch"
+        return replace(outcome, model=model, answer=answer, batches=None, event=event)
 
     def _run(self, changes: Sequence[Change]) -> list[Change]:
         """The leading changes that are new rows in one schema."""
@@ -162,8 +215,10 @@ class Draft:
             after = learn_all(self.model, [joined], self.admit)
         except RowfitError:
             return []
-        count, self.model = self.model.rows, after
-        self.outcomes.append(Outcome(after, {}, [joined]))
+        if unusual_loss(self.model, after) is not None:  # one by one, they show which it is
+            return []
+        count = self.model.rows
+        self._take(Outcome(after, {}, [joined]))
         shared = receipt(after, 0, 0)
         answers: list[Answer | Exception] = []
         for change, encoded in zip(run, batches, strict=True):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rowfit.core.errors import DataError
+from rowfit.core.errors import ConflictError, DataError
 from rowfit.engine.admission import Admit, within
 from rowfit.engine.fit.driver import runner_for
 from rowfit.engine.fit.threads import Threads
@@ -17,11 +18,21 @@ from rowfit.engine.limits import Limits
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.catalog import Catalog, Slot
-from rowfit.engine.server.changes import Answer, Change, Key, Outcome, receipt
+from rowfit.engine.server.changes import Answer, Change, Key, Outcome, learned, receipt
+from rowfit.engine.server.job_runs import JobRuns
 from rowfit.engine.server.jobs import Jobs
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.storage.locations.access import Access
 from rowfit.storage.state.database import Database
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows of an upload. Its sender chooses the name and the positions; the first is empty."""
+
+    upload: str
+    start: str
+    stop: str
 
 
 class Hub:
@@ -37,7 +48,9 @@ class Hub:
             self.catalog = Catalog(self.store, limits)
             local = stack.enter_context(Threads())
             self.cluster = stack.enter_context(runner_for(scheduler)) if scheduler else None
-            jobs = Jobs(self.store, self.catalog, access, limits, local, self.cluster)
+            jobs = Jobs(
+                self.store, JobRuns(self.catalog, access, limits, local, self.cluster or local)
+            )
             self.jobs = stack.enter_context(closing(jobs))
             self._stack = stack.pop_all()
 
@@ -56,6 +69,35 @@ class Hub:
         answers = iter(self.catalog.change_all(slot, [s for s in steps if isinstance(s, Change)]))
         return [next(answers) if isinstance(step, Change) else step for step in steps]
 
+    def learn_part(self, slot: Slot, body: Body, key: Key | None, part: Part) -> Answer:
+        """Learn the next rows of an upload, and note how far it has got."""
+        if isinstance(step := self._prepared(slot, body, key), Exception):
+            raise step
+        if isinstance(step, Answer):
+            return step
+        batches = step.what
+        assert isinstance(batches, list)
+
+        def apply(model: Model, admit: Admit) -> Outcome:
+            if (at := model.seen.uploads.get(part.upload, "")) != part.start:
+                raise ConflictError(
+                    f"the upload stands at {at!r}, not at {part.start!r}. Someone else is sending "
+                    "it, or the model was rolled back; send it again to go on from there"
+                )
+            outcome = learned(model, batches, admit)
+            after = outcome.model.changed(seen=model.seen.uploading(part.upload, part.stop))
+            return replace(outcome, model=after, batches=None)
+
+        return self.catalog.change(slot, Change(apply, key))
+
+    def end_upload(self, slot: Slot, upload: str) -> None:
+        def apply(model: Model, _: Admit) -> Outcome:
+            if upload not in model.seen.uploads:
+                return Outcome(model, {}, ())
+            return Outcome(model.changed(seen=model.seen.uploading(upload, None)), {})
+
+        self.catalog.change(slot, Change(apply))
+
     def _prepared(self, slot: Slot, body: Body, key: Key | None) -> Change | Answer | Exception:
         try:
             if (first := self.catalog.replay(slot, key)) is not None:
@@ -64,7 +106,7 @@ class Hub:
             raw = body.batches(Reading(known.spec, known.schema), self.limits)
             batches = list(prepare(known, raw, within(self.limits)))
             if body.is_one_line and not any(
-                len(encoded) or encoded.report.dropped for encoded in batches
+                len(encoded) or encoded.report.left_out for encoded in batches
             ):
                 raise DataError("there are no rows")
             return Change(batches, key)
@@ -72,14 +114,20 @@ class Hub:
             return body.explained(error)
 
     def merge(self, slot: Slot, body: Body, key: Key | None) -> Answer:
-        most = self.limits.max_body_bytes
-        other = snapshot.from_file(body.data, body.name, within(self.limits), most)
+        other = self._model_in(body)
 
         def apply(model: Model, admit: Admit) -> Outcome:
             after = merged(model, other, admit)
-            return Outcome(after, receipt(after, other.rows, other.report.dropped))
+            return Outcome(after, receipt(after, other.rows, other.report.dropped), event="merge")
 
-        return self.catalog.change(slot, apply, key)
+        return self.catalog.change(slot, Change(apply, key))
+
+    def adopt(self, name: str, body: Body, key: Key | None) -> Answer:
+        return self.catalog.adopt(name, self._model_in(body), key)
+
+    def _model_in(self, body: Body) -> Model:
+        most = self.limits.max_body_bytes
+        return snapshot.from_file(body.data, body.name, within(self.limits), most)
 
     def delete(self, name: str) -> None:
         with self.jobs.cancelling_all(name) as cancellations:

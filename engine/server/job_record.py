@@ -30,6 +30,10 @@ class Job(TypedDict):
     error: str | None
     waiting: Annotated[str | None, Field(description="Why the job cannot go on just now.")]
     created: Annotated[float, Field(description="Seconds since 1970.")]
+    only_new: bool
+    follow: float | None
+    lag: Annotated[int | None, Field(description="Of a topic: the offsets not yet read.")]
+    undone: Annotated[bool, Field(description="Whether a rollback took its latest rows out.")]
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class JobRecord:
     state: State = "queued"
     cursor: Cursor = field(default_factory=Cursor)
     error: str | None = None
+    only_new: bool = False
+    follow: float | None = None
+    version: int | None = None
+    """Of the model, when the job last added rows to it."""
 
     @staticmethod
     def of(stored: Record) -> JobRecord:
@@ -71,4 +79,8 @@ class JobRecord:
             "error": self.error,
             "waiting": waiting if self.active else None,
             "created": self.created,
+            "only_new": self.only_new,
+            "follow": self.follow,
+            "lag": None,
+            "undone": False,
         }

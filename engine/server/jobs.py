@@ -1,8 +1,4 @@
-"""Jobs: fits from stored sources that run in the background and survive a restart.
-
-Each group of tasks is committed in one transaction with the job's cursor, so every row is in the
-model exactly once, wherever the job was interrupted.
-"""
+"""Jobs: fits from sources, which take turns in the background and survive a restart."""
 
 from __future__ import annotations
 
@@ -10,78 +6,53 @@ import logging
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import Any
 
 from rowfit.core.errors import (
     BusyError,
     ConflictError,
-    DivergedError,
-    ForbiddenError,
     NotFoundError,
     RowfitError,
     SourceError,
     StorageError,
 )
-from rowfit.engine.admission import Admit, within
-from rowfit.engine.fit.driver import Fit
-from rowfit.engine.fit.progress import Progress
-from rowfit.engine.fit.runner import Runner
-from rowfit.engine.fit.tasks import TaskResult
-from rowfit.engine.learning.model import Model
-from rowfit.engine.limits import Limits
-from rowfit.engine.rows.reading import Opened, Reading
-from rowfit.engine.rows.sources import open_stored
-from rowfit.engine.server.catalog import Catalog, Slot
-from rowfit.engine.server.changes import Answer, Key, Outcome
+from rowfit.engine.rows.reading import Opened
+from rowfit.engine.server.catalog import Slot
+from rowfit.engine.server.changes import Answer, Change, Key, Outcome
 from rowfit.engine.server.job_record import Job, JobRecord
-from rowfit.storage.locations.access import Access
+from rowfit.engine.server.job_runs import JobRuns, LiveJob, log_failure
+from rowfit.engine.server.versions import is_undone
+from rowfit.storage.growth.kafka import is_topic
 from rowfit.storage.state.database import Database
 from rowfit.storage.state.statements import Statement, delete_job
 
 _RETRY_SECONDS = 0.5
-# The text of any other error may quote a row, which the log never holds.
-_LOGGED_WHOLE = (StorageError, SourceError, ForbiddenError, DivergedError)
+_TOPIC_SECONDS = 0.2
 
 _log = logging.getLogger("rowfit")
 
 
-@dataclass(eq=False)
-class _LiveJob:
-    record: JobRecord
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    """Held around each write of the record, so that nothing is learned after a cancel returns."""
-    thread: threading.Thread | None = None
-    trouble: str | None = None
-    """Why the job's failure cannot be recorded just now."""
-
-
 class Jobs:
-    def __init__(
-        self,
-        store: Database,
-        catalog: Catalog,
-        access: Access,
-        limits: Limits,
-        local: Runner,
-        cluster: Runner | None = None,
-    ) -> None:
-        self._store, self._catalog, self._access, self._limits = store, catalog, access, limits
-        self._local, self._cluster = local, cluster or local
-        self._lock = threading.Lock()
+    def __init__(self, store: Database, runs: JobRuns) -> None:
+        self._store, self._runs = store, runs
+        self._catalog, self._limits = runs.catalog, runs.limits
+        self._lock = threading.Condition(threading.Lock())
         self._closing = False
-        self._jobs: dict[str, _LiveJob] = {}
+        self._jobs: dict[str, LiveJob] = {}
         for identity, stored in store.read_jobs():
             if isinstance(stored, StorageError):
                 _log.error("%s", stored)
                 record = JobRecord(identity, state="failed", error=str(stored))
             else:
                 record = JobRecord.of(stored)
-            self._jobs[identity] = _LiveJob(
+            self._jobs[identity] = LiveJob(
                 replace(record, state="queued") if record.active else record
             )
-        self._dispatch()
+        self._dispatcher = threading.Thread(target=self._give_turns, name="rowfit-jobs")
+        self._dispatcher.start()
 
     def documents(self) -> list[Job]:
         with self._lock:
@@ -92,40 +63,66 @@ class Jobs:
         self._store.settle(job.record.model)
         return self._document(job)
 
-    def _document(self, job: _LiveJob) -> Job:
-        return job.record.document(job.trouble or self._cluster.trouble)
+    def _document(self, job: LiveJob) -> Job:
+        record, feed = job.record, job.feed
+        document = record.document(job.trouble or self._runs.cluster.trouble)
+        document["rows_read"] += job.rows_in_hand
+        document["lag"] = None if feed is None else feed.lag
+        with suppress(RowfitError):
+            rollbacks = self._slot(record).versions.rollbacks
+            document["undone"] = is_undone(record.version or 0, rollbacks)
+        return document
 
-    def submit(
-        self, slot: Slot, source: str, a: str | None, b: str | None, key: Key | None
-    ) -> Answer:
+    def submit(self, slot: Slot, asked: Mapping[str, Any], key: Key | None) -> Answer:
+        """`asked` has the source, a, b, only_new and follow."""
         if (first := self._catalog.replay(slot, key)) is not None:
             return first
         self._check_room()
-        record = JobRecord(uuid.uuid4().hex, slot.name, slot.identity, source, a, b)
-        opened = self._open(record, slot)
-        record = replace(
-            record, fingerprint=opened.full_fingerprint, rows_total=opened.rows, created=time.time()
-        )
+        record = self._begun(JobRecord(uuid.uuid4().hex, slot.name, slot.identity, **asked), slot)
         with self._lock:
             ended = [job.record.id for job in self._jobs.values() if not job.record.active]
         forgotten = ended[: -self._limits.max_finished_jobs]
         statements = [record.statement(), *map(delete_job, forgotten)]
-        answer = self._catalog.change(
-            slot, lambda model, _: Outcome(model, record.document(), (), statements), key
+        change = Change(
+            lambda model, _: Outcome(model, record.document(), (), lambda _: statements), key
         )
+        answer = self._catalog.change(slot, change)
         if not answer.replayed:
             with self._lock:
-                self._jobs[record.id] = _LiveJob(record)
+                self._jobs[record.id] = LiveJob(record)
                 for identity in forgotten:
                     self._jobs.pop(identity, None)
             self._dispatch()
         return answer
 
+    def _begun(self, record: JobRecord, slot: Slot) -> JobRecord:
+        """Return the record with what it needs of its source. Raise if that cannot be read."""
+        record = replace(record, created=time.time())
+        if is_topic(record.source) and not record.only_new:
+            record = replace(record, follow=record.follow or _TOPIC_SECONDS)
+        if not (record.only_new or record.follow):
+            opened = self._runs.open(record, slot)
+            return replace(record, fingerprint=opened.full_fingerprint, rows_total=opened.rows)
+        with closing(self._runs.feed(record)) as feed:
+            feed.check(must_exist=record.follow is None)
+        return replace(record, only_new=True)
+
     def cancel(self, identity: str) -> None:
-        job = self._job(identity)
-        with job.lock:
+        with self._interrupting(job := self._job(identity)):
             if job.record.active:
                 self._save(job, replace(job.record, state="cancelled"))
+
+    @contextmanager
+    def _interrupting(self, job: LiveJob) -> Iterator[None]:
+        """Holds the job's lock, which it gives up at the end of its present group of tasks."""
+        job.cancels.append(self)
+        try:
+            with job.lock:
+                yield
+        finally:
+            job.cancels.pop()
+            job.due = time.monotonic()
+            self._dispatch()
 
     @contextmanager
     def cancelling_all(self, model: str) -> Iterator[list[Statement]]:
@@ -134,7 +131,7 @@ class Jobs:
             jobs = [job for job in self._jobs.values() if job.record.model == model]
         with ExitStack() as locks:
             for job in jobs:
-                locks.enter_context(job.lock)
+                locks.enter_context(self._interrupting(job))
             ended = {j: replace(j.record, state="cancelled") for j in jobs if j.record.active}
             yield [record.statement() for record in ended.values()]
             for job, record in ended.items():
@@ -152,29 +149,36 @@ class Jobs:
             if record.state == "succeeded":
                 raise ConflictError("the job has succeeded, so there is nothing to resume")
             self._check_room()
-            opened = self._open(record, self._slot(record))
-            if opened.rows != record.rows_total:
-                raise ConflictError("the source has another number of rows than when the job began")
-            if not opened.matches(record.fingerprint) and not accept_changes:
-                raise ConflictError(
-                    "the source has changed since the job began. If only rows that the job has "
-                    "not read were edited, resume with ?accept_changes=true"
-                )
-            self._save(
-                job,
-                replace(record, state="queued", error=None, fingerprint=opened.full_fingerprint),
-            )
+            slot = self._slot(record)
+            if not record.only_new:
+                slot.check_holds(record.version)
+                record = self._with_source(record, self._runs.open(record, slot), accept_changes)
+            self._save(job, replace(record, state="queued", error=None))
         self._dispatch()
+
+    @staticmethod
+    def _with_source(record: JobRecord, opened: Opened, accept_changes: bool) -> JobRecord:
+        if opened.rows != record.rows_total:
+            raise ConflictError("the source has another number of rows than when the job began")
+        if not opened.matches(record.fingerprint) and not accept_changes:
+            raise ConflictError(
+                "the source has changed since the job began. If only rows that the job has "
+                "not read were edited, resume with ?accept_changes=true"
+            )
+        return replace(record, fingerprint=opened.full_fingerprint)
 
     def close(self) -> None:
         """Stop at the last checkpoint. Running jobs go on after the next start."""
         with self._lock:
             self._closing = True
+            self._lock.notify()
             threads = [job.thread for job in self._jobs.values() if job.thread is not None]
-        for thread in threads:
+        for thread in (self._dispatcher, *threads):
             thread.join()
+        for job in self._jobs.values():
+            _close_feed(job)
 
-    def _job(self, identity: str) -> _LiveJob:
+    def _job(self, identity: str) -> LiveJob:
         if (job := self._jobs.get(identity)) is None:
             raise NotFoundError(f'there is no job "{identity[:64]}"')
         return job
@@ -185,45 +189,59 @@ class Jobs:
                 return slot
         raise ConflictError("the job's model has been deleted")
 
-    def _open(self, record: JobRecord, slot: Slot) -> Opened:
-        reading = Reading(slot.model.spec, slot.model.schema)
-        return open_stored(record.source, reading, self._access, record.a, record.b)
-
     def _check_room(self) -> None:
         with self._lock:
             active = sum(job.record.active for job in self._jobs.values())
         if active >= self._limits.max_queued_jobs:
             raise BusyError(f"{active:,} jobs are queued or running (ROWFIT_MAX_QUEUED_JOBS)")
 
-    def _save(self, job: _LiveJob, record: JobRecord) -> None:
+    def _save(self, job: LiveJob, record: JobRecord) -> None:
         self._store.commit(record.model, [record.statement()])
         job.record = record
 
     def _dispatch(self) -> None:
-        """Start the oldest queued jobs that have room, one at a time per model."""
         with self._lock:
-            busy = {job.record.model for job in self._jobs.values() if job.thread is not None}
-            for job in self._jobs.values():
-                if self._closing or len(busy) >= self._limits.max_running_jobs:
-                    return
-                if job.record.state == "queued" and job.record.model not in busy:
-                    busy.add(job.record.model)
-                    job.thread = threading.Thread(target=self._work, args=[job], name="rowfit-job")
-                    job.thread.start()
+            self._lock.notify()
 
-    def _work(self, job: _LiveJob) -> None:
+    def _give_turns(self) -> None:
+        """Start the jobs that have waited longest, while there is room; one at a time per model.
+
+        A job that follows its source has no thread between its looks.
+        """
+        with self._lock:
+            while not self._closing:
+                jobs, wait = self._jobs.values(), None
+                busy = {job.record.model for job in jobs if job.thread is not None}
+                waiting = (j for j in jobs if j.thread is None and (j.record.active or j.feed))
+                for job in sorted(waiting, key=lambda job: job.due):
+                    if len(busy) >= self._limits.max_running_jobs:
+                        break
+                    if (ahead := job.due - time.monotonic()) > 0:
+                        wait = ahead
+                        break
+                    if job.record.model not in busy:
+                        busy.add(job.record.model)
+                        job.thread = threading.Thread(
+                            target=self._work, args=[job], name="rowfit-job"
+                        )
+                        job.thread.start()
+                self._lock.wait(wait)
+
+    def _work(self, job: LiveJob) -> None:
         try:
             self._run(job)
         except Exception as error:
-            _log_failure(job.record, error)
+            log_failure(job.record, error)
             known = isinstance(error, RowfitError)
             self._record_failure(job, str(error) if known else f"internal error: {error!r}")
         finally:
+            if not job.record.active:
+                _close_feed(job)
             with self._lock:
                 job.thread = None
-            self._dispatch()
+                self._lock.notify()
 
-    def _record_failure(self, job: _LiveJob, reason: str) -> None:
+    def _record_failure(self, job: LiveJob, reason: str) -> None:
         """Until the disk has the failure, a restart would resume the job, so it stays running."""
         while not self._closing:
             try:
@@ -236,64 +254,36 @@ class Jobs:
                 time.sleep(_RETRY_SECONDS)
         job.trouble = None
 
-    def _run(self, job: _LiveJob) -> None:
+    def _run(self, job: LiveJob) -> None:
         with job.lock:
-            if job.record.state != "queued":
-                return
+            if not job.record.active:
+                return None
             job.record = replace(job.record, state="running")
 
         def stopped() -> bool:
-            return self._closing or job.record.state != "running"
+            return self._closing or job.record.state != "running" or bool(job.cancels)
 
-        slot = self._slot(job.record)
-        opened = self._unchanged(job.record, slot)
-        runner = self._cluster if opened.suits_workers else self._local
-        start = Progress(slot.model, job.record.cursor)
-        with closing(Fit(opened, start, runner, within(self._limits))) as fit:
-            while (
-                results := fit.read(Progress(slot.model, job.record.cursor), stopped)
-            ) is not None:
-                if not results:
-                    self._unchanged(job.record, slot)
-                with job.lock:
-                    if not stopped():
-                        self._checkpoint(job, slot, fit, results)
-
-    def _unchanged(self, record: JobRecord, slot: Slot) -> Opened:
-        if not (opened := self._open(record, slot)).matches(record.fingerprint):
-            raise SourceError("the source's shape or metadata has changed since the job began")
-        return opened
-
-    def _checkpoint(self, job: _LiveJob, slot: Slot, fit: Fit, results: list[TaskResult]) -> None:
-        record, error = job.record, None
-
-        def apply(model: Model, admit: Admit) -> Outcome:
-            nonlocal record, error
-            progress = fit.advance(Progress(model, record.cursor), results, admit)
-            record, error = replace(record, cursor=progress.cursor), progress.error
-            if progress.error is not None:
-                record = replace(record, state="failed", error=str(progress.error))
-            elif progress.cursor.finished:
-                record = replace(record, state="succeeded")
-            if not results and record.rows_total is None and record.state == "succeeded":
-                record = replace(record, rows_total=progress.cursor.rows_read)
-            return Outcome(
-                progress.model, {}, () if progress.model is model else None, [record.statement()]
-            )
-
-        self._catalog.change(slot, apply)
-        if error is not None:
-            _log_failure(record, error)
-        job.record = record
+        slot, follow = self._slot(job.record), job.record.follow
+        if not job.record.only_new:
+            return self._runs.read_all(job, slot, stopped)
+        try:
+            caught_up = self._runs.read_new(job, slot, stopped)
+        except (SourceError, StorageError) as outage:
+            if follow is None:
+                raise
+            if job.trouble is None:
+                _log.warning("job %s waits: %s", job.record.id, outage)
+            job.trouble, job.due = str(outage), time.monotonic() + max(follow, _RETRY_SECONDS)
+            return None
+        job.due = time.monotonic() + (follow if follow and caught_up else 0.0)
+        with job.lock:
+            if follow is None and caught_up and not stopped():
+                total = job.record.cursor.rows_read
+                self._save(job, replace(job.record, state="succeeded", rows_total=total))
+        return None
 
 
-def _log_failure(record: JobRecord, error: Exception) -> None:
-    kind = type(error).__name__
-    cause = error if isinstance(error, _LOGGED_WHOLE) else f"see GET /v1/jobs/{record.id}"
-    fields = {"job": record.id, "model": record.model, "error": kind}
-    _log.error(
-        "job %s failed after %d rows, with %s: %s",
-        *(record.id, record.cursor.rows_read, kind, cause),
-        exc_info=None if isinstance(error, RowfitError) else error,
-        extra={"fields": fields},
-    )
+def _close_feed(job: LiveJob) -> None:
+    feed, job.feed = job.feed, None
+    if feed is not None:
+        feed.close()

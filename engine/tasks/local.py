@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from rowfit.core.errors import DataError, SourceError
+from rowfit.core.errors import DataError, SourceError, SpecError
 from rowfit.engine.admission import within
 from rowfit.engine.fit.driver import fit_source, runner_for
+from rowfit.engine.fit.increments import learn_increment, look_at
+from rowfit.engine.fit.progress import Progress
 from rowfit.engine.learning import snapshot
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
+from rowfit.engine.rows.messages import feed_for
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.rows.sources import open_any
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.linalg.blas import single_thread
+from rowfit.storage.growth.kafka import is_topic
 from rowfit.storage.locations.access import Access
 from rowfit.storage.state.atomic import replacing
 
@@ -40,20 +46,10 @@ def fit(
     scheduler: str | None = None,
     report: Report = lambda *_: None,
 ) -> Model:
-    limits = Limits.load()
-    traits = spec.method(None).traits
-    rereads = traits.needs_estimate or not traits.merges
-    opened = open_rows(source, Reading(spec, rereads=rereads), limits, a, b)
-    scheduler = scheduler if opened.suits_workers else None
-    with single_thread(), runner_for(scheduler, _PATIENCE_SECONDS) as runner:
-        model = fit_source(
-            Model(spec),
-            opened,
-            runner,
-            within(limits),
-            lambda progress: report(progress.cursor.rows_read, opened.rows, progress.model),
-        )
+    model = add(Model(spec), source, a, b, scheduler, report)
     if not model.rows:
+        if (skipped := model.report.skipped).count:
+            raise DataError(f"no row can be learned. The first bad one is {skipped.reasons[0]}")
         gaps = sorted(model.report.dropped_by_column.items(), key=lambda item: -item[1])[:5]
         reason = ", ".join(f'"{name}" is missing in {count:,}' for name, count in gaps)
         raise DataError(
@@ -62,6 +58,78 @@ def fit(
             else "the source has no rows to learn"
         )
     return model
+
+
+def add(
+    model: Model,
+    source: Any,
+    a: str | None = None,
+    b: str | None = None,
+    scheduler: str | None = None,
+    report: Report = lambda *_: None,
+) -> Model:
+    """Return the model with a source's rows, as a job would leave it."""
+    if isinstance(source, str) and is_topic(source):
+        return add_new(model, source, a, b, scheduler, report)
+    limits, traits = Limits.load(), model.method.traits
+    reading = Reading(model.spec, model.schema, rereads=traits.needs_estimate or not traits.merges)
+    opened = open_rows(source, reading, limits, a, b)
+    scheduler = scheduler if opened.suits_workers else None
+    with single_thread(), runner_for(scheduler, _PATIENCE_SECONDS) as runner:
+        after = fit_source(
+            model,
+            opened,
+            runner,
+            within(limits),
+            lambda progress: report(progress.cursor.rows_read, opened.rows, progress.model),
+        )
+    return after.checked_as_stream() if model.rows else after
+
+
+def add_new(
+    model: Model,
+    source: Any,
+    a: str | None = None,
+    b: str | None = None,
+    scheduler: str | None = None,
+    report: Report = lambda *_: None,
+    keep: Callable[[Model], None] = lambda _: None,
+    follow: float | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+) -> Model:
+    """Return the model with what it has not read of a source. `keep` gets each state on the way.
+
+    With `follow` this looks again after that many seconds, for ever, and tells `warn` of outages.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise SpecError("only_new needs a path, a URL or a topic; rows in hand have no name")
+    limits, first, trouble = Limits.load(), model.rows, None
+    access, admit = Access(None, limits.max_chunk_bytes), within(limits)
+
+    def reported(progress: Progress) -> None:
+        report(progress.model.rows - first, None, progress.model)
+
+    with ExitStack() as stack:
+        feed = feed_for(os.fsdecode(source), access, limits, a, b, follow is not None)
+        stack.enter_context(closing(feed))
+        stack.enter_context(single_thread())
+        here = stack.enter_context(runner_for(None))
+        there = stack.enter_context(runner_for(scheduler, _PATIENCE_SECONDS)) if scheduler else here
+        while True:
+            try:
+                for increment in look_at(feed, model):
+                    after = learn_increment(model, increment, (here, there), admit, reported)
+                    if after is not model:
+                        keep(model := after)
+                trouble = None
+            except SourceError as outage:
+                if follow is None:
+                    raise
+                if trouble != str(outage):
+                    warn(trouble := str(outage))
+            if follow is None:
+                return model
+            time.sleep(follow)
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:

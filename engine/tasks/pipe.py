@@ -6,6 +6,7 @@ import os
 import select
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from rowfit.core.errors import DataError
 from rowfit.engine.limits import Limits
@@ -25,6 +26,17 @@ _NOT_LINES = (
     b"%%",
     b"[",
 )
+
+
+class Lines(NamedTuple):
+    header: bytes
+    rows: bytes
+    content_type: str
+    above: int
+    """How many lines of the input lie between the two."""
+
+    def body(self) -> Body:
+        return Body(self.header + self.rows, self.content_type)
 
 
 def read_start(descriptor: int) -> bytes:
@@ -49,11 +61,8 @@ def is_line_based(start: bytes) -> bool:
     return not (start.lstrip().startswith(_NOT_LINES) or b"\0" in start[:512] or old_mac or libsvm)
 
 
-def line_bodies(descriptor: int, start: bytes, spec: ModelSpec) -> Iterator[tuple[Body, int]]:
-    """Each body, and how many lines of the input lie between its header and its first row.
-
-    Rows are sent once there are enough of them, or once they have waited half a second.
-    """
+def line_bodies(descriptor: int, start: bytes, spec: ModelSpec) -> Iterator[Lines]:
+    """Rows are given once there are enough of them, or once they have waited half a second."""
     from rowfit.engine.tasks.preview import first_table, lines_above
 
     records = start.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{")
@@ -81,7 +90,7 @@ def line_bodies(descriptor: int, start: bytes, spec: ModelSpec) -> Iterator[tupl
                 continue  # so far only a header
             header = b"".join(held.splitlines(keepends=True)[:above])
             held, cut = held[len(header) :], cut - len(header)
-        yield Body(header + held[:cut], kind), skipped
+        yield Lines(header, held[:cut], kind, skipped)
         held, skipped = held[cut:], skipped + held.count(b"\n", 0, cut)
 
 

@@ -66,7 +66,9 @@ class Cells:
     array: Any
     categorical: bool = False
     refusal: str | None = None
-    refused_row: int | None = None
+    refused_rows: tuple[int, ...] = ()
+    objects: tuple[Sequence[Any], str] | None = None
+    """If only those rows are refused: the values of all, and their decimal mark."""
     typed: bool = True
     """Whether the format has nulls and numbers of its own, so that text is meant as text."""
     ordered: bool = False
@@ -97,12 +99,25 @@ class Cells:
         )
 
     @classmethod
-    def refused(cls, what: object, row: int | None = None) -> Cells:
+    def refused(cls, what: object) -> Cells:
         """Cells of a type that no model can use."""
-        return cls(None, refusal=f"values of type {what}", refused_row=row)
+        return cls(None, refusal=f"values of type {what}")
 
     def load(self) -> Cells:
         return self
+
+    def take(self, rows: Ints) -> Cells:
+        if self.objects is not None:
+            return from_objects([self.objects[0][row] for row in rows], self.objects[1])
+        if self.array is None:
+            return self
+        array = self.array
+        if pa.types.is_string_view(array.type):
+            array = array.cast(pa.large_string())
+        elif pa.types.is_run_end_encoded(array.type):
+            array = pa.array(array.to_pylist(), array.type.value_type)
+        underlying = self.underlying and self.underlying.take(rows)
+        return replace(self, array=array.take(to_arrow(rows)), underlying=underlying)
 
     def compact(self) -> Cells:
         """A copy for pickling, since a slice would take its whole parent along."""
@@ -166,7 +181,9 @@ def spell(value: object, decimal: str) -> str | None:
 
 def from_objects(values: Sequence[Any], decimal: str) -> Cells:
     """Python values of any mix of types. A mix becomes text, which is then parsed as CSV is."""
-    types = set(map(type, values)) - {type(None)}
+    if (found := set(map(type, values))) == {float}:
+        return Cells(to_arrow(np.fromiter(values, np.float64, len(values))))
+    types = found - {type(None)}
     if len(types) > 1:  # pandas marks a gap in any column with NaN
         values = [None if _is_gap(value) else value for value in values]
         types = set(map(type, values)) - {type(None)}
@@ -181,12 +198,11 @@ def from_objects(values: Sequence[Any], decimal: str) -> Cells:
             return Cells(pa.array(values, pa.float64()))
     except (pa.ArrowException, OverflowError, UnicodeError):
         pass  # Integers too large for the type, or lone surrogates.
-    texts = []
-    for row, value in enumerate(values):
-        text = spell(value, decimal)
-        if text is None:
-            return Cells.refused(type(value).__name__, row)
-        texts.append(text.encode(errors="backslashreplace"))
+    spellings = [spell(value, decimal) for value in values]
+    if odd := tuple(row for row, text in enumerate(spellings) if text is None):
+        refused = Cells.refused(type(values[odd[0]]).__name__)
+        return replace(refused, refused_rows=odd, objects=(values, decimal))
+    texts = [(text or "").encode(errors="backslashreplace") for text in spellings]
     spans = all(kind.__name__ in _SPANS for kind in types)
     spelled = Cells(pa.array(texts, pa.large_string()), categorical=spans, typed=False)
     if all(issubclass(kind, dt.timedelta) for kind in types):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -53,6 +53,17 @@ class Places:
         return place(self.unit, number, self.file)
 
 
+@dataclass(frozen=True)
+class Among:
+    """Names some of a batch's rows as the whole batch does."""
+
+    where: Callable[[int], str]
+    rows: Ints
+
+    def __call__(self, row: int) -> str:
+        return self.where(int(self.rows[row]))
+
+
 def check_expansion(name: str, size: int, limit: int | None) -> None:
     """Refuse input that would take `size` bytes."""
     if limit is not None and size > limit:
@@ -86,4 +97,5 @@ def naming(file: str | None) -> Iterator[None]:
     except DataError as error:
         if file is None or file in str(error):
             raise
-        raise type(error)(f"{file}: {error}") from None
+        error.args = (f"{file}: {error}",)
+        raise

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rowfit.core.batch import Floats, Ints, LabelType
 from rowfit.core.spellings import WHOLE
@@ -28,10 +28,11 @@ _CODE = r"^\s*[-+]?(?:0[0-9]+|[0-9]{17,}|9[0-9]{15})\s*$"
 
 
 class BadCell(Exception):
-    """A cell that cannot be read. The table adds the column and the place."""
+    """Cells that cannot be read, and the problem of the first. The table adds the column and the
+    place. With no rows, the fault is the whole column's."""
 
-    def __init__(self, row: int | None, problem: str, *, or_category: bool = False) -> None:
-        self.row, self.problem, self.or_category = row, problem, or_category
+    def __init__(self, rows: ArrayLike, problem: str, *, or_category: bool = False) -> None:
+        self.rows, self.problem, self.or_category = np.asarray(rows), problem, or_category
 
     def explain(self, name: str) -> str:
         """The problem and its cures."""
@@ -44,7 +45,7 @@ def read_cells(
 ) -> Numbers | Labels | None:
     """See `Table.column`."""
     if cells.refusal:
-        raise BadCell(cells.refused_row, f"{cells.refusal} are neither numbers nor labels")
+        raise BadCell(cells.refused_rows, f"{cells.refusal} are neither numbers nor labels")
     inferred = kind is None
     if cells.categorical and kind == "number":
         cells = cells.underlying or cells
@@ -55,7 +56,7 @@ def read_cells(
     try:
         column = _read(cells, kind, marks, options)
     except pa.ArrowException as error:
-        raise BadCell(None, f"the values cannot be read: {quoted(str(error))}") from error
+        raise BadCell((), f"the values cannot be read: {quoted(str(error))}") from error
     if not inferred:
         return column
     empty = not column.levels if isinstance(column, Labels) else np.isnan(column.stored).all()
@@ -108,9 +109,9 @@ def _read(cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions) -
 
     def refuse(bad: NDArray[np.bool_], sorts: Any, among_text: bool = False) -> None:
         if bad.any():
-            row = _first_row(bad, codes)
-            text, sort = words.texts[int(codes[row])].as_py(), Sort(sorts[codes[row]])
-            raise _complaint(row, text, sort, marks, among_text)
+            code = int(codes[(rows := _rows_with(bad, codes))[0]])
+            text, sort = words.texts[code].as_py(), Sort(sorts[code])
+            raise _complaint(rows, text, sort, marks, among_text)
 
     measures, inferred = None, kind is None
     if kind in (None, "number"):
@@ -160,21 +161,21 @@ def _whole(
     return Numbers(found, cells.unit, note)
 
 
-def _first_row(chosen: NDArray[np.bool_], codes: Ints) -> int:
-    return int(np.append(chosen, False)[codes].argmax())
+def _rows_with(chosen: NDArray[np.bool_], codes: Ints) -> Ints:
+    return np.flatnonzero(np.append(chosen, False)[codes])
 
 
 def _one_unit(words: Words, measures: Measures, codes: Ints) -> str | None:
     """A bare number is in its neighbours' unit, unless that would be a guess at its scale."""
     if not (marked := measures.units != "").any():
         return None
-    first = int(codes[_first_row(marked, codes)])
+    first = int(codes[_rows_with(marked, codes)[0]])
     unit = str(measures.units[first])
     counted = np.abs(measures.values) > 0 if is_share(unit) or unit in (DAYS, SECONDS) else marked
     if (others := counted & (measures.units != unit)).any():
-        row = _first_row(others, codes)
-        odd, usual = (quoted(words.texts[int(i)].as_py()) for i in (codes[row], first))
-        raise BadCell(row, f"{odd} and {usual} differ in unit; convert one", or_category=True)
+        rows = _rows_with(others, codes)
+        odd, usual = (quoted(words.texts[int(i)].as_py()) for i in (codes[rows[0]], first))
+        raise BadCell(rows, f"{odd} and {usual} differ in unit; convert one", or_category=True)
     return unit
 
 
@@ -187,13 +188,13 @@ def _label_type(cells: Cells, levels: tuple[str, ...]) -> LabelType:
     return "text" if cells.typed else "boolean" if set(levels) <= set(TRUTHS) else "any"
 
 
-def _complaint(row: int, text: str, sort: Sort, marks: Marks, among_text: bool) -> BadCell:
+def _complaint(rows: Ints, text: str, sort: Sort, marks: Marks, among_text: bool) -> BadCell:
     if among_text:
         problem = "is a number in a column of text; fix whichever is wrong"
     elif sort == Sort.DOUBTFUL:
         digits = re.sub("[^-0-9.,]", "", text).strip(".")
         return BadCell(
-            row,
+            rows,
             f"{quoted(text)} could be {digits.replace(',', '.')} or "
             f'{digits.replace(",", "").replace(".", "")}; set read.decimal to "." or ","',
         )
@@ -206,7 +207,7 @@ def _complaint(row: int, text: str, sort: Sort, marks: Marks, among_text: bool) 
         )
     else:
         problem = "is not a number; fix it, add it to read.missing"
-    return BadCell(row, f"{quoted(text)} {problem}", or_category=True)
+    return BadCell(rows, f"{quoted(text)} {problem}", or_category=True)
 
 
 def _is_text(kind: Any) -> bool:
@@ -238,7 +239,7 @@ def _simplified(array: Any) -> Any:
         return array
     if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
         return array
-    raise BadCell(None, f"values of type {kind} are neither numbers nor labels")
+    raise BadCell((), f"values of type {kind} are neither numbers nor labels")
 
 
 def _quick_numbers(array: Any, marks: Marks) -> Floats | None:
@@ -288,11 +289,12 @@ def _check_utf8(distinct: Any, codes: Ints) -> None:
     try:
         distinct.validate(full=True)
     except ValueError:
-        for code, raw in enumerate(distinct.cast(pa.large_binary()).to_pylist()):
-            text = raw.decode(errors="replace")
-            if text.encode() != raw:
-                raise BadCell(int((codes == code).argmax()), encoding_advice(text)) from None
-        raise
+        raws = distinct.cast(pa.large_binary()).to_pylist()
+        bad = np.array([raw.decode(errors="replace").encode() != raw for raw in raws])
+        if not len(rows := _rows_with(bad, codes)):
+            raise
+        advice = encoding_advice(raws[codes[rows[0]]].decode(errors="replace"))
+        raise BadCell(rows, advice) from None
 
 
 def _labels(spelled: list[str | None], codes: Ints) -> Labels:

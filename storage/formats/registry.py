@@ -62,6 +62,8 @@ def open_files(
     targets: int = 1,
     root: str | None = None,
     partitions: Mapping[str, Mapping[str, str]] = MappingProxyType({}),
+    skips_bad_rows: bool = False,
+    of_many: bool = False,
 ) -> Source:
     """The rows of `files`, one file after another. All have one format.
 
@@ -69,6 +71,7 @@ def open_files(
     or Matrix Market matrix; without it, the last `targets` columns of an npy matrix are b.
     `max_expanded_bytes` bounds what each file may expand to. `root` is the path or glob that gave
     the files. `partitions` has, by a file's name, what a log says in place of its folders.
+    With `of_many`, errors name even a lone file.
     """
     if not files:
         raise DataError("there are no files to read")
@@ -79,7 +82,7 @@ def open_files(
         folders = folders_of(file.name, root)
         if file.name in partitions:
             folders = tuple(starmap(Folder, partitions[file.name].items()))
-        label = file.name if several else None
+        label = file.name if several or of_many else None
         content, head = unwrap(Content(file, max_expanded_bytes, label, folders=folders))
         found = options.format or detect_format(file.name, content.suffix, head, options.encoding)
         if formats and found != formats[0] and not {found, formats[0]} <= {"csv", "tsv"}:
@@ -95,6 +98,7 @@ def open_files(
         options,
         columns if isinstance(columns, tuple) else tuple(columns or ()) or None,
         targets=targets,
+        skips_bad_rows=skips_bad_rows,
     )
     if b_file is not None:
         if request.format not in ("npy", "mtx") or several:

@@ -18,6 +18,7 @@ class Request:
     columns: tuple[str, ...] | None = None
     b: Source | None = None
     targets: int = 1
+    skips_bad_rows: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -33,6 +33,9 @@ class _Extent(Extent):
             return start | {"edge": self.reached["edge"]}
         return self.reached | {"line": start["line"] + self.reached["line"] - 1}
 
+    def lines_above(self, start: Position) -> int:
+        return start["line"] - 1 if self.assumed else 0
+
 
 @dataclass(frozen=True)
 class Range:

@@ -14,6 +14,7 @@ from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.formats.text import Bookmark, Text, can_seek, encoding_of
 from rowfit.storage.formats.text_file import Parser, TextFile
+from rowfit.storage.formats.window import Window
 from rowfit.storage.source import Partition, Position, SplittableSource, failing, moved_rows
 from rowfit.storage.table import Table
 
@@ -41,6 +42,7 @@ class TextSource(SplittableSource):
     @lazy
     def _split_bytes(self) -> int:
         total = sum(each.size * (_USUAL_EXPANSION if each.layers else 1) for each in self.contents)
+        total -= sum(each.file.start for each in self.contents if isinstance(each.file, Window))
         if total < _LEAST_SPLIT_BYTES:
             return 0
         first, given = self.contents[0], self.request.options.encoding
@@ -99,7 +101,15 @@ class TextSource(SplittableSource):
     def _open(self, number: int, before: int) -> TextFile:
         content, request = self.contents[number], self.request
         lines = Text(content, request.options.encoding, request.skip)
-        return TextFile(number, before, lines, self.parser(content, request))
+        file = TextFile(number, before, lines, self.parser(content, request))
+        if not (isinstance(window := content.file, Window) and window.start):
+            return file
+        # Bad rows may have been passed over before, and the new ones are read again.
+        file.parser.request = replace(request, skips_bad_rows=True)
+        next(file, None)  # for the delimiter and the header
+        file.parser.request = request
+        start = Bookmark(window.start, window.start, window.line)
+        return replace(text_ranges.Range.rest_of(file), start=start).open()
 
 
 def _moved_to(file: TextFile, position: Position) -> TextFile | None:

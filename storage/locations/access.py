@@ -53,6 +53,11 @@ class Access:
         match = _SCHEME.match(text)
         return self._url(text, match[1].lower()) if match else self._path(text)
 
+    def check_topic(self, url: str) -> None:
+        """Brokers come under the roots too."""
+        if self.roots is not None and not any(_is_below(url, root) for root in self.roots):
+            raise ForbiddenError("this broker or topic is not given by --source-root")
+
     def _path(self, text: str) -> LocalPath:
         if self.roots is None:
             return LocalPath(str(Path(os.path.expanduser(text)).absolute()))  # noqa: PTH111
@@ -86,6 +91,8 @@ class Access:
                 raise SourceError("an s3:// URL takes no keys; set them as AWS_* variables")
             root = min((_bucket_and_key(root)[1] for root in above), key=len, default="")
             return S3Object(bucket, key, root, max_bytes=self.max_chunk_bytes, copy=copy)
+        if scheme == "kafka":
+            raise SourceError("a topic can only be learned from, by a job or with only_new")
         raise SourceError(f"{scheme}:// is not supported; use a path, https:// or s3://")
 
 

@@ -7,9 +7,10 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 from rowfit.core.errors import ForbiddenError, SourceError
-from rowfit.storage.locations.lakes import Partitions, live_files, refuse_unread
+from rowfit.storage.locations.lakes import Delta, Partitions, delta_in, refuse_unread
 from rowfit.storage.locations.local_path import LocalPath
 from rowfit.storage.locations.location import Location, RefusedError
 
@@ -18,8 +19,9 @@ _MARKER = re.compile(
     r".*_\$folder\$|_SUCCESS|_(common_|spark_)?metadata|_(started|committed)_\d+"
     r"|_temporary|_delta_log"
 )
+_MAY_BE_MARKER = re.compile(r"[/\\]_|_\$")
 
-_TABLE_ROOT = re.compile(r"(.+?)(?:[/\\][^/\\]+=[^/\\]*)*[/\\][^/\\]+\.parquet")
+_TABLE_ROOT = re.compile(r"(.+?)(?:[/\\][^/\\]+=[^/\\]*)*[/\\]")
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,21 @@ class DataFiles:
     """Those, and the empty markers that the fingerprints of stored jobs count among them."""
     partitions: dict[str, Partitions]
     """By name, for the files of a Delta table."""
+    tables: list[Delta]
+    """Those that the source takes whole."""
 
 
 def data_files(location: Location, locate: Callable[[str], Location]) -> DataFiles:
     """The file at `location`, else the files below it, else what it matches as a glob."""
-    refusal, logged = None, dict[str, Partitions]()
+    refusal, tables = None, list[Delta]()
     try:
-        found = _below(location, logged)
+        found = _below(location, tables)
     except RefusedError as error:
         found, refusal = [], error
     if not found:
-        matched = (file for match in location.matches() for file in _below(match, logged))
+        matched = (file for match in location.matches() for file in _below(match, tables))
         found = list({file.name: file for file in matched}.values())
+    logged = {file.name: values for table in tables for file, values in table.files}
     if [file.name for file in found] != [location.name]:
         found = _still_live(found, location, logged, locate)
     if not found and refusal is not None:
@@ -49,14 +54,17 @@ def data_files(location: Location, locate: Callable[[str], Location]) -> DataFil
     named = set(_parts(location))
     files, stamped = [], []
     for file in found:
-        markers = [part for part in _parts(file) if part not in named and _MARKER.fullmatch(part)]
+        parts = _parts(file) if _MAY_BE_MARKER.search(file.name) else ()
+        markers = [part for part in parts if part not in named and _MARKER.fullmatch(part)]
         if not markers:
             files.append(file)
         if not markers or (
             file.pin.size == 0 and (isinstance(file, LocalPath) or not markers[0].startswith("_"))
         ):
             stamped.append(file)
-    return DataFiles(files, stamped, logged)
+    return DataFiles(
+        files, stamped, logged, list({own.folder.name: own for own in tables}.values())
+    )
 
 
 def _still_live(
@@ -66,10 +74,12 @@ def _still_live(
     locate: Callable[[str], Location],
 ) -> list[Location]:
     """Return `files` less those that the log of a table above the source has removed."""
+    root_of = cache(_TABLE_ROOT.fullmatch)
     roots = {
         file.name: root[1]
         for file in files
-        if file.name not in logged and (root := _TABLE_ROOT.fullmatch(file.name))
+        if file.name.endswith(".parquet") and file.name not in logged
+        if (root := root_of(file.name[: max(map(file.name.rfind, "/\\")) + 1]))
     }
     tables = set()
     for name in set(roots.values()):
@@ -80,13 +90,13 @@ def _still_live(
             continue  # it was listed on the way down
         with suppress(RefusedError, ForbiddenError):
             folder = locate(name)
-            if (live := live_files(folder, folder.entries())) is not None:
+            if (table := delta_in(folder, folder.entries())) is not None:
                 tables.add(name)
-                logged |= {file.name: values for file, values in live}
+                logged |= {file.name: values for file, values in table.files}
     return [file for file in files if file.name in logged or roots.get(file.name) not in tables]
 
 
-def _below(location: Location, logged: dict[str, Partitions]) -> list[Location]:
+def _below(location: Location, tables: list[Delta]) -> list[Location]:
     try:
         file = location.pinned()
     except RefusedError:
@@ -99,12 +109,12 @@ def _below(location: Location, logged: dict[str, Partitions]) -> list[Location]:
         # Some tools mark a folder on S3 with an empty object of the same name.
         if not (names := _entries(location, optional=file is not None)):
             return [] if file is None else [file]
-    if (live := live_files(location, names)) is not None:
-        logged |= {file.name: values for file, values in live}
-        return [file for file, _ in live]
+    if (table := delta_in(location, names)) is not None:
+        tables.append(table)
+        return [file for file, _ in table.files]
     # Writers leave markers and checksums such as _SUCCESS and .part.crc beside the data.
-    visible = (name for name in names if not name.startswith(("_", ".")))
-    return [file for name in visible for file in _below(location.child(name), logged)]
+    visible = [name for name in names if not name.startswith(("_", "."))]
+    return [file for child in location.children(visible) for file in _below(child, tables)]
 
 
 def _entries(location: Location, optional: bool) -> list[str]:

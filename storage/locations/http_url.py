@@ -10,7 +10,6 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from email.utils import mktime_tz, parsedate_tz
 from functools import lru_cache
 from typing import TypeVar
 from urllib.parse import quote
@@ -27,7 +26,7 @@ from rowfit.storage.locations.remote import (
     Remote,
     gunzipped,
 )
-from rowfit.storage.locations.version import Version, changed
+from rowfit.storage.locations.version import Version, changed, http_seconds
 from rowfit.storage.source import Span
 
 T = TypeVar("T")
@@ -60,6 +59,10 @@ class HttpUrl(Remote):
             return str(httpx.URL(self.url).copy_with(userinfo=b""))
         except httpx.InvalidURL:
             raise SourceError("the source is not a valid URL; check its host and port") from None
+
+    @property
+    def asked(self) -> str:
+        return self.query
 
     def child(self, key: str) -> HttpUrl:
         return replace(self, url=f"{self.url.rstrip('/')}/{quote(key)}", version=None)
@@ -132,7 +135,7 @@ class HttpUrl(Remote):
             int(size) if size.isdecimal() and not codings else None,
             tag,
             modified,
-            fresh=(at := _seconds(modified)) is not None and abs(_now(response) - at) < 2,
+            fresh=(at := http_seconds(modified)) is not None and abs(_now(response) - at) < 2,
         )
         return Answer(version, blocks, partial, bool(codings))
 
@@ -171,16 +174,9 @@ def _retry_after(response: httpx.Response) -> float:
     text = response.headers.get("retry-after", "")
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?", text):
         return float(text)
-    return 0 if (until := _seconds(text)) is None else max(0, until - _now(response))
+    return 0 if (until := http_seconds(text)) is None else max(0, until - _now(response))
 
 
 def _now(response: httpx.Response) -> float:
     """By the server's clock, which need not agree with ours."""
-    return _seconds(response.headers.get("date")) or time.time()
-
-
-def _seconds(date: str | None) -> float | None:
-    try:
-        return None if (parts := parsedate_tz(date or "")) is None else mktime_tz(parts)
-    except (ValueError, OverflowError):
-        return None
+    return http_seconds(response.headers.get("date")) or time.time()

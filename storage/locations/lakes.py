@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import re
 import shutil
 import tempfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -23,6 +25,15 @@ _HARMLESS = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidenin
 _EXPORT = "Export its current rows as Parquet, or give rowfit.fit an Arrow stream of them"
 
 
+@dataclass(frozen=True)
+class Delta:
+    folder: Location
+    identity: str
+    version: int
+    files: list[tuple[Location, Partitions]]
+    """Those that count in this version."""
+
+
 def refuse_unread(folder: Location, names: Sequence[str]) -> None:
     """Raise if `folder`, whose entries are `names`, is a table whose log rowfit does not read."""
     if ".hoodie" in names:
@@ -34,18 +45,41 @@ def refuse_unread(folder: Location, names: Sequence[str]) -> None:
         raise _refusal(folder, "an Iceberg table")
 
 
-def live_files(folder: Location, names: Sequence[str]) -> list[tuple[Location, Partitions]] | None:
-    """Return the files of the table in `folder`, or None if it is just a folder."""
+def delta_in(folder: Location, names: Sequence[str]) -> Delta | None:
+    """Return the table in `folder`, or None if it is just a folder."""
     refuse_unread(folder, names)
     if _LOG not in names:
         return None
     log = folder.child(_LOG)
     if not (entries := [found for name in log.entries() if (found := _ENTRY.fullmatch(name))]):
         return None
-    return [
-        (_listed_file(folder, action["path"]), _partitions(action))
-        for action in sorted(_added(folder, log, entries), key=lambda action: action["path"])
-    ]
+    identity, version, added = _read_log(folder, log, entries)
+    files = []
+    for action in sorted(added, key=lambda action: action["path"]):
+        if (file := _listed_file(folder, action["path"])) is None:
+            raise _not_in(folder, action["path"])
+        files.append((file, _partitions(action)))
+    return Delta(folder, identity, version, files)
+
+
+def commit_of(folder: Location, version: int) -> tuple[list[tuple[Location, Partitions]], bool]:
+    """Return the files in which a version wrote new rows, and whether it removed any rows.
+
+    Raise FileNotFoundError if its log or one of those files has been cleaned up.
+    """
+    if (found := folder.child(_LOG).child(f"{version:020}.json").whole()) is None:
+        raise FileNotFoundError
+    actions = [json.loads(line) for line in found.data.tobytes().splitlines() if line.strip()]
+    added, removed = (
+        [own for action in actions if (own := action.get(kind)) and own["dataChange"]]
+        for kind in ("add", "remove")
+    )
+    files = []
+    for own in () if removed else added:
+        if (file := _listed_file(folder, own["path"])) is None:
+            raise FileNotFoundError
+        files.append((file, {k: v or "" for k, v in own["partitionValues"].items()}))
+    return files, bool(removed)
 
 
 def _refusal(folder: Location, what: str) -> FormatError:
@@ -55,8 +89,13 @@ def _refusal(folder: Location, what: str) -> FormatError:
     )
 
 
-def _added(folder: Location, log: Location, entries: list[re.Match[str]]) -> list[dict[str, Any]]:
-    """deltalake reads a copy of the log, so that it reaches nothing that the source may not."""
+def _read_log(
+    folder: Location, log: Location, entries: list[re.Match[str]]
+) -> tuple[str, int, list[dict[str, Any]]]:
+    """Return the table's id, its version, and the actions that added its files.
+
+    deltalake reads a copy of the log, so that it reaches nothing that the source may not.
+    """
     try:
         import deltalake
     except ImportError:
@@ -82,7 +121,8 @@ def _added(folder: Location, log: Location, entries: list[re.Match[str]]) -> lis
             if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
                 features.add("columnMapping")
             if not features:
-                return list(pa.table(table.get_add_actions(flatten=True)).to_pylist())
+                added = pa.table(table.get_add_actions(flatten=True)).to_pylist()
+                return str(table.metadata().id), table.version(), added
         except Exception as error:  # it raises its own, and built-in, exceptions
             reason = str(error).partition("\n")[0].replace(scratch, folder.name)
             raise SourceError(f"cannot read the Delta log of {folder.name}: {reason}") from None
@@ -92,14 +132,20 @@ def _added(folder: Location, log: Location, entries: list[re.Match[str]]) -> lis
     )
 
 
-def _listed_file(folder: Location, path: str) -> Location:
+def _listed_file(folder: Location, path: str) -> Location | None:
     path = unquote(path)
     outside = re.match(r"[/\\]|[a-zA-Z][a-zA-Z0-9+.-]*:[/\\]", path) or ".." in re.split(
         r"[/\\]", path
     )
-    if outside or (file := folder.child(path).pinned()) is None:
-        raise SourceError(f"the Delta log of {folder.name} lists {path!r}, which is not in it")
-    return file
+    if outside:
+        raise _not_in(folder, path)
+    return folder.child(path).pinned()
+
+
+def _not_in(folder: Location, path: str) -> SourceError:
+    return SourceError(
+        f"the Delta log of {folder.name} lists {unquote(path)!r}, which is not in it"
+    )
 
 
 def _partitions(action: dict[str, Any]) -> Partitions:

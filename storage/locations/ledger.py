@@ -23,8 +23,10 @@ _MOST_PINS = 64  # each may hold a temporary copy open
 class Ledger:
     """Threads share it. A worker gets an empty one, whose `sightings` go back to `check`."""
 
-    def __init__(self, started: int | None = None) -> None:
-        """`started` is given on a worker: when the fit opened the store."""
+    def __init__(self, started: int | None = None, growing: bool = False) -> None:
+        """`started` is given on a worker: when the fit opened the store. In a `growing` store, a
+        chunk may be written again with more rows."""
+        self._growing = growing
         self._started = started or time.time_ns()
         self._marks: dict[int, tuple[int, int | None]] = {}
         self._sightings: list[Sighting] | None = None if started is None else []
@@ -33,7 +35,7 @@ class Ledger:
         self._pinning = [threading.Lock() for _ in range(16)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Ledger, (self._started,)
+        return Ledger, (self._started, self._growing)
 
     def whole(self, location: Location) -> Whole | None:
         found = location.whole()
@@ -68,6 +70,8 @@ class Ledger:
                     self._marks.setdefault(hash(name), now)
 
     def _note(self, name: str, version: Version | None) -> None:
+        if self._growing:
+            return
         sighting: Sighting = (name, None, None)
         if version is not None:
             at_rest = version.at_rest_since(self._started)

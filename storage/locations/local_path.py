@@ -6,13 +6,14 @@ import glob
 import io
 import os
 import platform
-import time
+import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from time import time_ns
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 
@@ -31,7 +32,8 @@ class _DiskVersion(Version):
     host: str = ""
     inode: int = 0
     inode_changed: int = 0
-    seen: int = field(default_factory=time.time_ns, compare=False)
+    seen: int = field(default_factory=time_ns, compare=False)
+    may_grow: bool = False
 
     @classmethod
     def of(cls, status: os.stat_result) -> _DiskVersion:
@@ -44,10 +46,17 @@ class _DiskVersion(Version):
             inode_changed=status.st_ctime_ns,
         )
 
+    @property
+    def time(self) -> float:
+        return int(self.modified or 0) / 1e9
+
     def at_rest_since(self, nanoseconds: int) -> bool:
         return self.inode_changed < nanoseconds - _CLOCK_SLACK_NANOSECONDS
 
     def contradicts(self, later: Version) -> bool:
+        if self.may_grow and isinstance(later, _DiskVersion):
+            replaced = self.host == later.host and self.inode != later.inode
+            return replaced or (later.size or 0) < (self.size or 0)
         if not isinstance(later, _DiskVersion) or self.size != later.size:
             return True
         if self.stamp != later.stamp:
@@ -68,12 +77,28 @@ class LocalPath(Location):
     roots: tuple[str, ...] | None = None
     version: Version | None = None
 
+    is_written_in_place: ClassVar[bool] = True
+
     @property
     def name(self) -> str:
         return self.path
 
     def child(self, key: str) -> LocalPath:
         return LocalPath(str(Path(self.path, key)), self.roots)
+
+    def children(self, names: list[str]) -> Iterator[LocalPath]:
+        """What is no link lies below the same root as its folder, so it needs no resolving."""
+        folder = f"{Path(self.path, '_')}"[:-1]
+        for name in names:
+            version = None
+            with suppress(OSError):
+                if stat.S_ISREG((status := os.lstat(folder + name)).st_mode):
+                    version = _DiskVersion.of(status)
+            yield LocalPath(folder + name, self.roots, version)
+
+    def growing(self) -> LocalPath:
+        assert isinstance(self.version, _DiskVersion)
+        return replace(self, version=replace(self.version, may_grow=True))
 
     def resolved(self) -> Path:
         with self._reading():
@@ -115,7 +140,7 @@ class LocalPath(Location):
     def entries(self) -> list[str]:
         real = self.resolved()
         with self._reading():
-            return sorted(entry.name for entry in real.iterdir()) if real.is_dir() else []
+            return sorted(os.listdir(real)) if real.is_dir() else []  # noqa: PTH208 (it is slow)
 
     def matches(self) -> list[LocalPath]:
         with self._reading():

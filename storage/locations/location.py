@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import BinaryIO, Self
+from typing import BinaryIO, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +38,8 @@ class Location(ABC):
 
     version: Version | None
     """Set once pinned."""
+    is_written_in_place: ClassVar[bool] = False
+    """Whether a file can be seen before it is whole."""
 
     @property
     @abstractmethod
@@ -65,6 +68,19 @@ class Location(ABC):
     @abstractmethod
     def entries(self) -> list[str]:
         """The names directly inside this folder, sorted; none where there is no listing."""
+
+    @property
+    def asked(self) -> str:
+        """A URL's query, which `name` leaves out."""
+        return ""
+
+    def growing(self) -> Self:
+        """This pinned file, which may now be appended to while it is read, where that can be."""
+        return self
+
+    def children(self, names: list[str]) -> Iterator[Self]:
+        """Each may be pinned already, where that is quicker."""
+        return map(self.child, names)
 
     def matches(self) -> list[Self]:
         """What this path matches as a glob, sorted by path; none if it is not a glob."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
+from email.utils import mktime_tz, parsedate_tz
 
 from rowfit.core.errors import SourceError
 
@@ -31,6 +34,13 @@ class Version:
         """Equal for the same file, whichever process asks and whenever."""
         return self.stamp if self.tag or self.modified else f"{self.stamp}:{self.digest}"
 
+    @property
+    def time(self) -> float | None:
+        """When it was last written, in seconds since 1970."""
+        with suppress(ValueError):
+            return datetime.fromisoformat(self.modified or "").timestamp()
+        return http_seconds(self.modified)
+
     def contradicts(self, later: Version) -> bool:
         """Whether `later` is of other content. Uploading the same content again keeps an ETag."""
         pairs: list[tuple[object, object]] = [(self.size, later.size), (self.digest, later.digest)]
@@ -52,6 +62,13 @@ class Version:
         """Whether the file was written again, even if with the same content."""
         known = self.modified is not None and later.modified is not None and not self.fresh
         return known and self.modified != later.modified
+
+
+def http_seconds(date: str | None) -> float | None:
+    try:
+        return None if (parts := parsedate_tz(date or "")) is None else mktime_tz(parts)
+    except (ValueError, OverflowError):
+        return None
 
 
 def changed(name: str) -> SourceError:

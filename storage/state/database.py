@@ -25,6 +25,7 @@ from rowfit.storage.state.statements import (
     SCHEMA,
     Statement,
     delete_model,
+    head_label,
     job_label,
     journal_label,
     key_label,
@@ -117,27 +118,33 @@ class Database:
     def model_names(self) -> list[str]:
         return [name for (name,) in self._select("the models", "SELECT name FROM models")]
 
-    def read_model(self, name: str) -> tuple[str, int, Record, list[Record]]:
-        """A model's id, its snapshot with its position, and the journal records after it."""
+    def read_head(self, name: str) -> tuple[str, int, int, dict[str, Any] | None]:
+        """A model's id, the positions of its snapshot and of its last change, and its versions."""
         what = f'model "{name}"'
-        query = "SELECT id, models.position, heads.position, record FROM models, heads"
+        query = "SELECT id, models.position, heads.position, versions FROM models, heads"
         found = self._select(what, f"{query} WHERE name = ? AND model = name", name)
         if not (found and all(isinstance(number, int) for number in found[0][1:3])):
-            raise StorageError(f"the head record of {what} is damaged")
-        identity, position, head, data = found[0]
-        snapshot = from_bytes(self._joined(name, position, data), snapshot_label(name, position))
-        rows = dict(
-            self._select(what, "SELECT position, record FROM journal WHERE model = ?", name)
-        )
-        journal = []
-        for number in range(position + 1, max(head, position + len(rows)) + 1):
-            if number not in rows:
-                raise StorageError(f"the {journal_label(name, number)} is missing")
-            data = self._joined(name, number, rows[number])
-            journal.append(from_bytes(data, journal_label(name, number)))
-        return identity, position, snapshot, journal
+            raise StorageError(f"the {head_label(name)} is damaged")
+        identity, base, head, data = found[0]
+        query = "SELECT count(*) FROM journal WHERE model = ? AND position > ?"
+        head = max(head, base + self._select(what, query, name, base)[0][0])
+        return identity, base, head, data and from_bytes(data, head_label(name)).document
 
-    def _joined(self, name: str, position: int, first: object) -> object:
+    def read_state(self, name: str, base: int, last: int) -> tuple[Record, list[Record], int]:
+        """The snapshot at `base`, the journal records up to `last`, and the bytes of all."""
+        records, size = [], 0
+        for position in range(base, last + 1):
+            table, label = (
+                ("snapshots", snapshot_label) if position == base else ("journal", journal_label)
+            )
+            query = f"SELECT record FROM {table} WHERE model = ? AND position = ?"
+            if not (found := self._select(f'model "{name}"', query, name, position)):
+                raise StorageError(f"the {label(name, position)} is missing")
+            size += len(data := self._joined(name, position, found[0][0]))
+            records.append(from_bytes(data, label(name, position)))
+        return records[0], records[1:], size
+
+    def _joined(self, name: str, position: int, first: object) -> bytes:
         """A record's first part with the others. Its checksum shows if one is missing."""
         query = "SELECT data FROM parts WHERE model = ? AND position = ? ORDER BY start"
         parts = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from rowfit.storage.state.record import Record, to_bytes
@@ -27,6 +28,15 @@ SCHEMA = (
     CREATE TABLE parts (
         model TEXT NOT NULL, position INTEGER NOT NULL, start INTEGER NOT NULL, data BLOB NOT NULL,
         PRIMARY KEY (model, position, start));
+    CREATE TABLE snapshots (
+        model TEXT NOT NULL, position INTEGER NOT NULL, record BLOB NOT NULL,
+        PRIMARY KEY (model, position));
+    INSERT INTO snapshots SELECT name, position, record FROM models;
+    ALTER TABLE models RENAME TO first_models;
+    CREATE TABLE models (name TEXT PRIMARY KEY, id TEXT NOT NULL, position INTEGER NOT NULL);
+    INSERT INTO models SELECT name, id, position FROM first_models;
+    DROP TABLE first_models;
+    ALTER TABLE heads ADD COLUMN versions BLOB;
     """,
 )
 """Script n takes a data folder from format version n to n + 1."""
@@ -37,24 +47,18 @@ PART_BYTES = 64 << 20
 
 
 def put_snapshot(name: str, identity: str, position: int, record: Record) -> list[Statement]:
-    """A model as of change number `position`. It replaces the model's journal."""
+    """A model as of change number `position`. Its journal goes on from there."""
     data, rest = _split(name, position, to_bytes(record, snapshot_label(name, position)))
     return [
-        ("DELETE FROM journal WHERE model = ?", (name,)),
-        ("DELETE FROM parts WHERE model = ?", (name,)),
-        ("INSERT OR REPLACE INTO models VALUES (?, ?, ?, ?)", (name, identity, position, data)),
+        ("INSERT OR REPLACE INTO models VALUES (?, ?, ?)", (name, identity, position)),
+        ("INSERT INTO snapshots VALUES (?, ?, ?)", (name, position, data)),
         *rest,
-        _put_head(name, position),
     ]
 
 
 def put_journal(name: str, position: int, record: Record) -> list[Statement]:
     data, rest = _split(name, position, to_bytes(record, journal_label(name, position)))
-    return [
-        ("INSERT INTO journal VALUES (?, ?, ?)", (name, position, data)),
-        *rest,
-        _put_head(name, position),
-    ]
+    return [("INSERT INTO journal VALUES (?, ?, ?)", (name, position, data)), *rest]
 
 
 def _split(name: str, position: int, data: bytes) -> tuple[memoryview, list[Statement]]:
@@ -66,19 +70,26 @@ def _split(name: str, position: int, data: bytes) -> tuple[memoryview, list[Stat
     ]
 
 
-def _put_head(name: str, position: int) -> Statement:
-    """Where the journal ends, so that the loss of its last records shows."""
-    return "INSERT OR REPLACE INTO heads VALUES (?, ?)", (name, position)
+def put_head(name: str, position: int, versions: dict[str, Any]) -> Statement:
+    """Where the journal ends, so that the loss of its last records shows; and the states kept."""
+    data = to_bytes(Record(versions), head_label(name))
+    return "INSERT OR REPLACE INTO heads VALUES (?, ?, ?)", (name, position, data)
+
+
+def delete_states(name: str, first: int, last: int) -> list[Statement]:
+    """The snapshots and journal records at these positions, both included."""
+    return [
+        (f"DELETE FROM {table} WHERE model = ? AND position BETWEEN ? AND ?", (name, first, last))
+        for table in ("snapshots", "journal", "parts")
+    ]
 
 
 def delete_model(name: str) -> list[Statement]:
     """All but its keys, which may be too many to delete at once on a full disk."""
     return [
         ("DELETE FROM models WHERE name = ?", (name,)),
-        *(
-            (f"DELETE FROM {table} WHERE model = ?", (name,))
-            for table in ("heads", "journal", "parts")
-        ),
+        ("DELETE FROM heads WHERE model = ?", (name,)),
+        *delete_states(name, 0, 2**63 - 1),
     ]
 
 
@@ -102,6 +113,15 @@ def put_job(identity: str, job: dict[str, Any]) -> Statement:
 
 def delete_job(identity: str) -> Statement:
     return "DELETE FROM jobs WHERE id = ?", (identity,)
+
+
+def size_of(statements: Sequence[Statement]) -> int:
+    blobs = (value for _, values in statements for value in values)
+    return sum(len(blob) for blob in blobs if isinstance(blob, bytes | memoryview))
+
+
+def head_label(name: str) -> str:
+    return f'head record of model "{name}"'
 
 
 def snapshot_label(name: str, position: int) -> str:

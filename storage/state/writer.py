@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 
 from rowfit.core.errors import OutcomeUnknownError, StorageError
 from rowfit.storage.state.reserve import LEAST_FREE_BYTES, Reserve
-from rowfit.storage.state.statements import FORMAT_VERSION, Statement, delete_keys
+from rowfit.storage.state.statements import FORMAT_VERSION, Statement, delete_keys, size_of
 
 _FAILURES = (sqlite3.Error, OverflowError, MemoryError)
 # A commit that fails in one of these ways has not logged its last page.
@@ -46,12 +46,12 @@ class Writer:
                 if self.in_doubt:
                     self._overwrite_log()
                 self.failure = f"cannot write to the data folder: {str(error) or 'out of memory'}"
-                self._needed_bytes = _size(statements) if _is_full(error) else 0
+                self._needed_bytes = size_of(statements) if _is_full(error) else 0
                 if self.in_doubt & models:
                     raise OutcomeUnknownError(self.failure) from None
                 raise StorageError(f"{self.failure}; nothing was changed") from None
             self.failure = None
-            self._reserve.note_written(_size(statements))
+            self._reserve.note_written(size_of(statements))
 
     def write_freeing(self, models: set[str], statements: Sequence[Statement]) -> None:
         """As `write`, for statements that delete: they may use the reserve."""
@@ -152,8 +152,3 @@ class Writer:
 
 def _is_full(error: Exception) -> bool:
     return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-
-
-def _size(statements: Sequence[Statement]) -> int:
-    blobs = (value for _, values in statements for value in values)
-    return sum(len(blob) for blob in blobs if isinstance(blob, bytes | memoryview))

@@ -67,6 +67,31 @@ class ZarrArray:
             last = self._last = (first, *self._read(first, min(first + height, self.shape[0])))
         return last[1][start - first : stop - first], last[2] if start == first else 0
 
+    def filled(self, start: int, resized: float) -> bool:
+        """Whether the rows from `start` have all been written, given when the shape was.
+
+        A chunk that is no newer may be the one that the writer has yet to add rows to. It then
+        ends in the fill value, and only the last such chunk can be that one.
+        """
+        array, rows, height = self._open(self._store()), self.shape[0], self.outer[0]
+        for top in reversed(range(start - start % height, rows, height)):
+            times = []
+            for key, corner in self._objects(array, top, top + 1):
+                if (file := self.node.location.child(key).pinned()) is None:
+                    return False
+                times.append(file.pin.time or resized)
+                across = (
+                    slice(at, at + n) for at, n in zip(corner[1:], self.outer[1:], strict=True)
+                )
+                if times[-1] <= resized:
+                    row = min(rows, top + height) - 1
+                    last = np.asarray(array[(slice(row, row + 1), *across)])
+                    if ((last == (array.fill_value or last.dtype.type())) | (last != last)).all():
+                        return False
+            if max(times) < resized:
+                break
+        return True
+
     def _store(self) -> LocationStore:
         sharded = "sharding_indexed" in str(self.node.metadata.get("codecs"))
         return LocationStore(self.node.location, self._ledger, sharded)

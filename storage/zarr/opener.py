@@ -19,10 +19,21 @@ STORE_FORMAT = 1
 class Opener:
     """Opens arrays under one set of rules, and remembers them to describe the source."""
 
-    def __init__(self, max_chunk_bytes: int, strict: bool) -> None:
+    def __init__(self, max_chunk_bytes: int, strict: bool, growing: bool = False) -> None:
         self.max_chunk_bytes, self._strict = max_chunk_bytes, strict
         self.opened: list[ZarrArray] = []
-        self.ledger = Ledger()
+        self.ledger, self._growing = Ledger(growing=growing), growing
+        self.by_row: list[ZarrArray] = []
+        self.uneven = False
+
+    def line_up(self, *arrays: RowArray | None) -> None:
+        """Note the arrays that have an entry for each row. In a growing store some may be ahead of
+        the others, and are cut."""
+        found = [array for array in arrays if array is not None and array.shape]
+        self.by_row = [array for array in found if isinstance(array, ZarrArray)]
+        self.uneven = len(lengths := {array.shape[0] for array in found}) > 1
+        for array in found if self._growing else ():
+            array.shape = (min(lengths), *array.shape[1:])
 
     def array(self, node: Node) -> ZarrArray:
         if not node.is_array:

@@ -40,6 +40,7 @@ class ZarrTable(ChunkedSource):
                 "for a matrix give a and b, not target; for a store that cannot be listed, "
                 "name the features"
             )
+        opener.line_up(*self._columns.values())
         first = next(iter(self._columns.values()))
         for array in self._columns.values():
             if len(array.shape) != 1 or array.dtype.kind not in "biufUSTOMm":

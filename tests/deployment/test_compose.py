@@ -145,7 +145,12 @@ def stack(base_image, tmp_path_factory):
         ".venv*", ".git", ".env", ".*_cache", "build", "data", "*.egg-info"
     )
     shutil.copytree(ROOT, folder, ignore=ignored)
-    wanted = ("-c", folder / "constraints.txt", "setuptools", f"{folder}[delta,readstat,s3,xlsx]")
+    wanted = (
+        "-c",
+        folder / "constraints.txt",
+        "setuptools",
+        f"{folder}[delta,kafka,readstat,s3,xlsx]",
+    )
     call(sys.executable, "-m", "pip", "download", "--dest", folder / "docker/wheels", *wanted)
     stack = Stack(folder, base_image)
     try:

@@ -119,7 +119,10 @@ def test_damaged_records_are_named_and_the_other_models_still_load(own):
         for rows in (2000, 1, 1):
             own.post(model, A[:rows], b[:rows])
     own.kill()
-    for table, where in (("models", "name = 'snapshot'"), ("journal", "model = 'journal'")):
+    for table, where in (
+        ("snapshots", "model = 'snapshot' AND position = 1"),
+        ("journal", "model = 'journal'"),
+    ):
         rowid, record = own.sql(f"SELECT rowid, record FROM {table} WHERE {where}")[0]
         flipped = record[:-9] + bytes([record[-9] ^ 1]) + record[-8:]
         own.sql(f"UPDATE {table} SET record = ? WHERE rowid = ?", (flipped, rowid))
@@ -198,16 +201,17 @@ def test_a_record_in_several_parts_is_read_whole_and_a_lost_part_shows(tmp_path,
     first, second = Record({}, {"A": A}), Record({}, {"b": b})
     with closing(Database(tmp_path, 1)) as store:
         store.commit("m", statements.put_snapshot("m", "id", 0, Record({}, {"A": A + 1, "b": b})))
+        store.commit("m", statements.delete_states("m", 0, 0))
         store.commit("m", statements.put_snapshot("m", "id", 0, first))
         store.commit("m", statements.put_journal("m", 1, second))
-        _, _, snapshot, (entry,) = store.read_model("m")
+        snapshot, (entry,), _ = store.read_state("m", 0, 1)
         assert (snapshot.arrays["A"].tolist(), entry.arrays["b"].tolist()) == (
             A.tolist(),
             b.tolist(),
         )
         store.commit("m", [("DELETE FROM parts WHERE position = 1 AND start = 2000", ())])
         with pytest.raises(StorageError, match=r"journal record 1 .* is damaged"):
-            store.read_model("m")
+            store.read_state("m", 0, 1)
 
 
 def test_callers_that_wait_together_are_served_as_one_group():

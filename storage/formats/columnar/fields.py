@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,6 +13,7 @@ import orjson
 import pyarrow as pa
 
 from rowfit.core.batch import LabelType
+from rowfit.core.skipping import MOST_REASONS, Skipped
 from rowfit.storage.cells.columns import Cells, Labels, Numbers, from_objects
 from rowfit.storage.cells.messages import Places
 from rowfit.storage.cells.names import wanted
@@ -23,6 +25,8 @@ from rowfit.storage.table import Table
 # rowfit's own client says these of a field, or of the schema.
 UNIT, LABEL_TYPE, RESPELLED = b"rowfit.unit", b"rowfit.label_type", b"rowfit.respelled"
 NOTES, MATRIX_LABELS, FOLDERS = b"rowfit.notes", b"rowfit.matrix_labels", b"rowfit.folders"
+SKIPPED = b"rowfit.skipped"
+"""How many bad rows the client left out, and then the first reasons."""
 
 _PANDAS_SPANS = ("pandas.period", "pandas.interval")
 
@@ -85,6 +89,10 @@ def tables(
     """Yield the batches in tables of bounded size. `where` names the first row."""
     said, used = schema.metadata or {}, wanted(schema.names, hint)
     step, first = rows_per_batch(8 * max(len(used), 8)), int(where.numbers)
+    if (skipped := _texts(said, SKIPPED)) and re.fullmatch("[0-9]{1,12}", skipped[0]):
+        table = Table(schema.names, {}, 0, options)
+        table.skipped = Skipped(int(skipped[0]), skipped[1 : 1 + MOST_REASONS])
+        yield table
     for batch in _gathered(iter(batches), step):
         # Arrow trusts the offsets in a file, and would read out of bounds on bad ones.
         arrays = {i: batch.column(i) for i in used}

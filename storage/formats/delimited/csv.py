@@ -18,6 +18,7 @@ from pyarrow import csv
 
 from rowfit.core.batch import Ints
 from rowfit.core.errors import DataError
+from rowfit.core.skipping import NONE_SKIPPED
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import Cells, to_numpy
 from rowfit.storage.cells.messages import Places, decoding, place
@@ -35,6 +36,7 @@ from rowfit.storage.formats.delimited.records import (
     Records,
     cut,
     open_lines,
+    stray_value,
     with_plain_quotes,
     with_width,
 )
@@ -81,11 +83,12 @@ class _Parser(Parser):
 
     @property
     def dialect(self) -> Any:
-        return self._finder.state
+        return self._finder.state if self._layout else None
 
     def resumed(self, dialect: Any) -> Self:
         parser = copy.copy(self)
-        parser._finder = self._finder.resumed(dialect)
+        if self._layout:
+            parser._finder = self._finder.resumed(dialect)
         return parser
 
     def open_lines(self, block: bytes) -> int:
@@ -175,16 +178,25 @@ class _Parser(Parser):
 
     def _converted(self, found: Records, layout: _Layout, commas: bool, has_na: bool) -> Table:
         delimiter, label, count = self._delimiter, self.content.label, len(layout.used)
+        skips, skipped = self.request.skips_bad_rows, NONE_SKIPPED
         try:
             arrays = _parse(found, delimiter, layout, self._markers)
-        except ValueError:
-            found = with_width(found, delimiter, layout.width, layout.needed, label)
+            _check_empty(layout.spacers, arrays[count:], found, label)
+        except ValueError:  # a DataError is one too
+            shape = layout.width, layout.needed, layout.spacers if skips else []
+            found, skipped = with_width(found, delimiter, *shape, label)
+            if skipped.count and not skips:
+                raise DataError(skipped.reasons[0]) from None
+            if not len(found):
+                (table := self._header(layout)).skipped = skipped
+                return table
             with decoding(self.content.name, "delimited text"):
                 arrays = _parse(found, delimiter, layout, self._markers)
-        for position, array in zip(layout.spacers, arrays[count:], strict=True):
-            _check_empty(array, position, found, label)
+            _check_empty(layout.spacers, arrays[count:], found, label)
         marks = self._finder.marks(arrays[:count], commas=commas)
-        return self._table(layout, arrays[:count], len(found), found.lines, marks, has_na)
+        table = self._table(layout, arrays[:count], len(found), found.lines, marks, has_na)
+        table.skipped = skipped
+        return table
 
     def _scanned(self, block: bytes, line: int, layout: _Layout, kinds: Kinds) -> Table | None:
         """Return the batch that the general route would, or None if the block needs that route."""
@@ -264,12 +276,11 @@ def _parse(found: Records, delimiter: str, layout: _Layout, markers: Sequence[st
     return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
 
 
-def _check_empty(array: Any, position: int, found: Records, label: str | None) -> None:
-    if array.null_count < len(array):
-        filled = to_numpy(pc.binary_length(pc.ascii_trim_whitespace(array))) > 0
-        filled &= to_numpy(array.is_valid())
-        if filled.any():
-            raise DataError(
-                f"{place('line', int(found.lines[filled.argmax()]), label)} has a value in cell "
-                f"{position + 1:,}, where the table has no column; fix it, or name the column"
-            )
+def _check_empty(spacers: list[int], arrays: list[Any], found: Records, label: str | None) -> None:
+    for position, array in zip(spacers, arrays, strict=True):
+        if array.null_count < len(array):
+            filled = to_numpy(pc.binary_length(pc.ascii_trim_whitespace(array))) > 0
+            filled &= to_numpy(array.is_valid())
+            if filled.any():
+                line = place("line", int(found.lines[filled.argmax()]), label)
+                raise DataError(f"{line} {stray_value(position)}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Ints
-from rowfit.core.errors import DataError
+from rowfit.core.skipping import MOST_REASONS, Skipped
 from rowfit.storage.cells.columns import to_arrow, to_numpy
 from rowfit.storage.cells.messages import place
 from rowfit.storage.cells.words import matches
@@ -121,24 +122,38 @@ def _may_be_blank(block: bytes, ends: Ints, delimiter: str) -> NDArray[np.bool_]
 
 
 def with_width(
-    found: Records, delimiter: str, width: int, needed: int, label: str | None
-) -> Records:
-    """Add or remove empty cells at the ends of records. Any other misfit is an error."""
-    widths = found.widths(delimiter)
-    texts = found.array.to_pylist()
-    mark = delimiter.encode()
-    for i in np.flatnonzero(widths != width):
+    found: Records, delimiter: str, width: int, needed: int, spacers: list[int], label: str | None
+) -> tuple[Records, Skipped]:
+    """Add or remove empty cells at the ends of records, and leave out any other misfit.
+
+    `spacers` are cells in which a value is a misfit too.
+    """
+    widths, texts, mark = found.widths(delimiter), found.array.to_pylist(), delimiter.encode()
+    faults: dict[int, str] = {}
+    for i in range(len(texts)) if spacers else np.flatnonzero(widths != width).tolist():
         count = int(widths[i])
         cells = split_cells(texts[i], delimiter)
         if any(cells if count < needed else cells[width:]):
-            raise DataError(
-                f"{place('line', int(found.lines[i]), label)} has {count:,} "
-                f"{'cell' if count == 1 else 'cells'} where the table has {needed:,}; fix it, or "
-                "set read.delimiter, read.skip_rows or read.skip_footer"
+            faults[i] = (
+                f"has {count:,} {'cell' if count == 1 else 'cells'} where the table has "
+                f"{needed:,}; fix it, or set read.delimiter, read.skip_rows or read.skip_footer"
             )
+        elif filled := [j for j in spacers if j < count and cells[j]]:
+            faults[i] = stray_value(filled[0])
         kept = texts[i][:-1].rsplit(mark, max(count - width, 0))[0]
         texts[i] = kept + mark * (width - count) + b"\n"
-    return Records(pa.array(texts, pa.binary()), found.lines)
+    first = islice(faults.items(), MOST_REASONS)
+    reasons = tuple(f"{place('line', int(found.lines[i]), label)} {fault}" for i, fault in first)
+    texts = [text for i, text in enumerate(texts) if i not in faults]
+    fitting = Records(pa.array(texts, pa.binary()), np.delete(found.lines, list(faults)))
+    return fitting, Skipped(len(faults), reasons)
+
+
+def stray_value(position: int) -> str:
+    return (
+        f"has a value in cell {position + 1:,}, where the table has no column; fix it, or name "
+        "the column"
+    )
 
 
 def _strictly_quoted(block: bytes, delimiter: str) -> bool:

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import orjson
 
-from rowfit.storage.cells.messages import Places
+from rowfit.core.errors import DataError
+from rowfit.core.skipping import NONE_SKIPPED, Skipped
+from rowfit.storage.cells.messages import Places, place
 from rowfit.storage.formats.json import syntax as json_text
-from rowfit.storage.formats.json.records import records_table
+from rowfit.storage.formats.json.records import NOT_A_RECORD, records_table
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.formats.text import Parsed
@@ -36,13 +38,25 @@ class _Parser(Parser):
         numbers = line + np.flatnonzero(np.fromiter(map(len, lines), np.int64, len(lines)))
         lines = list(filter(None, lines))
         records = None if json_text.has_long_integer(block) else _strictly(lines)
-        if records is None:
-            pairs = zip(lines, numbers.tolist(), strict=True)
-            records = [json_text.parse(record, number, label) for record, number in pairs]
-        if not records:
+        skipped = NONE_SKIPPED
+        if records is None or (request.skips_bad_rows and not set(map(type, records)) <= {dict}):
+            readable: dict[int, Any] = {}
+            for text, number in zip(lines, numbers.tolist(), strict=True):
+                try:
+                    record = json_text.parse(text, number, label)
+                    if not isinstance(record, dict):
+                        raise DataError(f"{place('line', number, label)} {NOT_A_RECORD}")
+                    readable[number] = record
+                except DataError as error:
+                    if not request.skips_bad_rows:
+                        raise
+                    skipped += Skipped(1, (str(error),))
+            records, numbers = list(readable.values()), np.array(list(readable), np.int64)
+        if not (records or skipped.count):
             return Parsed(None, count)
         where = Places("line", numbers, label)
-        return Parsed(records_table(records, request.options, where, request.columns), count)
+        (table := records_table(records, request.options, where, request.columns)).skipped = skipped
+        return Parsed(table, count)
 
 
 def _strictly(lines: list[bytes]) -> list[Any] | None:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 from rowfit.core.errors import DataError
-from rowfit.storage.cells.columns import Cells, from_objects
+from rowfit.storage.cells.columns import Cells, Column, from_objects
 from rowfit.storage.cells.messages import Places
 from rowfit.storage.cells.names import fold, wanted
 from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.table import Table
+
+NOT_A_RECORD = 'is not an object such as {"x": 1.5, "y": 2}'
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,20 @@ class _Field:
 
     def load(self) -> Cells:
         if len(self.keys) == 1:
-            key = self.keys[0]
-            return from_objects([record.get(key) for record in self.records], self.decimal)
+            found = map(dict.get, self.records, repeat(self.keys[0]))
+            return from_objects(list(found), self.decimal)
         keys = set(self.keys)
         values = [next((r[key] for key in r if key in keys), None) for r in self.records]
         return from_objects(values, self.decimal)
+
+
+@dataclass(frozen=True)
+class _Values:
+    values: list[Any]
+    decimal: str
+
+    def load(self) -> Cells:
+        return from_objects(self.values, self.decimal)
 
 
 def records_table(
@@ -44,11 +55,18 @@ def records_table(
     if not set(map(type, records)) <= {dict}:
         for row, record in enumerate(records):
             if not isinstance(record, dict):
-                raise DataError(f'{where(row)} is not an object such as {{"x": 1.5, "y": 2}}')
-    groups = _spellings(records)
-    names = [str(keys[0]).encode(errors="backslashreplace").decode() for keys in groups]
-    decimal = Marks.of(options).decimal
-    fields = {i: _Field(records, groups[i], decimal) for i in wanted(names, columns)}
+                raise DataError(f"{where(row)} {NOT_A_RECORD}")
+        records = list(map(dict, records))
+    keys, first = list(chain.from_iterable(records)), list(records[0] if records else ())
+    alike = keys == first * len(records)  # the same keys in the same order, as programs write them
+    groups = _spellings(records[:1] if alike else records)
+    names = [str(own[0]).encode(errors="backslashreplace").decode() for own in groups]
+    decimal, used = Marks.of(options).decimal, wanted(names, columns)
+    fields: dict[int, Column] = {i: _Field(records, groups[i], decimal) for i in used}
+    if alike and 2 * len(used) > len(first) and len(records) > 8:
+        values = list(chain.from_iterable(map(dict.values, records)))
+        places = {key: place for place, key in enumerate(first)}
+        fields = {i: _Values(values[places[groups[i][0]] :: len(first)], decimal) for i in used}
     return Table(names, fields, len(records), options, where, open_ended=True)
 
 

@@ -1,0 +1,43 @@
+"""Learn what is new in a source. An increment and its record are learned whole, or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from rowfit.engine.admission import Admit
+from rowfit.engine.fit.driver import fit_source
+from rowfit.engine.fit.progress import Progress
+from rowfit.engine.fit.runner import Runner
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.news import Feed, Increment
+from rowfit.engine.rows.reading import Reading
+from rowfit.engine.rows.sources import refusals_named
+
+
+def look_at(feed: Feed, model: Model) -> Iterator[Increment]:
+    """A method that takes further passes can have them only over an empty model's first rows."""
+    traits = model.method.traits
+    at_once = not model.rows and (traits.needs_estimate or not traits.merges)
+    return feed.look(model.seen, Reading(model.spec, model.schema), at_once)
+
+
+def learn_increment(
+    model: Model,
+    increment: Increment,
+    runners: tuple[Runner, Runner],
+    admit: Admit,
+    report: Callable[[Progress], None] = lambda _: None,
+    interrupted: Callable[[], bool] = lambda: False,
+) -> Model:
+    """Return the model after it, whatever the stop rules say. The second runner is for rows that
+    workers can read."""
+    after = model
+    if increment.open is not None:
+        with refusals_named():
+            opened = replace(increment.open(Reading(model.spec, model.schema)), in_full=True)
+        runner = runners[opened.suits_workers]
+        after = fit_source(model, opened, runner, admit, report, interrupted)
+        after = after.checked_as_stream() if model.rows else after
+    seen = increment.recorded(after.seen)
+    return after if seen is after.seen else after.changed(seen=seen)

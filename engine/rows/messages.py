@@ -1,0 +1,176 @@
+"""A Kafka topic as a feed. A message is a JSON record, or a batch in any format of a body."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby, repeat
+from typing import Any
+
+import orjson
+
+from rowfit.core.errors import DataError, LimitError, SpecError
+from rowfit.core.skipping import Skipped
+from rowfit.engine.limits import Limits
+from rowfit.engine.rows.bodies import FORMATS, Body
+from rowfit.engine.rows.news import Feed, Increment, StoredFeed
+from rowfit.engine.rows.reading import Opened, Reading
+from rowfit.storage.formats.detect import detect_format
+from rowfit.storage.formats.streams import Content, unwrap
+from rowfit.storage.growth.kafka import Taken, Topic, is_topic
+from rowfit.storage.growth.seen import Entry, Seen
+from rowfit.storage.locations.access import Access
+from rowfit.storage.source import Arrays, RawBatch, SequentialSource
+
+_AT_ONCE = 1024  # so that their records stay in the cache
+_NESTED = frozenset((list, dict))
+_OF_BATCHES = ("records", "A", "data")
+_TYPES = {kind: media_type for media_type, kind in FORMATS.items()}
+
+
+def feed_for(
+    source: str, access: Access, limits: Limits, a: str | None, b: str | None, follows: bool
+) -> Feed:
+    if not is_topic(source):
+        return StoredFeed(source, access, a, b)
+    if a is not None or b is not None:
+        raise SpecError("a and b name arrays in a store, and a topic has none")
+    access.check_topic(source)
+    return _TopicFeed(Topic(source), limits, follows)
+
+
+@dataclass(frozen=True)
+class _TopicFeed(Feed):
+    topic: Topic
+    limits: Limits
+    follows: bool
+
+    @property
+    def lag(self) -> int | None:
+        return self.topic.lag
+
+    def close(self) -> None:
+        self.topic.close()
+
+    def look(self, seen: Seen, reading: Reading, at_once: bool) -> Iterator[Increment]:
+        def offset(partition: str) -> int | None:
+            return None if (entry := seen.get(partition)) is None else entry.size
+
+        for taken in self.topic.after(offset, to_end=not self.follows):
+            changes = {name: Entry(self.topic.url, at) for name, at in taken.offsets.items()}
+            yield Increment(partial(self._open, taken), changes)
+
+    def _open(self, taken: Taken, reading: Reading) -> Opened:
+        source = _Messages(taken.messages, reading, self.limits)
+        return Opened(source, notes=taken.notes, portable=False)
+
+
+@dataclass(frozen=True)
+class _Messages(SequentialSource):
+    messages: list[Any]
+    reading: Reading
+    limits: Limits
+
+    def batches(self) -> Iterator[RawBatch]:
+        from rowfit.storage.table import joined_where_alike
+
+        starts = range(0, len(self.messages), _AT_ONCE)
+        parts = (self.messages[start : start + _AT_ONCE] for start in starts)
+        found = (raw for part in parts for raw in _batches(part, self.reading, self.limits))
+        for is_matrix, run in groupby(found, lambda raw: isinstance(raw, Arrays)):
+            alike: Any = run
+            yield from alike if is_matrix else joined_where_alike(alike)
+
+
+def _place(message: Any) -> str:
+    return f"partition {message.partition()}, offset {message.offset():,}"
+
+
+def _batches(messages: list[Any], reading: Reading, limits: Limits) -> Iterator[RawBatch]:
+    """Records that follow each other make one table."""
+    from rowfit.storage.formats.json.records import records_table
+    from rowfit.storage.formats.json.syntax import has_long_integer
+    from rowfit.storage.table import Table
+
+    def table(records: list[Any], own: list[Any]) -> Table:
+        options = reading.spec.read
+        return records_table(records, options, lambda row: _place(own[row]), reading.columns)
+
+    values = [message.value() or b"" for message in messages]
+    parse = _exactly if has_long_integer(b" ".join(values)) else orjson.loads
+    plain = None
+    with suppress(ValueError, TypeError):  # as a rule, all are records with a plain first value
+        records = list(map(parse, values))
+        if _NESTED.isdisjoint(
+            map(type, map(next, map(iter, map(dict.values, records)), repeat([])))
+        ):
+            plain = table(records, messages)
+    if plain is not None and {*plain.names}.isdisjoint(_OF_BATCHES):
+        yield plain
+        return
+    records, own = [], list[Any]()
+    for message, value in zip(messages, values, strict=True):
+        try:
+            record = parse(value)
+        except ValueError:
+            record = _exactly(value) if value[:1] == b"{" else None
+        if type(record) is dict and _is_record(record):
+            records.append(record)
+            own.append(message)
+        elif value:  # else it is a tombstone
+            if records:
+                yield table(records, own)
+                records, own = [], []
+            yield from _of_body(message, value, reading, limits)
+    if records:
+        yield table(records, own)
+
+
+def _exactly(value: bytes) -> Any:
+    """It keeps long ids whole, and takes NaN."""
+    from rowfit.storage.formats.json.syntax import parse
+
+    try:
+        return parse(value, 1, None)
+    except DataError:
+        return None
+
+
+def _is_record(document: dict[str, Any]) -> bool:
+    if not document.keys().isdisjoint(_OF_BATCHES):
+        keys = ("records", "A") + ("data",) * ("columns" in document or "schema" in document)
+        if any(type(document.get(key)) in _NESTED for key in keys):
+            return False
+    return not _NESTED.issuperset(map(type, document.values()))
+
+
+def _of_body(message: Any, value: bytes, reading: Reading, limits: Limits) -> list[RawBatch]:
+    """The header `content-type` names the format, or else the content shows it."""
+    place, headers = _place(message), {k.lower(): v for k, v in message.headers() or ()}
+    try:
+        if not (kind := (headers.get("content-type") or b"").decode(errors="replace")):
+            content, head = unwrap(Content(Body(value, name="it"), limits.max_body_bytes))
+            kind = _TYPES.get(detect_format("it", content.suffix, head, None), "text/csv")
+        body = Body(value, kind, "it")
+        batches = list(body.batches(reading, limits))
+        if body.is_one_line and not any(map(len, batches)):
+            raise DataError("it is neither a JSON record nor a batch of rows")
+    except (DataError, LimitError) as error:
+        if not reading.skips_bad_rows:
+            raise type(error)(f"the message at {place}: {error}") from None
+        from rowfit.storage.table import Table
+
+        (nothing := Table([], {}, 0, reading.spec.read)).skipped = Skipped(
+            1, (f"{place}: {error}",)
+        )
+        return [nothing]
+    return [_named(raw, f"the message at {place}") for raw in batches]
+
+
+def _named(raw: RawBatch, name: str) -> RawBatch:
+    if isinstance(raw, Arrays):
+        return replace(raw, file=name)
+    raw.file = name
+    return raw

@@ -1,0 +1,158 @@
+"""What is new in a source, as increments. Each is learned whole, together with its record."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rowfit.core.errors import SpecError
+from rowfit.engine.rows.reading import Opened, Reading
+from rowfit.engine.rows.sources import Found, files_source, find_source, open_store, refusals_named
+from rowfit.storage.growth.files import FileItem, sort_files
+from rowfit.storage.growth.findings import Findings
+from rowfit.storage.growth.seen import Changes, Entry, Seen
+from rowfit.storage.locations.access import Access
+from rowfit.storage.source import File, IndexedSource, NoRows
+
+_INCREMENT_BYTES, _INCREMENT_FILES = 512 << 20, 2000
+
+
+@dataclass(frozen=True)
+class Increment:
+    open: Callable[[Reading], Opened] | None = None
+    changes: Changes = field(default_factory=dict)
+    troubles: tuple[str, tuple[str, ...]] | None = None
+    """A source, and what the look at it leaves unread."""
+
+    def recorded(self, seen: Seen) -> Seen:
+        return (seen.troubled(*self.troubles) if self.troubles else seen).changed(self.changes)
+
+
+class Feed(ABC):
+    """A source that can be looked at again and again."""
+
+    @abstractmethod
+    def look(self, seen: Seen, reading: Reading, at_once: bool) -> Iterator[Increment]:
+        """Yield what `seen` lacks; if `at_once`, in as few increments as can be."""
+
+    def check(self, must_exist: bool) -> None:  # noqa: B027
+        """Raise if it may not be read."""
+
+    @property
+    def lag(self) -> int | None:
+        return None
+
+    def close(self) -> None:  # noqa: B027 (most hold nothing open)
+        pass
+
+
+@dataclass(frozen=True)
+class StoredFeed(Feed):
+    text: str
+    access: Access
+    a: str | None = None
+    b: str | None = None
+
+    def check(self, must_exist: bool) -> None:
+        with refusals_named():
+            self.find() if must_exist else self.access.locate(self.text)
+
+    def find(self) -> Found:
+        """Raise unless there is a source. A folder may be empty for now."""
+        found = find_source(self.text, self.access)
+        if found.store is None and not found.files.files:
+            folder = Path(found.location.name)
+            while any(mark in folder.name for mark in "*?["):
+                folder = folder.parent
+            if not (found.location.is_written_in_place and folder.is_dir()):
+                raise found.absence
+        return found
+
+    def look(self, seen: Seen, reading: Reading, at_once: bool) -> Iterator[Increment]:
+        with refusals_named():
+            found, findings = self.find(), Findings()
+            most = 2**62 if at_once else _INCREMENT_BYTES
+            work = self._of_files if found.store is None else self._of_store
+            moved, increments = work(found, seen, reading, most, findings)
+            yield Increment(None, moved, (found.name, findings.notes()))
+            yield from increments
+
+    def _of_store(
+        self, found: Found, seen: Seen, reading: Reading, most: int, findings: Findings
+    ) -> tuple[Changes, Iterator[Increment]]:
+        from rowfit.storage.growth.stores import RowRange
+
+        opened, item, uneven = open_store(found, reading, self.access, self.a, self.b, growing=True)
+        source, entry = opened.source, seen.get(item.name) or Entry(item.name, 0)
+        assert isinstance(source, IndexedSource)
+        start = stop = entry.size
+        if entry.partial or not item.holds(entry):
+            findings.add("partial" if entry.partial else "changed", item.name)
+        else:
+            stop = item.rows if start == item.rows or item.is_written_from(start) else start
+            if uneven or stop < item.rows:
+                findings.add("writing", f"{item.name} (from row {stop:,})")
+
+        def increment(first: int) -> Increment:
+            last = min(stop, first + step)
+            part = Opened(RowRange(source, first, last), notes=opened.notes)
+            return Increment(lambda _: part, {item.name: item.up_to(last)})
+
+        step = max(1, most // source.row_bytes)
+        return {}, map(increment, range(start, stop, step))
+
+    def _of_files(
+        self, found: Found, seen: Seen, reading: Reading, most: int, findings: Findings
+    ) -> tuple[Changes, Iterator[Increment]]:
+        from rowfit.storage.growth.pieces import whole_pieces
+
+        known, tables, loose = seen.entries(), found.tables, found.loose_files(marked=True)
+        if part := next((i.name for i in loose if i.file.name in found.files.partitions), None):
+            raise SpecError(
+                f"{part} is in a Delta table, whose files are rewritten; for only_new, give the "
+                "table's own folder"
+            )
+        here = {item.name for item in loose} | {table.name for table in tables}
+        gone = [
+            name for name, own in known.items() if own.source == found.name and name not in here
+        ]
+        files = sort_files(loose, known, gone, findings)
+        newest = (
+            max((item.file.pin.time or 0.0 for item in loose), default=0.0) if files.unread else 0
+        )
+        pieces = whole_pieces(files.unread, newest, reading.spec.read, findings)
+
+        increments, group, size = list[Increment](), [], 0
+        for number, piece in enumerate(pieces, 1):
+            group.append(piece)
+            size += piece.size + _INCREMENT_BYTES // _INCREMENT_FILES
+            if size >= most or number == len(pieces):
+                notes = tuple(note for own in group for note in own.notes)
+                opener = partial(self._open, found, [own.file for own in group], notes, {})
+                increments.append(Increment(opener, {own.name: own.entry for own in group}))
+                group, size = [], 0
+        for table in tables:
+            entry = known.get(table.name)
+            if entry is not None and (entry.partial or not table.holds(entry)):
+                findings.add("partial" if entry.partial else "changed", table.name)
+            elif entry is None or entry.size < table.entry().size:
+                added, said = table.appended(entry)
+                # A fit of some of its partitions has recorded their files one by one.
+                new: list[File] = [f for f, _ in added if FileItem(f, "", False).name not in known]
+                values = {file.name: own for file, own in added}
+                opener = partial(self._open, found, new, tuple(said), values)
+                increments.append(Increment(opener, {table.name: table.entry()}))
+        return files.changes, iter(increments)
+
+    def _open(
+        self, found: Found, files: list[File], notes: tuple[str, ...], values: Any, reading: Reading
+    ) -> Opened:
+        if not files:
+            return Opened(NoRows(), notes=notes)
+        found = replace(found, files=replace(found.files, partitions=values))
+        b_file = found.b_file(self.b, self.access)
+        return Opened(files_source(found, files, reading, b_file, of_many=True), notes=notes)

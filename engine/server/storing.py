@@ -1,0 +1,104 @@
+"""A model in the data folder: the statements that store its changes, and its states read back."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from rowfit.engine.admission import admit_any
+from rowfit.engine.learning import snapshot
+from rowfit.engine.learning.model import Model
+from rowfit.engine.rows.encoded import Reduced
+from rowfit.engine.server.changes import Outcome
+from rowfit.engine.server.versions import Version, Versions
+from rowfit.storage.state import statements as sql
+from rowfit.storage.state.database import Database
+from rowfit.storage.state.statements import Statement
+
+_MAX_JOURNAL_RECORDS = 64
+
+
+def counted_bytes(model: Model) -> int:
+    return 0 if model.schema is None else model.sized_method.counted_bytes()
+
+
+def restored(store: Database, name: str) -> tuple[str, Model, Versions]:
+    identity, base, head, document = store.read_head(name)
+    model, size = read_state(store, name, base, head)
+    if document is None:  # release 0.1 kept no versions
+        return identity, model, Versions((Version(head, model.rows, time.time(), base, size),))
+    return identity, model, Versions.of(document)
+
+
+def read_state(store: Database, name: str, base: int, version: int) -> tuple[Model, int]:
+    """Return the model as of that version, and the bytes that it is stored in."""
+    record, journal, size = store.read_state(name, base, version)
+    model = snapshot.from_record(record, admit_any, f'the snapshot of model "{name}"')
+    for entry in journal:
+        model = model.learn(snapshot.from_journal_entry(entry), admit_any)
+    return model, size
+
+
+def first_state(name: str, identity: str, model: Model) -> tuple[Versions, list[Statement]]:
+    written = sql.put_snapshot(name, identity, 0, snapshot.to_record(model))
+    versions = Versions((Version(0, model.rows, time.time(), 0, sql.size_of(written)),))
+    return versions, [*written, sql.put_head(name, 0, versions.document())]
+
+
+def next_states(
+    name: str, identity: str, versions: Versions, outcomes: Sequence[Outcome], room: int
+) -> tuple[Versions, list[Statement]]:
+    """Return the versions after `outcomes`, with that much room for past ones, and the writes."""
+    after, statements, stored = versions, list[Statement](), versions.ends()
+    for run in _runs(outcomes):
+        after = after.before(run[0].event) if run[0].event else after
+        if run[-1].version > after.present.number:
+            version, written = _next_state(name, identity, after.present, run)
+            after, stored[version.base] = after.then(version), version
+            statements += written
+        for outcome in run:
+            if outcome.returns_to is not None:
+                rollback = outcome.version, outcome.returns_to
+                after = replace(after, rollbacks=(*after.rollbacks, rollback))
+    if after is not versions:
+        statements += keeping(name, stored, after := after.within(room))
+    return after, statements
+
+
+def keeping(name: str, stored: dict[int, Version], versions: Versions) -> list[Statement]:
+    """Return the writes that leave just `versions`, of the snapshots and journals in `stored`."""
+    needed, statements = versions.ends(), list[Statement]()
+    for base, last in stored.items():
+        first = needed[base].number + 1 if base in needed else base
+        statements += sql.delete_states(name, first, last.number) if first <= last.number else ()
+    return [*statements, sql.put_head(name, versions.present.number, versions.document())]
+
+
+def _runs(outcomes: Sequence[Outcome]) -> Iterator[Sequence[Outcome]]:
+    """Changes that are committed together make one version, unless a state between is wanted."""
+    starts = [i for i, outcome in enumerate(outcomes) if outcome.event or not i]
+    return (outcomes[i:j] for i, j in zip(starts, [*starts[1:], len(outcomes)], strict=False))
+
+
+def _next_state(
+    name: str, identity: str, last: Version, run: Sequence[Outcome]
+) -> tuple[Version, list[Statement]]:
+    """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
+    model, number = run[-1].model, run[-1].version
+    batches = [encoded for outcome in run for encoded in outcome.batches or ()]
+    state = counted_bytes(model) + model.method.segment_bytes() + model.history.nbytes
+    journal = last.journal_bytes + sum(encoded.nbytes for encoded in batches)
+    if (
+        any(outcome.batches is None for outcome in run)
+        or any(isinstance(encoded.content, Reduced) for encoded in batches)
+        or number - last.base > max(_MAX_JOURNAL_RECORDS, model.method.side // 8)  # wide costs more
+        or journal > state
+    ):
+        written = sql.put_snapshot(name, identity, number, snapshot.to_record(model))
+        return Version(number, model.rows, time.time(), number, sql.size_of(written)), written
+    written = []
+    for position, encoded in enumerate(batches, last.number + 1):
+        written += sql.put_journal(name, position, snapshot.to_journal_entry(encoded))
+    size = last.size + sql.size_of(written)
+    return Version(number, model.rows, time.time(), last.base, size, journal), written
