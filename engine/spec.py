@@ -198,6 +198,9 @@ def check_spec(spec: ModelSpec) -> None:
         raise ValueError('the loss "tweedie" and a power from 1 to 2, such as 1.5, go together')
     if not spec.family.is_least_squares and len(spec.targets) > 1:
         raise ValueError(f"the {spec.loss} loss takes one target")
+    takes_labels = spec.family.has_classes or spec.family.is_least_squares
+    if not takes_labels and any(target.is_category for target in spec.target_variables):
+        raise ValueError(f"the {spec.loss} loss takes a number as its target, not a category")
     if spec.offset_variable and spec.family.target == "classes":
         raise ValueError("an offset that all classes share would change nothing")
     if not spec.method(None).traits.has_trace and spec.stop.reads_errors:

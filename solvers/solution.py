@@ -149,6 +149,9 @@ class Effects(Protocol):
 
     def counts(self) -> list[int]: ...
 
+    def twins(self) -> tuple[str, str] | None:
+        """Return two levels such as 007 and 7, if there are any."""
+
     def by_level(self) -> list[tuple[list[str], Floats]]: ...
 
 

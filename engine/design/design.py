@@ -50,8 +50,12 @@ class Design:
     @lazy
     def products(self) -> list[Product]:
         """A feature map takes the place of the numeric features."""
-        if self.formula is not None:
-            return coded(self.formula.products, self.levels, self.intercept)
+        if (formula := self.formula) is not None:  # each stage is a regression of its own
+            second, first = (
+                coded(formula.exogenous + own, self.levels, self.intercept)
+                for own in (formula.instrumented, formula.instruments)
+            )
+            return second + first[len(formula.exogenous) :]
         lone = [
             (name,)
             for name, levels in self.levels.items()

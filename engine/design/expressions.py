@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from rowfit.core.batch import Floats
 from rowfit.core.errors import SpecError
 from rowfit.core.skipping import of_rows
-from rowfit.engine.design.syntax import Node
+from rowfit.engine.design.syntax import COMPARISONS, Node
 from rowfit.storage.cells.messages import quoted
 
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -57,12 +57,22 @@ class Rows(Protocol):
 
     def where(self, row: int) -> str: ...
 
+    def unweighted(self) -> Floats:
+        """Return a 1 for each row of weight 0, which is not learned whatever it holds."""
+
 
 def columns_of(node: Node) -> Iterator[tuple[str, bool]]:
     """Yield each column, and whether it is used as a number. Raise if `node` cannot be computed."""
     if (compared := _with_text(node)) is not None:
         yield compared[0], False
         return
+    if node.kind == "name" and node.source in ("True", "False", "TRUE", "FALSE"):
+        raise SpecError(f"write 1 for true and 0 for false, or `{node.source}` for such a column")
+    if node.kind == "number" and node.value.isdecimal() and float(node.value) > 2**53:
+        raise SpecError(
+            f"{quoted(node.value)} has too many digits to be exact; to compare an id with it, put "
+            "it in quotes"
+        )
     if node.kind == "name":
         yield node.value, True
     elif node.kind == "call":
@@ -97,6 +107,16 @@ def _with_text(node: Node) -> tuple[str, str] | None:
     return None
 
 
+def _as_meant(node: Node, parts: Sequence[Floats]) -> list[Floats]:
+    """Return the sides of a comparison with a constant, such that a 32-bit 0.1 equals 0.1."""
+    constant = [not any(columns_of(part)) for part in node.parts]
+    if node.value not in COMPARISONS or sum(constant) != 1:
+        return []
+    if not (value := float(parts[constant.index(True)][0])) % 1:
+        return []
+    return [np.where(part == float(np.float32(value)), value, part) for part in parts]
+
+
 def computed(node: Node, rows: Rows) -> Floats:
     """Return the value for each row, or one for all. A gap stays one; no other row may fail."""
     if (compared := _with_text(node)) is not None:
@@ -114,9 +134,12 @@ def computed(node: Node, rows: Rows) -> Floats:
         elif node.kind == "call":
             values = _FUNCTIONS[node.value.removeprefix("np.")](parts[0])
         else:
-            values = _OPERATORS[node.value](*parts)
+            values = _OPERATORS[node.value](*(_as_meant(node, parts) or parts))
     gaps = np.logical_or.reduce([np.isnan(part) for part in parts])
-    if len(bad := np.flatnonzero(~(np.isfinite(values) | gaps))):
+    if (failed := ~(np.isfinite(values) | gaps)).any():
+        values = np.where(failed & (rows.unweighted() > 0), 1.0, values)
+    if failed.any() and len(bad := np.flatnonzero(~(np.isfinite(values) | gaps))):
+        parts = np.broadcast_arrays(*parts, values)[:-1]
         given = " and ".join(f"{part[bad[0]]:g}" for part in parts[:3])
         raise of_rows(
             f"{quoted(node.source)}, {rows.where(int(bad[0]))}: it has no finite value for "

@@ -13,7 +13,6 @@ from rowfit.engine.design.expressions import columns_of
 from rowfit.engine.design.splines import Spline
 from rowfit.engine.design.syntax import COMPARISONS, Node, Parser
 from rowfit.storage.cells.messages import quoted
-from rowfit.storage.cells.names import fold
 
 MAX_PRODUCTS, MAX_ORDER, MAX_EFFECTS = 5_000, 8, 8
 
@@ -120,7 +119,7 @@ def parse_formula(text: str) -> Formula:
         raise SpecError("a spline cannot be a target")
     used = {name for product in products for name in product}
     variables = tuple(v for v in terms.variables.values() if v.features[0] in used)
-    names = [fold(variable.name) for variable in (*targets, *variables)]
+    names = [variable.name for variable in (*targets, *variables)]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise SpecError(f"{quoted(twice)} stands twice in the formula, as a target or in two ways")
@@ -186,7 +185,7 @@ def _effects(node: Node) -> Products:
 
 
 def _distinct(effects: list[tuple[str, ...]]) -> Products:
-    if len({frozenset(map(fold, effect)) for effect in effects}) < len(effects):
+    if len(set(map(frozenset, effects))) < len(effects):
         raise SpecError("an effect is absorbed twice")
     if len(effects) > MAX_EFFECTS or not all(0 < len(e) <= MAX_ORDER and all(e) for e in effects):
         raise SpecError(f"up to {MAX_EFFECTS} effects can be absorbed, of 1 to {MAX_ORDER} columns")
@@ -242,12 +241,16 @@ class _Terms:
                 raise SpecError("the formula has two offsets; add them up in one")
             self.offset = _numeric(node.parts[0])
             return {}
+        if (node.kind, node.value) in (("number", "0"), ("number", "1"), ("call", "offset")):
+            raise SpecError(
+                f"{quoted(node.source)} can only be added to the terms before the first bar"
+            )
         if node.kind == "operator" and node.value not in (*COMPARISONS, "&", "|"):
             return self._combined(node)
         return self._single(node)
 
     def _single(self, node: Node) -> _Expanded:
-        key = fold(node.value) if node.kind == "name" else node
+        key = node.value.strip() if node.kind == "name" else node
         variable = self.variables.get(key) or self.variables.setdefault(key, Variable.of(node))
         return {frozenset([variable.name]): (variable,)}
 

@@ -80,8 +80,11 @@ class Parser:
     def _expression(self, above: int) -> Node:
         self._open += 1
         self._check_depth(self._open)
-        start, left = self._at, self._operand()
+        start, left, compared = self._at, self._operand(), False
         while _BINDING.get(mark := self._operator(), 0) > above:
+            if compared and mark in COMPARISONS:
+                raise self._error("& between two comparisons, as in I(0 < x & x < 1)")
+            compared = mark in COMPARISONS
             if mark in "+-":
                 parts, signs = [left], ["+"]
                 while (mark := self._operator()) in ("+", "-"):

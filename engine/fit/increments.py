@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from rowfit.engine.admission import Admit
+from rowfit.engine.feeds.feed import Feed, Increment
 from rowfit.engine.fit.driver import fit_source
 from rowfit.engine.fit.progress import Progress
 from rowfit.engine.fit.runner import Runner
 from rowfit.engine.learning.model import Model
-from rowfit.engine.rows.news import Feed, Increment
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.rows.sources import refusals_named
 

@@ -30,6 +30,8 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
     seeded = () if model.spec.feature_map is None else ("seed",)
     for name in (*_MEANING, *seeded, *model.method.traits.merges_only_like):
         mine, theirs = getattr(model.spec, name), getattr(other.spec, name)
+        if name == "formula" and mine and theirs:
+            mine, theirs = ("".join(text.split()) for text in (mine, theirs))
         if mine != theirs:
             raise ConflictError(f"cannot merge: {name} is {mine!r} here and {theirs!r} there")
     try:

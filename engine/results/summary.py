@@ -156,7 +156,9 @@ def _likelihood(model: Model) -> dict[str, Any]:
         return {}
     parameters = model.rows - solution.degrees_of_freedom
     criteria = _criteria(-solution.loss, parameters, model.rows)
-    fit = {"log_likelihood": -solution.loss, "r_squared": 1 - solution.loss / solution.null_loss}
+    fit = {"log_likelihood": -solution.loss}
+    if not model.method.problem.has_offset:  # with one, the null model would take passes of its own
+        fit["r_squared"] = 1 - solution.loss / solution.null_loss
     return fit if model.spec.ridge else criteria | fit
 
 

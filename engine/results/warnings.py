@@ -72,6 +72,11 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
     if skipped := report.skipped.count:
         found.append(f"{skipped:,} bad row(s) were skipped, as max_bad_rows allows.")
         found += (f"Skipped {reason}" for reason in report.skipped.reasons)
+    if solution.effects is not None and (twins := solution.effects.twins()):
+        found.append(
+            f"Both {quoted(twins[0])} and {quoted(twins[1])} are absorbed levels. If they are one, "
+            "spell them alike."
+        )
     found += _overdispersion(model, solution)
     if model.doubted:
         found.append(
@@ -129,7 +134,15 @@ def _doubtful_categories(model: Model) -> Iterator[str]:
     formula, declared = model.spec.parsed, set(model.spec.declared)
     declared |= {fold(v.name) for v in formula.variables if v.is_category} if formula else set()
     for feature in model.schema.features if model.schema else ():
-        if not (levels := feature.levels) or fold(feature.name) in declared:
+        if not (levels := feature.levels):
+            continue
+        padded = (level for level in levels if level[0] == "0" and level.isdecimal())
+        if twin := next((own for own in padded if own.lstrip("0") in levels), None):
+            yield (
+                f"Column {quoted(feature.name)} has both {quoted(twin)} and "
+                f"{quoted(twin.lstrip('0'))} as levels. If they are one, spell them alike."
+            )
+        if fold(feature.name) in declared:
             continue
         dated = _DATE.match(levels[0])
         many = len(levels) > _MANY_LEVELS and (dated or model.rows < 10 * len(levels))

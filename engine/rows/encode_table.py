@@ -31,7 +31,7 @@ _INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
 
 def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Columns:
     reader = ColumnReader(spec, known, table)
-    table, computed, formula = reader.table, Variables(reader), spec.parsed
+    table, computed, formula = reader.table, Variables(reader, training), spec.parsed
     labels, b = _targets(computed, known) if training else (None, None)
     if formula is None:
         variables = [*map(Variable.of_column, _feature_names(spec, known, table, training))]
@@ -42,6 +42,11 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
         if stray := [name for name in getattr(spec, field) if fold(name) not in used]:
             raise DataError(f"{field} lists {quoted(stray[0])}, which is not among the features")
 
+    if table.open_ended and not training:
+        offsets = spec.offset_variable.columns if spec.offset_variable else ()
+        for name in (*(spec.input_columns(False) or ()), *offsets, *spec.effect_columns):
+            if table.find(name) is None:
+                raise DataError(f"no record has the feature {quoted(name)}")
     features, A = _features(computed, variables, known, training)
     if training and formula is None and spec.features is None:
         reader.notes += unused_index(table, used.union(map(fold, spec.exclude)))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rowfit.core.batch import Floats
+from rowfit.core.errors import DataError
 from rowfit.core.spellings import Spellings
 from rowfit.engine.design.expressions import computed
 from rowfit.engine.design.formula import Variable
@@ -21,11 +23,16 @@ class Variables:
     """Each column is parsed once, however many expressions use it."""
 
     reader: ColumnReader
+    training: bool
     _numbers: dict[str, Floats] = field(default_factory=dict)
 
     def numbers_of(self, column: str) -> Floats:
         if column not in self._numbers:
-            self._numbers[column] = self.reader.numbers([column])[:, 0]
+            try:
+                self._numbers[column] = self.reader.numbers([column])[:, 0]
+            except DataError as error:  # that advice is for a plain feature
+                error.args = (re.sub(r", or list .* under categorical$", "", str(error)),)
+                raise
         return self._numbers[column]
 
     def has_level(self, column: str, level: str) -> Floats:
@@ -35,10 +42,18 @@ class Variables:
     def where(self, row: int) -> str:
         return self.reader.table.where(row)
 
+    def unweighted(self) -> Floats:
+        weight, table = self.reader.spec.weight, self.reader.table
+        return (
+            1.0 * (self.numbers_of(weight) == 0)
+            if weight and self.training
+            else np.zeros(len(table))
+        )
+
     def values(self, variable: Variable) -> Floats:
         """Return rows × the features of a numeric variable."""
         if variable.expression is None:
-            return self.numbers_of(variable.name)[:, None]
+            return self.numbers_of(variable.columns[0])[:, None]
         values = computed(variable.expression, self)
         return values[:, None] if variable.spline is None else variable.spline.basis(values)
 

@@ -22,6 +22,8 @@ from rowfit.core.errors import (
     StorageError,
 )
 from rowfit.engine.admission import Admit, within
+from rowfit.engine.feeds.feed import Feed, Increment
+from rowfit.engine.feeds.topics import feed_for
 from rowfit.engine.fit.driver import Fit, InterruptedFitError
 from rowfit.engine.fit.increments import learn_increment, look_at
 from rowfit.engine.fit.progress import Progress
@@ -29,8 +31,6 @@ from rowfit.engine.fit.runner import Runner
 from rowfit.engine.fit.tasks import TaskResult
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.messages import feed_for
-from rowfit.engine.rows.news import Feed, Increment
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.rows.sources import open_stored
 from rowfit.engine.server.catalog import Catalog, Slot

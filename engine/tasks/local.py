@@ -11,13 +11,13 @@ from typing import Any
 
 from rowfit.core.errors import DataError, SourceError, SpecError
 from rowfit.engine.admission import within
+from rowfit.engine.feeds.topics import feed_for
 from rowfit.engine.fit.driver import fit_source, runner_for
 from rowfit.engine.fit.increments import learn_increment, look_at
 from rowfit.engine.fit.progress import Progress
 from rowfit.engine.learning import snapshot
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.messages import feed_for
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.rows.sources import open_any
 from rowfit.engine.spec import ModelSpec

@@ -109,4 +109,5 @@ def _lone_terms(solution: Solution, problem: Problem) -> tuple[int, ...]:
     share = factor.mean[: problem.features]
     scatter = (factor.R[:, : problem.features] ** 2).sum(axis=0) / factor.weight
     lone = np.isclose(share * factor.rows, 1) & np.isclose(scatter, share * (1 - share), atol=0)
-    return tuple((np.flatnonzero(lone) + problem.intercept).tolist())
+    shown = lone[: problem.features - problem.instruments]
+    return tuple((np.flatnonzero(shown) + problem.intercept).tolist())

@@ -83,6 +83,8 @@ class _Totals:
     loss: float = 0.0
     pearson: float = 0.0
     move: float = 0.0
+    count_move: float = 0.0
+    """Among the rows whose count is not 0. Only zeros can be separated."""
 
 
 @dataclass(frozen=True)
@@ -113,8 +115,9 @@ class _Step(SummingPass[_Totals]):
             return _Totals(LevelSums.none(self.problem), np.inf if len(batch) else 0.0)
         before = scores + 1e9 if self.previous is None else self.previous.scores(batch, places)
         sums = _linearised(replace(batch, spellings=None), scores, self.reach, self.problem)
-        move = float(np.abs(scores - before).max())
-        return _Totals(sums, family.total(scores, batch), family.pearson(scores, batch), move)
+        moves = np.abs(scores - before)
+        most = float(moves.max()), float(moves.max(where=batch.b > 0, initial=0.0))
+        return _Totals(sums, family.total(scores, batch), family.pearson(scores, batch), *most)
 
     def combine(self, first: _Totals, second: _Totals) -> _Totals:
         return _Totals(
@@ -122,6 +125,7 @@ class _Step(SummingPass[_Totals]):
             first.loss + second.loss,
             first.pearson + second.pearson,
             max(first.move, second.move),
+            max(first.count_move, second.count_move),
         )
 
 
@@ -199,6 +203,7 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
             zeros = Point(0 * trial.x, tuple(0 * own for own in trial.effects))
             return replace(after, trial=(state.best if state.found else zeros).toward(trial, 0.25))
         idle = state.found and state.loss - total.loss < _NO_GAIN * total.sums.factor.weight
+        idle = idle and total.count_move < 100 * _SETTLED_MOVE
         separated = idle and min(state.move, total.move) > _SEPARATING_MOVE
         after = replace(
             after,
@@ -217,7 +222,8 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
         problem = self.problem
         if not state.found:
             zeros = state.rows and not state.counts[0].values.any()
-            text = "Every count is 0." if zeros else f"There is no estimate yet: {_STORED_ONLY}."
+            text = f"There is no estimate yet: {_STORED_ONLY}, with no stop.max_epochs."
+            text = "Every count is 0." if zeros else text
             return Solution(problem.starting_point(None), unsettled=True, warnings=(Notice(text),))
         left = within(state.sums, problem.features)
         fit, freedom = plain_fit(left.factor, problem), left.factor.rows

@@ -7,14 +7,14 @@ then I − sᵀα, in which correlated columns lose no further digits.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rowfit.core.batch import Batch, Floats, Ints
-from rowfit.core.spellings import Spellings
+from rowfit.core.spellings import FIRST_HASH, Spellings
 from rowfit.solvers.effects.graph import Graph, emptied_levels
 from rowfit.solvers.effects.keyed import Keyed
 from rowfit.solvers.effects.schur import Schur
@@ -26,10 +26,15 @@ from rowfit.solvers.solution import Notice
 
 _EXPLAINED = 1e-11
 """A direction with less of its scatter left than this is one that the effects explain."""
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE, _TOO_LITTLE = 1e-9, 1e-9
 
 _UNSOLVED = Notice(
     "The effects were not solved to full accuracy: their levels are too weakly connected."
+)
+_SWAMPED = Notice(
+    "Do not trust this estimate: the effects explain all but a billionth of the target's "
+    "variation, and the rest is lost in rounding. Look for a wild value, such as 99999999 for a "
+    "gap."
 )
 
 Components = list[tuple[Ints, Ints]]
@@ -83,6 +88,16 @@ class FittedEffects:
     def counts(self) -> list[int]:
         return list(map(len, self.tables))
 
+    def twins(self) -> tuple[str, str] | None:
+        for table in self.tables if len(self.spellings.keys) else ():
+            for keys in table.keys.T:
+                whole = keys[keys < FIRST_HASH]
+                texts = self.spellings.texts(keys[keys >= FIRST_HASH][:1000]) if len(whole) else []
+                padded = [text for text in texts if text.isdecimal() and len(text) < 19]
+                for text in compress(padded, np.isin(list(map(int, padded)), whole)):
+                    return text, str(int(text))
+        return None
+
     def by_level(self) -> list[tuple[list[str], Floats]]:
         return [
             (list(map("^".join, zip(*map(self.spellings.texts, t.keys.T), strict=True))), t.values)
@@ -120,6 +135,8 @@ def _within(sums: LevelSums, features: int) -> Within:
     aliased = np.delete(np.arange(features), independent_columns(R, _NEGLIGIBLE * scale[:features]))
     R[:, aliased] = 0.0
 
+    swamped = features and (blas.column_norms(R) < np.sqrt(_TOO_LITTLE) * norms)[features:].any()
+
     effects = range(len(sums.levels))
     components = {pair: graph.components(*pair) for pair in combinations(effects, 2)}
     # With three effects, components may show only some of the levels that repeat others.
@@ -131,5 +148,8 @@ def _within(sums: LevelSums, features: int) -> Within:
         [own @ colouring for own in solved],
         [components[0, j] for j in effects[1:]],
         *emptied_levels(sums),
-        () if converged else (_UNSOLVED,),
+        (
+            *([] if converged else [_UNSOLVED]),
+            *([_SWAMPED] if swamped and total.rows > rank else []),
+        ),
     )

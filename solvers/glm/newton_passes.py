@@ -38,6 +38,9 @@ class Totals:
     move: float
     """The largest change of any score since the last accepted x."""
     pearson: float = 0.0
+    unfitted: bool = False
+    """Under a log link: whether the score of a target above 0 has moved far. It is no zero that
+    is being separated, but a row too light to show in the loss."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,11 @@ class NewtonPass(SummingPass[Totals]):
         observed = self.observed and not problem.smooth.is_canonical
         factor = self.linear.add(factor, batch, scores, reach, observed)
         loss, pearson = problem.smooth.total(scores, batch), problem.smooth.pearson(scores, batch)
-        return Totals(self.x, factor, loss, at_start, batch.weight, move, pearson)
+        unfitted = problem.smooth.has_log_link and move > _SEPARATING_MOVE
+        if unfitted:
+            moves = np.abs(batch.times(self.x - self.previous, problem.intercept))
+            unfitted = bool(moves.max(where=batch.b > 0, initial=0.0) > _SEPARATING_MOVE)
+        return Totals(self.x, factor, loss, at_start, batch.weight, move, pearson, unfitted)
 
     def combine(self, first: Totals, second: Totals) -> Totals:
         return Totals(
@@ -69,6 +76,7 @@ class NewtonPass(SummingPass[Totals]):
             first.weight + second.weight,
             max(first.move, second.move),
             min(1e300, first.pearson + second.pearson),
+            first.unfitted or second.unfitted,
         )
 
 
@@ -115,7 +123,7 @@ class Search(Stored, name="newton_search"):
         target = linear.solve(totals.factor, penalty).x
         unit = totals.factor.weight if linear.problem.smooth.has_log_link else totals.weight
         gain = (linear.bend(totals.factor, target - x) + penalised(target - x)) / 2 / unit
-        far = self.found and totals.move > _SEPARATING_MOVE
+        far = self.found and totals.move > _SEPARATING_MOVE and not totals.unfitted
         steady = far and _STEADY * self.gain < gain and not penalty.any()
         separated = bool(steady and gain < _NO_GAIN)
         if steady and 10 * _NO_GAIN < gain < min(_WALKING_GAIN, self.gain / 2):
@@ -130,7 +138,7 @@ class Search(Stored, name="newton_search"):
             gain=min(1e300, gain) if gain >= 0 else 1e300,
             found=True,
             improved=True,
-            settled=bool(ended and not self.rough),
+            settled=bool(ended and not (self.rough or totals.unfitted)),
             separated=separated,
         )
 

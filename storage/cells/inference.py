@@ -56,6 +56,17 @@ def merged_pair(words: Words) -> tuple[str, str] | None:
     return next(((text.rstrip("0"), text) for text in longer if text.rstrip("0") in texts), None)
 
 
+def _merged_codes(words: Words, verbatim: bool) -> tuple[str, str] | None:
+    """Return two numerals that became one level, if they lie among words or have an exponent."""
+    numbers = np.flatnonzero(words.sorts == Sort.NUMBER).tolist()
+    if len(numbers) < 2 or not matches(words.texts, "[A-Za-z]")[words.sorts >= Sort.TEXT].any():
+        return None
+    levels, texts = words.verbatim_levels if verbatim else words.levels, words.texts.to_pylist()
+    first: dict[str | None, str] = {}
+    pairs = ((first.setdefault(levels[i], texts[i]), texts[i]) for i in numbers)
+    return next((pair for pair in pairs if pair[0] != pair[1]), None)
+
+
 def are_only_markers(words: Words) -> bool:
     """Whether typed text shows nothing of its kind. A column of NA alone is a level."""
     if (words.sorts > Sort.MISSING_NUMBER).any():
@@ -92,6 +103,11 @@ def label_note(cells: Cells, words: Words, measures: Measures | None, verbatim: 
         return (
             f"has both {quoted(pair[0])} and {quoted(pair[1])}, which are one number and so one "
             "level. A format with a text type, such as Parquet, keeps them apart."
+        )
+    if pair := _merged_codes(words, verbatim):
+        return (
+            f"has both {quoted(pair[0])} and {quoted(pair[1])}, which are one number and so one "
+            "level. If they are codes, put a letter before each."
         )
     if measures is not None and cells.typed and (pair := merged_pair(words)):
         return (

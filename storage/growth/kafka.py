@@ -20,7 +20,7 @@ _URL = re.compile(
 )
 _SETTING = "ROWFIT_KAFKA_PROPERTIES"
 _SECRET = re.compile("password|secret|username|key|token|config|principal")
-_MOST_MESSAGES, _MOST_BYTES, _FIRST_TAKE = 40_000, 32 << 20, 16
+_MOST_MESSAGES, _MOST_BYTES, _FIRST_TAKE = 100_000, 32 << 20, 16
 _PATIENCE_SECONDS, _METADATA_SECONDS, _POLL_SECONDS = 8.0, 3.0, 0.05
 _USUAL = {"client.id": "rowfit", "group.id": "rowfit", "fetch.queue.backoff.ms": 20}
 _FIXED = {

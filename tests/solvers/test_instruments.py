@@ -85,3 +85,20 @@ def test_instruments_that_identify_nothing_give_no_errors():
 def test_what_has_no_meaning_is_refused(spec, reason):
     with pytest.raises(rowfit.SpecError, match=reason):
         rowfit.fit(DATA, **spec)
+
+
+def test_without_an_intercept_each_stage_keeps_its_constant():
+    frame = DATA.assign(d=np.where(DATA.z + (DATA.town == "York") > 0, "yes", "no"))
+    found = streamed(frame.sort_values("town"), 400, formula="y ~ 0 + x | d ~ town").estimate()
+    frame = frame.assign(yes=1.0 * (frame.d == "yes")).join(frame.town.str.get_dummies())
+    expected = reference("y ~ 1 + x + [yes ~ York + Leeds]", frame).params
+    both = [expected.x, expected.Intercept, expected.Intercept + expected.yes]
+    np.testing.assert_allclose(found.coefficients, both, 1e-8)
+
+
+def test_clustered_errors_take_an_instrument_that_marks_one_row():
+    frame = DATA.assign(one=1.0 * (DATA.index == 3))
+    expected = reference("y ~ 1 + x + [price ~ z + one]", frame, "cluster")
+    spec = {"covariance": "cluster", "cluster": "region"}
+    estimate = rowfit.fit(frame, formula="y ~ x | price ~ z + one", **spec).estimate()
+    assert_terms(estimate, expected.params, expected.std_errors)

@@ -151,6 +151,10 @@ def test_a_model_file_keeps_the_formula_and_goes_on_learning(tmp_path):
         ("y ~ poly(x, 3)", r"write x \+ I"),
         ("y ~ bs(x, df=5)", "choosing knots needs all rows"),
         ("y ~ bs(x, knots=[1, 1])", "knots must differ"),
+        ("y ~ I(0 < x < 1)", "expected & between two comparisons"),
+        ("y ~ I(id == 100000000000000001)", "put it in quotes"),
+        ("y ~ I(flag == True)", "write 1 for true"),
+        ("y ~ x - offset(z)", "can only be added"),
         ("y ~ x +", "has its end at character 8"),
         ("y ~ floor area", "goes in `"),
         ("y x", 'expected "~"'),
@@ -190,3 +194,34 @@ def test_an_interaction_too_wide_to_hold_is_refused_before_it_is_built(create, s
         f"{model}/rows", content=rows.to_csv(index=False), headers={"Content-Type": "text/csv"}
     )
     assert (answer.is_client_error, "ROWFIT_MAX_" in answer.text) == (True, True), answer.text
+
+
+def test_names_that_differ_only_in_case_are_two_columns():
+    frame = DATA.assign(X=DATA.z, T=DATA.region % 2, t=DATA.year)
+    for formula in ("y ~ x + X", "y ~ t*T"):
+        reference = smf.ols(formula, frame).fit()
+        estimate = rowfit.fit(frame, formula=formula).estimate()
+        assert len(estimate.names) == len(reference.params)
+        assert_terms(estimate, reference.params, tolerance=1e-6)
+
+
+def test_a_32_bit_number_equals_the_constant_that_it_was_written_as():
+    rate = np.resize([0.1, 0.1, 0.2, 0.0], len(DATA))
+    found = rowfit.fit(DATA.assign(r=rate.astype("f4")), formula="y ~ I(r > 0.1)").estimate()
+    means = DATA.y.groupby(rate > 0.1).mean()
+    assert found.coefficients[1] == pytest.approx(means[True] - means[False])
+
+
+def test_a_row_of_weight_zero_may_have_no_finite_value():
+    frame = DATA.assign(exposure=DATA.exposure * (DATA.index > 9))
+    estimate = rowfit.fit(frame, formula="I(count/exposure) ~ x", weight="exposure").estimate()
+    reference = smf.wls("I(count/exposure) ~ x", frame[10:], weights=frame.exposure[10:]).fit()
+    assert_terms(estimate, reference.params, reference.bse)
+
+
+def test_a_lone_record_must_have_every_column():
+    model = rowfit.fit(DATA, formula="y ~ log(age) + offset(z) | firm")
+    record = {"age": 30, "z": 0, "firm": "firm 1"}
+    for name in record:
+        with pytest.raises(rowfit.DataError, match=f'no record has the feature "{name}"'):
+            model.predict([{key: value for key, value in record.items() if key != name}])

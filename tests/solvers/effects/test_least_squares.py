@@ -229,3 +229,21 @@ def test_flights_give_pyfixests_figures():
     estimate = rowfit.fit(flights, **spec).estimate()
     assert list(estimate.coefficients) == pytest.approx([1.018833, -0.015729], abs=5e-7)
     assert list(estimate.standard_errors) == pytest.approx([0.000779, 0.006037], abs=5e-7)
+
+
+def test_a_wild_target_that_swamps_the_rest_is_warned_of():
+    frame = pd.concat([DATA, DATA[:1].assign(firm="lone", y=99999999)], ignore_index=True)
+    assert (
+        "Look for a wild value" in rowfit.fit(frame, formula="y ~ x | firm").estimate().warnings[0]
+    )
+
+
+@pytest.mark.parametrize("formula", ["y ~ x | id", "y ~ x + C(id)"])
+def test_ids_that_are_split_or_merged_by_their_spelling_are_warned_of(tmp_path, formula):
+    frame = DATA[["y", "x"]].assign(id=DATA.region)
+    model = rowfit.fit(frame.assign(id=frame.id.map("{:03}".format)), formula=formula)
+    assert_warns(model.update(frame).estimate(), "spell them alike")
+    frame.assign(id=np.resize(["1E2", "10E1", "A7"], len(frame))).to_csv(
+        tmp_path / "ids.csv", index=False
+    )
+    assert_warns(rowfit.fit(tmp_path / "ids.csv", formula=formula).estimate(), '"1E2" and "10E1"')

@@ -69,3 +69,13 @@ def test_the_gravity_of_trade_gives_pyfixests_figures():
     assert estimate.rows == 28_152
     expected = [-0.840927, 0.437443, 0.247477, -0.222490]
     assert list(estimate.coefficients) == pytest.approx(expected, abs=5e-7)
+
+
+@pytest.mark.parametrize("firms", ["| firm", "+ firm"])
+def test_small_counts_beside_huge_ones_are_fitted_and_are_no_separation(firms):
+    small = DATA.firm < "firm 3"
+    frame = DATA.assign(count=(DATA["count"] + 1) * np.where(small, 1, 1e8), q=small * DATA.x)
+    estimate = rowfit.fit(frame, formula=f"count ~ q {firms}", loss="poisson").estimate()
+    expected = smf.poisson("count ~ q + firm", frame[small]).fit(disp=False, tol=1e-12).params.q
+    assert estimate.coefficients[estimate.names.index("q")] == pytest.approx(expected, 1e-5)
+    assert "Separation" not in " ".join(estimate.warnings)

@@ -13,9 +13,10 @@ import orjson
 
 from rowfit.core.errors import DataError, LimitError, SpecError
 from rowfit.core.skipping import Skipped
+from rowfit.engine.feeds.feed import Feed, Increment
+from rowfit.engine.feeds.stored import StoredFeed
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.bodies import FORMATS, Body
-from rowfit.engine.rows.news import Feed, Increment, StoredFeed
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.storage.formats.detect import detect_format
 from rowfit.storage.formats.streams import Content, unwrap

@@ -1,15 +1,15 @@
-"""What is new in a source, as increments. Each is learned whole, together with its record."""
+"""Files, Zarr stores and Delta tables as a feed."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rowfit.core.errors import SpecError
+from rowfit.engine.feeds.feed import Feed, Increment
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.rows.sources import Found, files_source, find_source, open_store, refusals_named
 from rowfit.storage.growth.files import FileItem, sort_files
@@ -19,35 +19,6 @@ from rowfit.storage.locations.access import Access
 from rowfit.storage.source import File, IndexedSource, NoRows
 
 _INCREMENT_BYTES, _INCREMENT_FILES = 512 << 20, 2000
-
-
-@dataclass(frozen=True)
-class Increment:
-    open: Callable[[Reading], Opened] | None = None
-    changes: Changes = field(default_factory=dict)
-    troubles: tuple[str, tuple[str, ...]] | None = None
-    """A source, and what the look at it leaves unread."""
-
-    def recorded(self, seen: Seen) -> Seen:
-        return (seen.troubled(*self.troubles) if self.troubles else seen).changed(self.changes)
-
-
-class Feed(ABC):
-    """A source that can be looked at again and again."""
-
-    @abstractmethod
-    def look(self, seen: Seen, reading: Reading, at_once: bool) -> Iterator[Increment]:
-        """Yield what `seen` lacks; if `at_once`, in as few increments as can be."""
-
-    def check(self, must_exist: bool) -> None:  # noqa: B027
-        """Raise if it may not be read."""
-
-    @property
-    def lag(self) -> int | None:
-        return None
-
-    def close(self) -> None:  # noqa: B027 (most hold nothing open)
-        pass
 
 
 @dataclass(frozen=True)
