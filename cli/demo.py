@@ -36,13 +36,16 @@ _TRACE = 0.02
 _BATCH_ROWS = 5_000
 
 
-def run(live: bool) -> None:
+def run(live: bool, port: int) -> None:
     if live:
-        _watch()
+        _watch(port)
         return
     A, b = _flights()
     print(f"arr_delay on {', '.join(_FEATURES)}: {len(b):,} complete flights of 2013.\n")
-    with tempfile.TemporaryDirectory(prefix="rowfit-demo-") as folder, _server(folder) as http:
+    with (
+        tempfile.TemporaryDirectory(prefix="rowfit-demo-") as folder,
+        _server(folder, port) as http,
+    ):
         print(f"1. Streaming them in random order to {http.base_url}, until tr(M) ≤ {_TRACE}:\n")
         streamed = _stream(http, A, b)
         print("\n2. Fitting all of them from a Zarr store, as a job:\n")
@@ -64,7 +67,7 @@ def run(live: bool) -> None:
     )
 
 
-def _watch() -> None:
+def _watch(port: int) -> None:
     import pyarrow.csv
 
     features = [*_FEATURES, "origin"]
@@ -73,7 +76,7 @@ def _watch() -> None:
     table = table.take(np.random.default_rng(0).permutation(len(table)))
     with (
         tempfile.TemporaryDirectory(prefix="rowfit-demo-") as folder,
-        _server(folder) as http,
+        _server(folder, port) as http,
         Client(str(http.base_url)) as client,
         suppress(KeyboardInterrupt),
     ):
@@ -111,8 +114,8 @@ def _flights() -> tuple[Floats, Floats]:
 
 
 @contextmanager
-def _server(folder: str) -> Iterator[httpx.Client]:
-    options = ["--port", "0", "--data-dir", f"{folder}/data", "--source-root", folder]
+def _server(folder: str, port: int) -> Iterator[httpx.Client]:
+    options = ["--port", str(port), "--data-dir", f"{folder}/data", "--source-root", folder]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("ROWFIT_")}
     log = Path(folder, "server.log")
     with log.open("wb") as sink:

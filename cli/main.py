@@ -5,12 +5,29 @@ import io
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from rowfit.cli import asking_commands, server_commands
+from rowfit.cli.options import (
+    READ_FLAGS,
+    A,
+    B,
+    Categorical,
+    Follow,
+    Json,
+    OnlyNew,
+    Out,
+    Scheduler,
+    Source,
+    Spec,
+    example,
+    with_flags,
+    with_spec,
+)
+from rowfit.cli.wording import in_flags
 from rowfit.core.errors import RowfitError
-from rowfit.core.text import printable
 
 app = typer.Typer(
     help="Streaming and out-of-core regression: the batch answer in one pass, with an error bar.",
@@ -19,91 +36,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-Source = Annotated[
-    str,
-    typer.Argument(
-        metavar="SOURCE", help="A Zarr store or a data file: a path, a folder, a glob or a URL."
-    ),
-]
-A = Annotated[str | None, typer.Option("--a", help="The matrix in a Zarr store. [default: A]")]
-B = Annotated[
-    str | None,
-    typer.Option("--b", help="The targets: an array in the store, or another file. [default: b]"),
-]
-Target = Annotated[str | None, typer.Option(metavar="COL", help="The table column to predict.")]
-Formula = Annotated[
-    str | None,
-    typer.Option(metavar="TEXT", help="In place of --target, as in 'log(y) ~ a*b | firm | x ~ z'."),
-]
-Absorb = Annotated[
-    list[str] | None, typer.Option(metavar="C1,C2", help="Columns whose effects are absorbed.")
-]
-Offset = Annotated[
-    str | None, typer.Option(metavar="TEXT", help="A column, or such as 'log(exposure)'.")
-]
-Weight = Annotated[str | None, typer.Option(metavar="COL", help="The column of row weights.")]
-Power = Annotated[float | None, typer.Option(metavar="X", help="For --loss tweedie: 1 to 2.")]
-Features = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="C1,C2",
-        help="The columns to use. A name with a comma goes in double quotes. [default: all others]",
-    ),
-]
-Exclude = Annotated[
-    list[str] | None, typer.Option(metavar="C1,C2", help="Columns to leave out, such as an id.")
-]
-Categorical = Annotated[
-    list[str] | None, typer.Option(metavar="C1,C2", help="Columns of numbers that are categories.")
-]
-Numeric = Annotated[
-    list[str] | None, typer.Option(metavar="C1,C2", help="Dates or codes to fit as numbers.")
-]
-Reference = Annotated[
-    list[str] | None,
-    typer.Option(metavar="COL=LEVEL", help="A category's reference level. Repeat it for several."),
-]
-Loss = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME", help="logistic, multinomial, poisson, gamma or tweedie. [default: squared]"
-    ),
-]
-Spec = Annotated[
-    str | None,
-    typer.Option(metavar="JSON_OR_FILE", help="The model spec. Other options override its fields."),
-]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler. [default: local threads]")
-]
-ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from `fit --out`.")]
-StopTrace = Annotated[
-    float | None, typer.Option(metavar="X", help="Stop once the expected squared error is X.")
-]
-StopRelativeError = Annotated[
-    float | None,
-    typer.Option(metavar="X", help="Stop once the expected error is this share of ‖x‖, as 0.01."),
-]
-StopScaledError = Annotated[
-    float | None,
-    typer.Option(metavar="X", help="Stop once every standardised slope is known to X, as 0.01."),
-]
-StopStandardError = Annotated[
-    list[str] | None,
-    typer.Option(metavar="TERM=X", help="Stop once this term's error is X. Repeat it for several."),
-]
-Covariance = Annotated[
-    str | None, typer.Option(metavar="NAME", help="hc1, cluster or segments. [default: classical]")
-]
-Cluster = Annotated[
-    list[str] | None,
-    typer.Option(metavar="C1,C2", help="Cluster the errors by one or two columns."),
-]
-PlannedRows = Annotated[
-    int | None, typer.Option(metavar="N", help="Tunes sequential intervals. [default: 100000]")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
 def _version(asked: bool) -> None:
@@ -122,7 +54,7 @@ def _root(
 ) -> None: ...
 
 
-@app.command()
+@app.command(**example("serve --source-root ./data"))
 def serve(
     host: Annotated[
         str | None, typer.Option(help="Beyond loopback needs ROWFIT_API_KEY. [default: 127.0.0.1]")
@@ -145,7 +77,7 @@ def serve(
     run(ServerSettings.load(**given, source_root=source_root or None))
 
 
-@app.command()
+@app.command(**example("backup backup.db --data-dir rowfit-data"))
 def backup(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="The copy to write or replace, or - for a pipe.")
@@ -161,128 +93,53 @@ def backup(
     back_up_to(file, data_dir or Path("rowfit-data"))
 
 
-@app.command()
+@app.command(
+    **example(
+        "fit houses.csv --target price --exclude id --out houses.zip",
+        "fit claims.parquet --formula 'claims ~ age + town' --loss poisson --offset 'log(years)'",
+        "fit sales/ --target price --update sales.zip --only-new",
+    )
+)
+@with_spec
 def fit(
+    flags: dict[str, Any],
     source: Source,
     a: A = None,
     b: B = None,
-    target: Target = None,
-    features: Features = None,
-    exclude: Exclude = None,
-    categorical: Categorical = None,
-    numeric: Numeric = None,
-    reference: Reference = None,
-    solver: Annotated[str | None, typer.Option(metavar="NAME", help="[default: ksgd]")] = None,
-    loss: Loss = None,
-    formula: Formula = None,
-    absorb: Absorb = None,
-    offset: Offset = None,
-    weight: Weight = None,
-    power: Power = None,
-    stop_trace: StopTrace = None,
-    stop_relative_error: StopRelativeError = None,
-    stop_scaled_error: StopScaledError = None,
-    stop_standard_error: StopStandardError = None,
-    covariance: Covariance = None,
-    cluster: Cluster = None,
-    planned_rows: PlannedRows = None,
-    spec: Spec = None,
     scheduler: Scheduler = None,
-    out: Annotated[Path | None, typer.Option(metavar="MODEL", help="Save the model.")] = None,
+    out: Out = None,
+    update: Annotated[
+        Path | None, typer.Option(metavar="MODEL", help="Add the rows to this file, or start it.")
+    ] = None,
+    only_new: OnlyNew = False,
+    follow: Follow = None,
     json: Json = False,
 ) -> None:
-    """Fit a source in one pass and print the estimate."""
+    """Fit a source and print the estimate."""
     from rowfit.cli import fitting, specs
 
-    given = specs.gather(
-        spec,
-        solver=solver,
-        target=target,
-        features=features,
-        exclude=exclude,
-        categorical=categorical,
-        numeric=numeric,
-        reference=reference,
-        loss=loss,
-        formula=formula,
-        absorb=absorb,
-        offset=offset,
-        weight=weight,
-        power=power,
-        stop_trace=stop_trace,
-        stop_relative_error=stop_relative_error,
-        stop_scaled_error=stop_scaled_error,
-        stop_standard_error=stop_standard_error,
-        covariance=covariance,
-        cluster=cluster,
-        planned_rows=planned_rows,
-    )
-    fitting.fit(source, given, a, b, scheduler, out, json)
+    updating = fitting.Updating(update, only_new, follow)
+    fitting.fit(source, specs.gather(**flags), (a, b, scheduler), out, updating, json)
 
 
-@app.command()
-def predict(
-    model: ModelFile,
-    source: Source,
-    a: A = None,
-    interval: Annotated[
-        float | None, typer.Option(metavar="LEVEL", help="Add intervals, such as 0.95.")
-    ] = None,
-    json: Json = False,
-) -> None:
-    """Print a prediction for each row of a source, as CSV."""
-    from rowfit.cli import fitting
-
-    fitting.predict(model, source, a, interval, json)
-
-
-@app.command()
-def summary(
-    model: ModelFile,
-    level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
-    ridge: Annotated[
-        str | None, typer.Option(metavar="X", help='Refit with this ridge, or "gcv" to pick one.')
-    ] = None,
-    l1: Annotated[float, typer.Option("--l1", metavar="X", help="Refit with this l1 penalty.")] = 0,
-    sequential: Annotated[
-        bool, typer.Option("--sequential", help="Tests that hold however often one looks.")
-    ] = False,
-    json: Json = False,
-) -> None:
-    """Print a saved model's regression table, or refit it under a penalty without its rows."""
-    from rowfit.cli import fitting
-
-    fitting.summary(model, level, ridge, l1, sequential, json)
-
-
-@app.command()
-def effects(model: ModelFile, json: Json = False) -> None:
-    """Print a saved model's absorbed effects, as CSV."""
-    from rowfit.cli import fitting
-
-    fitting.effects(model, json)
-
-
-@app.command()
+@app.command(**example("convert houses.csv houses.zarr"))
+@with_flags(**READ_FLAGS, categorical=Categorical, spec=Spec)
 def convert(
+    flags: dict[str, Any],
     table: Annotated[str, typer.Argument(metavar="TABLE", help="Anything that `fit` reads.")],
     store: Annotated[Path, typer.Argument(metavar="STORE", help="The Zarr store to create.")],
     b: B = None,
     columns: Annotated[
         list[str] | None, typer.Option(metavar="C1,C2", help="The columns to keep. [default: all]")
     ] = None,
-    categorical: Categorical = None,
-    spec: Spec = None,
 ) -> None:
     """Write a table or a matrix as a Zarr store, which can be sampled and read in parallel."""
     from rowfit.cli import fitting, specs
 
-    fitting.convert(
-        table, store, b, specs.names(columns), specs.gather(spec, categorical=categorical)
-    )
+    fitting.convert(table, store, b, specs.names(columns), specs.gather(**flags))
 
 
-@app.command()
+@app.command(**example("complete survey.csv filled.zarr"))
 def complete(
     source: Source,
     out: Annotated[Path, typer.Argument(metavar="OUT", help="The Zarr store to create.")],
@@ -306,7 +163,7 @@ def complete(
 ) -> None:
     """Fill the gaps of a nearly low-rank matrix in which a gap tends to mean near zero."""
     from rowfit._complete import complete as run
-    from rowfit.cli import fitting, specs
+    from rowfit.cli import printing, specs
 
     done = run(
         source,
@@ -321,82 +178,26 @@ def complete(
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    fitting.warn(done.warnings)
+    printing.warn(done.warnings)
     print(f"filled {done.filled:,} gaps in {done.rows:,} rows, with alpha {done.alpha:.3g}")
 
 
-@app.command()
-def push(
-    source: Annotated[
-        str, typer.Argument(metavar="SOURCE", help="Anything that `fit` reads, or - for a pipe.")
-    ],
-    url: Annotated[
-        str, typer.Argument(metavar="URL", help="Such as http://127.0.0.1:8000/v1/models/prices")
-    ],
-    target: Target = None,
-    features: Features = None,
-    exclude: Exclude = None,
-    categorical: Categorical = None,
-    numeric: Numeric = None,
-    reference: Reference = None,
-    loss: Loss = None,
-    formula: Formula = None,
-    absorb: Absorb = None,
-    offset: Offset = None,
-    weight: Weight = None,
-    power: Power = None,
-    stop_trace: StopTrace = None,
-    stop_relative_error: StopRelativeError = None,
-    stop_scaled_error: StopScaledError = None,
-    stop_standard_error: StopStandardError = None,
-    covariance: Covariance = None,
-    cluster: Cluster = None,
-    planned_rows: PlannedRows = None,
-    spec: Spec = None,
-    until_converged: Annotated[
-        bool, typer.Option("--until-converged", help="Stop sending once a stop rule holds.")
-    ] = False,
-    json: Json = False,
-) -> None:
-    """Send rows to a model on a server, creating it if need be. The key is ROWFIT_API_KEY."""
-    from rowfit.cli import specs
-    from rowfit.cli.push import push as run
-
-    given = specs.gather(
-        spec,
-        target=target,
-        features=features,
-        exclude=exclude,
-        categorical=categorical,
-        numeric=numeric,
-        reference=reference,
-        loss=loss,
-        formula=formula,
-        absorb=absorb,
-        offset=offset,
-        weight=weight,
-        power=power,
-        stop_trace=stop_trace,
-        stop_relative_error=stop_relative_error,
-        stop_scaled_error=stop_scaled_error,
-        stop_standard_error=stop_standard_error,
-        covariance=covariance,
-        cluster=cluster,
-        planned_rows=planned_rows,
-    )
-    run(source, url, given, until_converged, json)
-
-
-@app.command()
+@app.command(**example("demo --live --port 8000"))
 def demo(
     live: Annotated[
         bool, typer.Option("--live", help="Stream slowly and keep the dashboard up until Ctrl-C.")
     ] = False,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="Of its server. 0 picks one.")] = 0,
 ) -> None:
     """Fit New York's flights of 2013 over HTTP and from Zarr, beside numpy's answer."""
     from rowfit.cli.demo import run
 
-    run(live)
+    run(live, port)
+
+
+app.add_typer(asking_commands.commands)
+app.add_typer(server_commands.commands)
+app.add_typer(server_commands.jobs, name="job", help="Start, watch and cancel a server's jobs.")
 
 
 def main() -> None:
@@ -408,7 +209,7 @@ def main() -> None:
     try:
         app()
     except RowfitError as error:
-        print(f"rowfit: {printable(str(error))}", file=sys.stderr)
+        print(f"rowfit: {in_flags(str(error))}", file=sys.stderr)
         sys.exit(1)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import re
-import shutil
 import sys
-import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,7 +15,9 @@ from typing import Any
 from rowfit._client import Client
 from rowfit._remote_model import RemoteModel, add_receipt, after_rows
 from rowfit._upload import Upload
-from rowfit.cli.fitting import print_estimate
+from rowfit.cli.fitting import stored
+from rowfit.cli.printing import print_estimate
+from rowfit.cli.remote import split
 from rowfit.core.errors import NotFoundError, RowfitError, SpecError
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.encode import encode
@@ -32,9 +32,7 @@ Sent = tuple[RemoteModel, dict[str, Any]]
 
 
 def push(source: str, url: str, spec: dict[str, Any], until_converged: bool, as_json: bool) -> None:
-    base, _, name = url.rstrip("/").rpartition("/v1/models/")
-    if not base or "/" in name:
-        raise SpecError("the URL must end in a model, as in http://127.0.0.1:8000/v1/models/prices")
+    base, name = split(url)
     with Client(base) as client:
         existing = None
         with suppress(NotFoundError):
@@ -70,10 +68,7 @@ class _Sender:
         start = read_start(descriptor := sys.stdin.fileno())
         if is_line_based(start):
             return self._lines(line_bodies(descriptor, start, self.spec))
-        with tempfile.TemporaryDirectory(prefix="rowfit-") as folder:
-            with (copy := Path(folder, "input")).open("wb") as file:
-                file.write(start)
-                shutil.copyfileobj(sys.stdin.buffer, file)
+        with stored("-", start) as copy:
             return self.file(copy)
 
     def _lines(self, bodies: Iterator[Lines]) -> Sent:

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from rowfit.cli.options import READ_FLAGS
 from rowfit.core.errors import SpecError
 
 
@@ -17,36 +18,32 @@ def names(texts: list[str] | None) -> list[str] | None:
     return [name for text in texts for name in next(csv.reader([text], skipinitialspace=True))]
 
 
-def gather(
-    spec: str | None,
-    *,
-    solver: str | None = None,
-    stop_trace: float | None = None,
-    stop_relative_error: float | None = None,
-    stop_scaled_error: float | None = None,
-    stop_standard_error: list[str] | None = None,
-    cluster: list[str] | None = None,
-    reference: list[str] | None = None,
-    **fields: str | float | list[str] | None,
-) -> dict[str, Any]:
+def gather(spec: str | None = None, **flags: Any) -> dict[str, Any]:
+    """`flags` are named as in `options`. Those that are None were not given."""
     given = {} if spec is None else _read(spec)
-    for field, text in fields.items():
-        if (value := text if isinstance(text, str | int | float) else names(text)) is not None:
-            given[field] = value
-    if (columns := names(cluster)) is not None:
-        given["cluster"] = columns[0] if len(columns) == 1 else columns
-        given["covariance"] = fields.get("covariance") or "cluster"
-    for field, key, setting in (
-        ("solver", "name", solver),
-        ("stop", "trace", stop_trace),
-        ("stop", "relative_error", stop_relative_error),
-        ("stop", "scaled_error", stop_scaled_error),
-        ("stop", "standard_error", dict(map(_bound, stop_standard_error or ())) or None),
-        *(("reference", *_level(text)) for text in reference or ()),
-    ):
-        if setting is not None:
-            others = given.get(field)
-            given[field] = (others if isinstance(others, dict) else {}) | {key: setting}
+
+    def within(field: str, key: str, value: Any) -> None:
+        others = given.get(field)
+        given[field] = (others if isinstance(others, dict) else {}) | {key: value}
+
+    for name, value in flags.items():
+        if value is None or value == []:
+            continue
+        if name in READ_FLAGS:
+            within("read", name, value)
+        elif name.startswith("stop_"):
+            bounds = dict(map(_bound, value)) if name == "stop_standard_error" else value
+            within("stop", name.removeprefix("stop_"), bounds)
+        elif name == "solver":
+            within("solver", "name", value)
+        elif name == "reference":
+            for text in value:
+                within("reference", *_level(text))
+        else:
+            given[name] = names(value) if isinstance(value, list) else value
+    if flags.get("cluster"):
+        given["cluster"] = given["cluster"][0] if len(given["cluster"]) == 1 else given["cluster"]
+        given["covariance"] = flags.get("covariance") or "cluster"
     return given
 
 

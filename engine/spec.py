@@ -38,6 +38,7 @@ NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$"
 _design = lru_cache(maxsize=64)(Design)
 
 _OF_FORMULAS = ("formula", "absorb", "offset", "power")
+_OF_PENALTIES = ("l1", "standardize")
 
 
 class ModelSpec(SpecFields):
@@ -51,6 +52,11 @@ class ModelSpec(SpecFields):
     @property
     def is_table(self) -> bool:
         return self.target is not None or self.formula is not None
+
+    @property
+    def is_penalised_afterwards(self) -> bool:
+        """Whether the estimate is worked out from the factor under a penalty that has no errors."""
+        return bool(self.l1 or (self.standardize and self.ridge))
 
     @property
     def parsed(self) -> Formula | None:
@@ -127,7 +133,14 @@ class ModelSpec(SpecFields):
             (
                 document,
                 defaults,
-                ["planned_rows", "numeric", "reference", "max_bad_rows", *_OF_FORMULAS],
+                [
+                    "planned_rows",
+                    "numeric",
+                    "reference",
+                    "max_bad_rows",
+                    *_OF_FORMULAS,
+                    *_OF_PENALTIES,
+                ],
             ),
             (
                 document["read"],
@@ -206,6 +219,16 @@ def check_spec(spec: ModelSpec) -> None:
     if not spec.method(None).traits.has_trace and spec.stop.reads_errors:
         raise ValueError(
             f"{spec.solver.name} has no trace to stop on; use stop.tolerance or stop.max_epochs"
+        )
+    plain = spec.solver.is_exact and spec.family.is_least_squares and not spec.effects
+    if (spec.l1 or spec.standardize) and (not plain or spec.problem(None).is_two_stage):
+        raise ValueError(
+            "l1 and standardize need the squared loss and the default settings of ksgd or sqn, "
+            "with neither absorbed effects nor instruments"
+        )
+    if spec.is_penalised_afterwards and spec.stop.wants_accuracy:
+        raise ValueError(
+            "under l1 or standardize there are no errors to stop on; use stop.max_rows"
         )
     two_passes = spec.covariance != "classical" or not spec.family.is_least_squares
     if spec.effects and two_passes and spec.stop.reads_errors:

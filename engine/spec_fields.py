@@ -84,6 +84,10 @@ class SpecFields(Settings):
     )
     stop: Stop = Stop()
     ridge: NonNegative = Field(default=0.0, description="λ in ‖Ax − b‖² + λ‖x‖².")
+    l1: NonNegative = Field(default=0.0, description="Adds l1·‖x‖₁: the lasso or elastic net.")
+    standardize: bool = Field(
+        default=False, description="Penalise each slope times its column's standard deviation."
+    )
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seeds every random choice.")
     target: Name | Annotated[tuple[Name, ...], Field(min_length=1)] | None = Field(
         default=None, description="The column to predict, or several."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -19,10 +20,11 @@ from rowfit.engine.learning import model as engine
 from rowfit.engine.learning.ingest import learn_source
 from rowfit.engine.learning.merging import merged
 from rowfit.engine.limits import Limits
+from rowfit.engine.results import hypotheses, output, prediction, refits, scoring
 from rowfit.engine.results.effects import Effects, effects_of
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
-from rowfit.engine.results.prediction import predict
 from rowfit.engine.results.summary import Summary, summary_of
+from rowfit.engine.rows.known import Unseen
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
@@ -110,7 +112,7 @@ class Model:
             self._model = merged(self._model, other._model, within(self._limits))
         return self
 
-    def estimate(self, *, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+    def estimate(self, *, ridge: float | str | None = None, l1: float | str = 0.0) -> Estimate:
         """With `ridge` (a number or "gcv") or `l1`, the same rows under that penalty."""
         return estimate_of(self._model, ridge, l1)
 
@@ -120,6 +122,36 @@ class Model:
         With `sequential`, the tests and intervals hold however often one looks as rows come.
         """
         return summary_of(self._model, level, sequential)
+
+    def without(self, columns: str | Sequence[str]) -> Model:
+        """Return the fit that leaves out these columns, on the same rows."""
+        return Model._of(refits.without(self._model, names_of(columns)))
+
+    def with_penalty(
+        self, *, ridge: float | str | None = None, l1: float | str = 0.0, standardize: bool = False
+    ) -> Model:
+        """Return the fit under this penalty. Either may be "cv", and `ridge` may be "gcv"."""
+        return Model._of(refits.with_penalty(self._model, ridge, l1, standardize))
+
+    def test(self, hypothesis: str) -> dict[str, Any]:
+        """The `statistic`, `df` and `p` of equations such as "area = 0, age = 2*rooms"."""
+        return dict(hypotheses.test(self._model, hypothesis))
+
+    def anova(self) -> list[dict[str, Any]]:
+        """The same for each `column`: that all its terms are 0."""
+        return list(map(dict, hypotheses.anova(self._model)))
+
+    def score(
+        self, source: Any, b: Any = None, weights: Any = None, *, unseen: Unseen = "error"
+    ) -> dict[str, Any]:
+        """How well it fits other rows: their `loss`, and `rmse` or `accuracy` and the like."""
+        model, named = self._model, os.fspath(b) if isinstance(b, str | os.PathLike) else None
+        given, reading = (
+            rows_given(source, None if named else b, weights),
+            scoring.reading_to_score(model),
+        )
+        opened = local.open_rows(given, reading, self._limits, b=named)
+        return dict(scoring.score(model, opened.batches(), unseen))
 
     def covariance(self) -> Floats | None:
         """M, whose trace is `covariance_trace`; None while it is undefined."""
@@ -133,35 +165,62 @@ class Model:
         """Up to 256 points of convergence, spread over the model's whole life."""
         return history.as_points(self._model.history)
 
-    def predict(self, source: Any, *, a: str | None = None) -> NDArray[Any]:
-        """One value, or one class, per row of a matrix, a table or a stored source."""
-        return self._predicted(source, a)["predictions"]
+    def predict(
+        self,
+        source: Any,
+        *,
+        a: str | None = None,
+        unseen: Unseen = "error",
+        keep: str | Sequence[str] = (),
+        out: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        """One value, or one class, per row of a matrix, a table or a stored source.
 
-    def predict_proba(self, source: Any, *, a: str | None = None) -> Floats:
+        With `keep`, a dict of those columns and the results. With `out`, that table is written to
+        a .csv or .parquet file batch by batch, and its number of rows is returned.
+        """
+        if not keep and out is None:
+            return self._predicted(source, a, unseen)["predictions"]
+        model, names = self._model, names_of(keep)
+        reading = Reading(model.spec, model.schema, training=False, kept=names)
+        batches = local.open_rows(source, reading, self._limits, a).batches()
+        parts = prediction.tables(model, batches, None, unseen, names, warnings.warn)
+        return output.joined(parts) if out is None else local.save_table(parts, out)
+
+    def predict_proba(
+        self, source: Any, *, a: str | None = None, unseen: Unseen = "error"
+    ) -> Floats:
         """rows × classes, in the order of `estimate().classes`."""
-        return probabilities_of(self._predicted(source, a))
+        return probabilities_of(self._predicted(source, a, unseen))
 
-    def predict_scores(self, source: Any, *, a: str | None = None) -> Floats:
+    def predict_scores(
+        self, source: Any, *, a: str | None = None, unseen: Unseen = "error"
+    ) -> Floats:
         """rows × classes, from a classifier that has no probabilities. They can be features."""
-        return scores_of(self._predicted(source, a))
+        return scores_of(self._predicted(source, a, unseen))
 
     def predict_interval(
-        self, source: Any, level: float = 0.95, *, a: str | None = None
+        self, source: Any, level: float = 0.95, *, a: str | None = None, unseen: Unseen = "error"
     ) -> dict[str, Floats]:
         """`predictions`; `lower` and `upper` for a new row; `mean_lower` and `mean_upper`."""
-        return self._predicted(source, a, level)
+        return self._predicted(source, a, unseen, level)
 
     def _predicted(
-        self, source: Any, a: str | None, level: float | None = None
+        self, source: Any, a: str | None, unseen: Unseen, level: float | None = None
     ) -> dict[str, NDArray[Any]]:
         model = self._model
         reading = Reading(model.spec, model.schema, training=False)
         batches = local.open_rows(source, reading, self._limits, a).batches()
-        return predict(model, batches, level, partial(warnings.warn, stacklevel=5))
+        warn = partial(warnings.warn, stacklevel=5)
+        return prediction.predict(model, batches, level, warn, unseen)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, a zipped Zarr group."""
         local.save(self._model, path)
+
+
+def names_of(columns: str | Sequence[str]) -> tuple[str, ...]:
+    return (columns,) if isinstance(columns, str) else tuple(columns)
 
 
 def probabilities_of(results: dict[str, NDArray[Any]]) -> Floats:

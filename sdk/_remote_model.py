@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,14 @@ from rowfit._sending import Sender
 from rowfit._transport import Transport
 from rowfit.core.batch import Floats
 from rowfit.core.errors import RowfitError, SpecError
+from rowfit.engine.admission import admit_any
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.learning import snapshot
 from rowfit.engine.results.effects import Effects
 from rowfit.engine.results.estimate import Estimate
 from rowfit.engine.results.summary import Summary
 from rowfit.engine.rows.bodies import Body
+from rowfit.engine.rows.known import Unseen
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec, Stop, parse_spec
 from rowfit.engine.tasks import local
@@ -118,7 +120,7 @@ class RemoteModel:
     def rollback(self, version: int) -> None:
         self._server.send("POST", f"{self._path}/rollback", json={"version": version})
 
-    def estimate(self, *, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+    def estimate(self, *, ridge: float | str | None = None, l1: float | str = 0.0) -> Estimate:
         """With `ridge` (a number or "gcv") or `l1`, the same rows under that penalty."""
         penalty = {"l1": l1} | ({} if ridge is None else {"ridge": ridge})
         return Estimate.from_dict(
@@ -139,19 +141,58 @@ class RemoteModel:
     def history(self) -> list[dict[str, float | None]]:
         return list(self._server.json("GET", f"{self._path}/metrics")["history"])
 
-    def predict(self, source: Any) -> NDArray[Any]:
-        return self._predicted(source, {}).get("predictions", np.empty(0))
+    def download(self) -> Model:
+        """Return the model as it is now, as one in this process."""
+        content = self._server.send("GET", f"{self._path}/export").content
+        return Model._of(snapshot.from_file(content, f'model "{self.name}"', admit_any, None))
 
-    def predict_proba(self, source: Any) -> Floats:
-        return probabilities_of(self._predicted(source, {}))
+    def without(self, columns: str | Sequence[str]) -> Model:
+        return self.download().without(columns)
 
-    def predict_scores(self, source: Any) -> Floats:
-        return scores_of(self._predicted(source, {}))
+    def with_penalty(
+        self, *, ridge: float | str | None = None, l1: float | str = 0.0, standardize: bool = False
+    ) -> Model:
+        return self.download().with_penalty(ridge=ridge, l1=l1, standardize=standardize)
 
-    def predict_interval(self, source: Any, level: float = 0.95) -> dict[str, Floats]:
-        return self._predicted(source, {"interval": level})
+    def test(self, hypothesis: str) -> dict[str, Any]:
+        return dict(
+            self._server.json("GET", f"{self._path}/test", params={"hypothesis": hypothesis})
+        )
 
-    def _predicted(self, source: Any, parameters: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    def anova(self) -> list[dict[str, Any]]:
+        return list(self._server.json("GET", f"{self._path}/anova")["anova"])
+
+    def score(
+        self, source: Any, b: Any = None, weights: Any = None, *, unseen: Unseen = "error"
+    ) -> dict[str, Any]:
+        """The model is downloaded, which is less to send than the rows."""
+        return self.download().score(source, b, weights, unseen=unseen)
+
+    def predict(
+        self,
+        source: Any,
+        *,
+        unseen: Unseen = "error",
+        keep: str | Sequence[str] = (),
+        out: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        if keep or out is not None:
+            return self.download().predict(source, unseen=unseen, keep=keep, out=out)
+        return self._predicted(source, unseen).get("predictions", np.empty(0))
+
+    def predict_proba(self, source: Any, *, unseen: Unseen = "error") -> Floats:
+        return probabilities_of(self._predicted(source, unseen))
+
+    def predict_scores(self, source: Any, *, unseen: Unseen = "error") -> Floats:
+        return scores_of(self._predicted(source, unseen))
+
+    def predict_interval(
+        self, source: Any, level: float = 0.95, *, unseen: Unseen = "error"
+    ) -> dict[str, Floats]:
+        return self._predicted(source, unseen, interval=level)
+
+    def _predicted(self, source: Any, unseen: Unseen, **parameters: Any) -> dict[str, NDArray[Any]]:
+        parameters |= {} if unseen == "error" else {"unseen": unseen}
         reading = Reading(self._reading_spec, training=False)
         answers = list(self._sender.send(source, reading, "predict", parameters))
         first = answers[0] if answers else {}

@@ -10,7 +10,7 @@ from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
 from rowfit.engine.server.hub import Hub
-from rowfit.service import jobs, models, pages, probes, rows, schemas
+from rowfit.service import jobs, models, monitoring, pages, questions, rows, schemas
 from rowfit.service.guard import Guard
 from rowfit.service.intake import Intake
 from rowfit.service.monitoring import Metrics, Observer
@@ -57,7 +57,7 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
     )
     app.state.hub, app.state.intake, app.state.metrics = hub, intake, Metrics(hub, intake)
     rows.add_rows_route(app)
-    for routes in (rows, models, jobs, probes, pages):
+    for routes in (rows, models, questions, jobs, monitoring, pages):
         app.include_router(routes.router)
     translate_errors(app)
     app.add_middleware(HeadAsGet)

@@ -20,7 +20,7 @@ _HOST = re.compile(r"(?:\[([0-9a-fA-F:]+)\]|([^:]+))(?::\d+)?")
 _PROXY_HEADERS = frozenset(
     b"forwarded via x-forwarded-for x-forwarded-host x-forwarded-proto x-real-ip".split()
 )
-_PREDICT = re.compile(r"/v1/models/[^/]+/predict")
+_PREDICT = re.compile(r"/v1/models/[^/]+/(?:predict|score)")
 
 
 def _digest(key: bytes) -> bytes:
@@ -72,4 +72,4 @@ class Guard:
             return problem(401, detail, "ForbiddenError", {"WWW-Authenticate": "Bearer"})
         if reads or _PREDICT.fullmatch(scope["path"]):
             return None
-        return problem(403, "this key may only read and predict", "ForbiddenError")
+        return problem(403, "this key may only read, predict and score", "ForbiddenError")

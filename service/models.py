@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from rowfit.engine.learning import history, snapshot
-from rowfit.engine.results.effects import effects_of
-from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
-from rowfit.engine.results.summary import Summary, summary_of
+from rowfit.engine.learning import history, residuals, snapshot
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.server.catalog import ModelInfo
 from rowfit.engine.spec import ModelSpec, parse_spec
@@ -47,12 +44,24 @@ async def create_model(request: Request, name: ModelName) -> Response:
 
 
 @router.get("", response_model=schemas.ModelList)
-def list_models(request: Request, after: str = "", limit: PageSize = 100) -> Response:
+def list_models(
+    request: Request,
+    after: str = "",
+    limit: PageSize = 100,
+    search: Annotated[str, Query(description="Only names that hold this, in any case.")] = "",
+    brief: Annotated[bool, Query(description="Give null for each spec.")] = False,
+) -> Response:
     """In order of name."""
     (hub := hub_of(request)).store.settle()
-    slots = [slot for slot in hub.catalog.slots() if slot.name > after]
+    slots = [
+        slot
+        for slot in hub.catalog.slots()
+        if slot.name > after and search.lower() in slot.name.lower()
+    ]
     following = slots[limit - 1].name if len(slots) > limit else None
-    return json_response({"models": [slot.info() for slot in slots[:limit]], "next": following})
+    return json_response(
+        {"models": [slot.info(brief) for slot in slots[:limit]], "next": following}
+    )
 
 
 @router.get("/{name}", response_model=ModelInfo)
@@ -66,54 +75,12 @@ def delete_model(request: Request, name: ModelName) -> None:
     hub_of(request).delete(name)
 
 
-@router.get("/{name}/estimate", response_model=Estimate)
-def read_estimate(
-    request: Request,
-    name: ModelName,
-    ridge: Annotated[
-        float | Literal["gcv"] | None,
-        Query(description='In place of the spec\'s; "gcv" picks one.'),
-    ] = None,
-    l1: Annotated[float, Query(ge=0, description="Adds l1·‖x‖₁: the lasso or elastic net.")] = 0,
-) -> Response:
-    """With `ridge` or `l1`, the same rows under that penalty. The model does not change."""
-    model = hub_of(request).catalog.read(name).model
-    return json_response(estimate_of(model, ridge, l1).to_dict())
-
-
-@router.get("/{name}/summary", response_model=Summary)
-def read_summary(
-    request: Request,
-    name: ModelName,
-    level: Annotated[float, Query(gt=0, lt=1)] = 0.95,
-    sequential: Annotated[
-        bool, Query(description="Tests and intervals that hold however often one looks.")
-    ] = False,
-) -> Response:
-    """The estimate with its regression table."""
-    return json_response(
-        summary_of(hub_of(request).catalog.read(name).model, level, sequential).to_dict()
-    )
-
-
-@router.get("/{name}/covariance", response_model=schemas.Covariance)
-def read_covariance(request: Request, name: ModelName) -> Response:
-    """M, whose trace is `covariance_trace`. With k targets, k matrices."""
-    model = hub_of(request).catalog.read(name).model
-    return json_response({"names": model.names(), "matrix": covariance_of(model)})
-
-
-@router.get("/{name}/effects", response_model=schemas.AbsorbedEffects)
-def read_effects(request: Request, name: ModelName) -> Response:
-    """The absorbed effects, by name and level."""
-    return json_response({"effects": effects_of(hub_of(request).catalog.read(name).model)})
-
-
 @router.get("/{name}/metrics", response_model=schemas.History)
 def read_metrics(request: Request, name: ModelName) -> Response:
     """Up to 256 points, spread over the model's whole life."""
-    points = hub_of(request).catalog.read(name).model.history
-    return json_response({"history": history.as_points(points)})
+    model = hub_of(request).catalog.read(name).model
+    points, bins = history.as_points(model.history), residuals.as_bins(model.residuals)
+    return json_response({"history": points, "residuals": bins})
 
 
 @router.get(

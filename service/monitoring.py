@@ -1,4 +1,4 @@
-"""Prometheus metrics, and a log line per request. Neither ever holds a key or a row's values."""
+"""Probes, Prometheus metrics, and a log line per request. None holds a key or a row's values."""
 
 from __future__ import annotations
 
@@ -16,7 +16,16 @@ from datetime import UTC, datetime
 from typing import get_args
 
 import orjson
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 from starlette.datastructures import Headers
@@ -25,10 +34,12 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from rowfit.core.text import printable
 from rowfit.engine.server.hub import Hub
 from rowfit.engine.server.job_record import State
+from rowfit.service import schemas
 from rowfit.service.guard import PROBES
-from rowfit.service.intake import Intake
-from rowfit.service.responses import CAUSE, failure
+from rowfit.service.intake import Intake, hub_of
+from rowfit.service.responses import CAUSE, failure, json_response, problem
 
+router = APIRouter(tags=["operations"])
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
 _METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE"}
 
@@ -164,3 +175,24 @@ class Observer:
         level, why = (logging.ERROR, f" {scope[CAUSE]}") if CAUSE in scope else (logging.INFO, "")
         path = scope["path"][:200]
         _log.log(level, "%s %r %d%s", method, path, status, why, extra={"fields": fields})
+
+
+@router.get("/healthz", response_model=schemas.Status)
+async def alive() -> Response:
+    """Needs only the event loop."""
+    return json_response({"status": "ok"})
+
+
+@router.get("/readyz", response_model=schemas.Status)
+def ready(request: Request) -> Response:
+    """503 while the data folder cannot be written or the dask scheduler cannot be reached."""
+    troubles = hub_of(request).troubles()
+    return problem(503, "; ".join(troubles)) if troubles else json_response({"status": "ok"})
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(request: Request) -> Response:
+    """For Prometheus. The read-only key is enough."""
+    return Response(
+        generate_latest(request.app.state.metrics.registry), media_type=CONTENT_TYPE_LATEST
+    )

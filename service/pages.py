@@ -6,7 +6,7 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse
 
 from rowfit.core.errors import NotFoundError
@@ -15,7 +15,7 @@ router = APIRouter(include_in_schema=False)
 
 _OWN = Path(__file__).with_name("static")
 _BORROWED = {
-    "d3.js": ("xstatic-d3", "xstatic/pkg/d3/data/d3.js"),
+    "plotly.js": ("plotly", "plotly/package_data/plotly.min.js"),
     "swagger-ui-bundle.js": ("fastapi-swagger", "fastapi_swagger/resources/swagger-ui-bundle.js"),
     "swagger-ui.css": ("fastapi-swagger", "fastapi_swagger/resources/swagger-ui.css"),
 }
@@ -37,17 +37,20 @@ def _files() -> dict[str, Path]:
 
 
 @router.get("/static/{name}")
-def static_file(name: str) -> Response:
+def static_file(request: Request, name: str) -> Response:
     if (path := _files().get(name)) is None:
         raise NotFoundError("there is no such file")
-    return FileResponse(path, headers=_HEADERS)
+    response = FileResponse(path, headers=_HEADERS, stat_result=path.stat())
+    if request.headers.get("if-none-match") == (tag := response.headers["etag"]):
+        return Response(status_code=304, headers=_HEADERS | {"ETag": tag})
+    return response
 
 
 @router.get("/")
-def dashboard() -> Response:
-    return static_file("index.html")
+def dashboard(request: Request) -> Response:
+    return static_file(request, "index.html")
 
 
 @router.get("/docs")
-def api_browser() -> Response:
-    return static_file("docs.html")
+def api_browser(request: Request) -> Response:
+    return static_file(request, "docs.html")

@@ -1,4 +1,4 @@
-"""Routes that take rows: to learn them, to merge their model, or to predict from them."""
+"""Routes that take rows: to learn them, to merge their model, or to preview them."""
 
 from __future__ import annotations
 
@@ -9,9 +9,7 @@ from fastapi import APIRouter, FastAPI, Query, Request, Response
 from pydantic import StringConstraints
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.results.prediction import Predictions, predict
-from rowfit.engine.rows.bodies import FORMATS, Body
-from rowfit.engine.rows.reading import Reading
+from rowfit.engine.rows.bodies import Body
 from rowfit.engine.server.changes import Receipt
 from rowfit.engine.server.hub import Part
 from rowfit.engine.spec import parse_spec
@@ -31,17 +29,6 @@ from rowfit.service.routing import Handler, StrictRoute
 router = APIRouter(prefix="/v1", tags=["rows"], route_class=StrictRoute)
 
 _Text = Annotated[str, StringConstraints(max_length=300)]
-
-_JSON = {"anyOf": [schemas.reference(schemas.MatrixRows), schemas.reference(schemas.RecordRows)]}
-_FILES = schemas.binary_body(*(kind for kind in FORMATS if kind != "application/json"))
-_ROWS = schemas.json_body(
-    _JSON,
-    matrix={"A": [[1, 0], [1, 1], [1, 2]], "b": [1.1, 2.9, 5.2]},
-    table={"records": [{"price": 210, "area": 54, "town": "Leeds"}]},
-)
-_FEATURES = schemas.json_body(
-    _JSON, matrix={"A": [[1, 3]]}, table={"records": [{"area": 61, "town": "Leeds"}]}
-)
 
 
 class _RowsRoute(StrictRoute):
@@ -95,7 +82,7 @@ def add_rows_route(app: FastAPI) -> None:
         methods=["POST"],
         tags=["rows"],
         response_model=Receipt,
-        openapi_extra=schemas.takes(_ROWS | _FILES),
+        openapi_extra=schemas.takes(schemas.ROWS),
         route_class_override=_RowsRoute,
     )
 
@@ -118,31 +105,7 @@ async def merge_model(
     return await intake_of(request).run(request, work)
 
 
-@router.post(
-    "/models/{name}/predict",
-    response_model=Predictions,
-    openapi_extra=schemas.takes(_FEATURES | _FILES),
-)
-async def predict_rows(
-    request: Request,
-    name: ModelName,
-    interval: Annotated[
-        float | None, Query(gt=0, lt=1, description="A level, such as 0.95.")
-    ] = None,
-) -> Response:
-    """One prediction per row; null for a row with a gap, where the model drops such rows."""
-    hub = hub_of(request)
-    hub.catalog.slot(name)  # refuse an unknown name before its body is read
-
-    def work(body: Body) -> Response:
-        model = hub.catalog.read(name).model
-        batches = body.batches(Reading(model.spec, model.schema, training=False), hub.limits)
-        return json_response(predict(model, batches, interval))
-
-    return await intake_of(request).run(request, work)
-
-
-@router.post("/preview", response_model=Preview, openapi_extra=schemas.takes(_ROWS | _FILES))
+@router.post("/preview", response_model=Preview, openapi_extra=schemas.takes(schemas.ROWS))
 async def preview_table(
     request: Request,
     encoding: str | None = None,

@@ -8,8 +8,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from rowfit.core.errors import SpecError
 from rowfit.engine.learning.history import Point
+from rowfit.engine.learning.residuals import Bin
 from rowfit.engine.results.effects import Effects
+from rowfit.engine.results.hypotheses import ColumnTest
 from rowfit.engine.results.shapes import JsonPerTarget, Number
+from rowfit.engine.rows.bodies import FORMATS
 from rowfit.engine.server.catalog import ModelInfo
 from rowfit.engine.server.job_record import Job
 from rowfit.engine.server.versions import VersionInfo
@@ -74,6 +77,11 @@ class AbsorbedEffects(Shape):
 
 class History(Shape):
     history: list[Point]
+    residuals: list[Bin] = Field(description="Against fitted values, for least squares.")
+
+
+class Anova(Shape):
+    anova: list[ColumnTest]
 
 
 class ModelList(Shape):
@@ -136,3 +144,19 @@ def binary_body(*media_types: str) -> dict[str, Any]:
 def takes(content: dict[str, Any]) -> dict[str, Any]:
     """Describe a body that the route reads by itself."""
     return {"requestBody": {"required": True, "content": content}}
+
+
+_JSON = {"anyOf": [reference(MatrixRows), reference(RecordRows)]}
+_FILES = binary_body(*(kind for kind in FORMATS if kind != "application/json"))
+ROWS = (
+    json_body(
+        _JSON,
+        matrix={"A": [[1, 0], [1, 1], [1, 2]], "b": [1.1, 2.9, 5.2]},
+        table={"records": [{"price": 210, "area": 54, "town": "Leeds"}]},
+    )
+    | _FILES
+)
+FEATURES = (
+    json_body(_JSON, matrix={"A": [[1, 3]]}, table={"records": [{"area": 61, "town": "Leeds"}]})
+    | _FILES
+)

@@ -11,8 +11,8 @@ import numpy as np
 from rowfit.core.batch import Batch
 from rowfit.core.lazy import once
 from rowfit.core.stored import Stored
-from rowfit.solvers.covariance.segments import AIMED, MOST, Segments
-from rowfit.solvers.covariance.wide_segments import WideSegments
+from rowfit.solvers.covariance.segments import AIMED, LEAST_SPAN, MOST, Folds, Segments
+from rowfit.solvers.covariance.wide_segments import MAX_FOLDED_WIDTH, WideSegments
 from rowfit.solvers.forgetting import Forgetting
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.problem import Problem, Recode
@@ -78,6 +78,8 @@ class Exact(Method[ExactState]):
         if self._is_wide and isinstance(segments, Segments):
             solution = batch_solution(factor, self.problem) if segments.factors else None
             segments = WideSegments.of(segments, solution, self.problem)
+        elif not (self._is_wide or isinstance(segments, Segments)):  # columns were left out
+            segments = Segments(self.problem.width, LEAST_SPAN, segments.factors)
         return ExactState(factor, segments)
 
     def solution(self, state: ExactState) -> Solution:
@@ -91,7 +93,9 @@ class Exact(Method[ExactState]):
 
     def _with_check(self, solution: Solution, state: ExactState) -> Solution:
         return replace(
-            solution, check=once(partial(state.segments.checked, solution, self.problem))
+            solution,
+            check=once(partial(state.segments.checked, solution, self.problem)),
+            folds=state.segments.factors,
         )
 
     def state_bytes(self) -> int:
@@ -100,4 +104,5 @@ class Exact(Method[ExactState]):
     def segment_bytes(self) -> int:
         if not self._is_wide:
             return MOST * self.factor_bytes()
-        return 8 * (MOST + 1) * (self.problem.terms + 1) * (self.problem.targets + 2)
+        folds = Folds.most * self.factor_bytes() if self.problem.width <= MAX_FOLDED_WIDTH else 0
+        return folds + 8 * (MOST + 1) * (self.problem.terms + 1) * (self.problem.targets + 2)

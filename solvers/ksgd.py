@@ -166,7 +166,7 @@ class Adaptive(Method[AdaptiveState]):
         return AdaptiveState(Factor.empty(self.problem.width), x0, root, 0, 0.0)
 
     def update(self, state: AdaptiveState, batch: Batch) -> AdaptiveState:
-        from rowfit.solvers.kalman_loop import adaptive_rows  # numba takes a second to import
+        from rowfit.solvers.linalg.kalman_loop import adaptive_rows  # numba is slow to import
 
         settings = self.settings
         x, root = np.array(state.x, order="C"), np.array(state.root, order="C")

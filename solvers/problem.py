@@ -110,6 +110,9 @@ class Recode:
     added: int
     intercept: bool
     relabel: Relabel | None = None
+    refits: bool = False
+    """Whether the fitted values change too, so that all that rests on residuals is void. `basis`
+    may then have fewer columns than rows."""
 
     @property
     def old_features(self) -> int:

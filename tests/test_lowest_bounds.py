@@ -131,7 +131,7 @@ class TestOnTheLowestBounds:
             assert server.finish(job)["state"] == "succeeded"
             assert is_right(server.restart().estimate(model))
             pages = ["/", "/docs", "/openapi.json", "/metrics", "/v1/models", "/v1/jobs"]
-            pages += ["/static/d3.js", "/static/swagger-ui-bundle.js", f"{model}/export"]
+            pages += ["/static/plotly.js", "/static/swagger-ui-bundle.js", f"{model}/export"]
             assert [page for page in pages if not server.http.get(page).is_success] == []
             assert server.http.put("/v1/models/bad", json={"ridge": "x"}).status_code == 422
 

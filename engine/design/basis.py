@@ -12,10 +12,12 @@ from rowfit.solvers.problem import Recode, Relabel
 
 
 def change_of_basis(old: Design, new: Design) -> Recode:
-    """Return the change from the terms of `old` to those of `new`, whose schema includes it."""
-    size = new.columns + new.intercept
+    """Return the change from the terms of `old` to those of `new`, whose schema includes it, or
+    has the same levels in fewer columns."""
+    added = max(0, new.columns - old.columns)
+    size = old.columns + old.intercept + added
     basis = _basis(old, new, size) if old.levels else sparse.eye_array(size, format="csr")
-    return Recode(basis, new.columns - old.columns, old.intercept, _relabel(old, new))
+    return Recode(basis, added, old.intercept, _relabel(old, new))
 
 
 def _relabel(old: Design, new: Design) -> Relabel | None:
@@ -31,7 +33,7 @@ def _relabel(old: Design, new: Design) -> Relabel | None:
 def _basis(old: Design, new: Design, size: int) -> sparse.csr_array:
     """Each new term as a sum of the old ones and of the new levels', which were zero so far."""
     levels = {
-        name: known and (*known, *sorted(set(new.levels[name] or ()) - set(known)))
+        name: known and (*known, *sorted(set(new.levels.get(name) or ()) - set(known)))
         for name, known in old.levels.items()
     }
     padded = (term for product in old.products for term in product.terms(levels))
@@ -61,4 +63,4 @@ def _basis(old: Design, new: Design, size: int) -> sparse.csr_array:
     for column, term in enumerate(new.terms, first):
         entries += [(sign, row, column) for sign, row in summands(term, 1.0)]
     values, rows, columns = map(list, zip(*entries, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    return sparse.csr_array((values, (rows, columns)), shape=(size, new.columns + new.intercept))

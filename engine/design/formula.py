@@ -30,6 +30,8 @@ class Variable:
     is_category: bool = False
     expression: Node | None = None
     spline: Spline | None = None
+    source: str = ""
+    """As it was typed, unless it is a plain column."""
 
     @staticmethod
     def of_column(name: str) -> Variable:
@@ -43,9 +45,11 @@ class Variable:
         if node.kind == "call" and node.value in ("C", "i", "factor", "as.factor"):
             if node.marks != ("",) or node.parts[0].kind != "name":
                 raise SpecError(f"{quoted(name)} takes one column; choose its level by reference")
-            return Variable(name, node.parts[0].value.strip(), is_category=True)
+            return Variable(name, node.parts[0].value.strip(), is_category=True, source=node.source)
         spline = Spline.of(node) if (node.kind, node.value) == ("call", "bs") else None
-        found = Variable(name, expression=spline.argument if spline else node, spline=spline)
+        found = Variable(
+            name, None, False, spline.argument if spline else node, spline, node.source
+        )
         if not found.uses:
             raise SpecError(f"{quoted(name)} uses no column; a name such as 2020 goes in `…`")
         return found
@@ -83,6 +87,10 @@ class Formula:
     @property
     def products(self) -> Products:
         return self.exogenous + self.instrumented + self.instruments
+
+    @lazy
+    def by_feature(self) -> dict[str, Variable]:
+        return {feature: variable for variable in self.variables for feature in variable.features}
 
     @lazy
     def predictors(self) -> tuple[Variable, ...]:

@@ -12,6 +12,7 @@ from rowfit.engine.design.roles import ROLES
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.remembering import remembering_too
+from rowfit.engine.learning.residuals import pooled
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.spec import ModelSpec
 
@@ -39,7 +40,8 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         encoded = EncodedBatch(other.schema, rows, other.report)
         if other.schema is not None and model.schema is None:
             encoded = _as_specified(model.spec, encoded, other.schema)
-        return remembering_too(model.learn(encoded, admit).checked_as_stream(), other)
+        both = remembering_too(model.learn(encoded, admit).checked_as_stream(), other)
+        return both.changed(residuals=pooled(both.residuals, other.residuals))
     except DataError as error:
         raise ConflictError(f"cannot merge: {error}") from None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,13 +15,14 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.design import Design
 from rowfit.engine.design.schema import Schema
-from rowfit.engine.learning import history
+from rowfit.engine.learning import history, residuals
 from rowfit.engine.learning.stopping import StepWatch, rows_needed, rule_met
-from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.encoded import EncodedBatch, Sample
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.rows.skipping import check_count, check_share
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers.covariance.registry import COVARIANCES
+from rowfit.solvers.penalties import penalised
 from rowfit.solvers.protocol import Method
 from rowfit.solvers.solution import Solution
 from rowfit.storage.cells.messages import listed, quoted
@@ -45,6 +46,7 @@ class Model:
     doubted: bool = False
     """An accuracy rule holds, but on a part of a source that may not be like the rest."""
     seen: Seen = NOTHING_SEEN
+    residuals: Floats = field(default_factory=lambda: residuals.NO_BINS)
 
     @lazy
     def design(self) -> Design | None:
@@ -61,11 +63,15 @@ class Model:
         solution, finish = self.method.solution(self.state), COVARIANCES[self.spec.covariance].of
         if (problem := self.method.problem).is_two_stage:
             solution = solution.without_last(problem.instruments)
+        if self.spec.is_penalised_afterwards:
+            return penalised(solution, problem, self.spec.l1, self.spec.standardize)
         return solution if finish is None else finish(solution)
 
     @property
     def solves_quickly(self) -> bool:
-        return self.schema is None or self.method.solves_quickly(self.state)
+        if self.schema is None:
+            return True
+        return not self.spec.is_penalised_afterwards and self.method.solves_quickly(self.state)
 
     @property
     def sized_method(self) -> Method[Any]:
@@ -150,10 +156,25 @@ class Model:
             loss, weight = loss + part_loss, weight + part_weight
         if (sized := model.sized_method) is not model.method:
             admit(sized)
-        points = self.history
+        points, bins = self.history, self.residuals
         if model.solves_quickly:
             points = self._history_to(model, loss / weight if self.rows and weight else None)
-        return model.changed(history=points, ended=None, doubted=False)
+            bins = bins if again else model._with_residuals(encoded.sampled(self.spec, self.rows))
+        return model.changed(history=points, residuals=bins, ended=None, doubted=False)
+
+    def _with_residuals(self, samples: Sequence[Sample]) -> Floats:
+        """A fit of few rows is too close to them to show anything."""
+        assert self.schema is not None
+        if not samples or self.latest.degrees_of_freedom < self.method.problem.terms:
+            return self.residuals
+        added = [
+            residuals.of_rows(
+                self.latest.scores(rows, self.spec.intercept)[:, 0], rows.b[:, 0], each
+            )
+            for sample, each in samples
+            for rows in sample.designed(self.spec, self.schema)
+        ]
+        return residuals.pooled(self.residuals, *added)
 
     def _history_to(self, model: Model, loss: float | None) -> Floats:
         solution, step = model.latest, None
@@ -250,13 +271,19 @@ class Model:
         old = self.spec
         if not (changed := {name for name, value in spec if value != getattr(old, name)}):
             return self
-        free = {"max_bad_rows", "ridge"} if old.solver.is_exact else {"max_bad_rows"}
+        free = (
+            {"max_bad_rows", "ridge", "l1", "standardize"}
+            if old.solver.is_exact
+            else {"max_bad_rows"}
+        )
         # These two rules keep records of their own as rows come.
         if (spec.stop.tolerance, spec.method(None).problem.wants_units) == (
             old.stop.tolerance,
             self.method.problem.wants_units,
         ):
             free.add("stop")
+        if self.method.traits.needs_estimate:  # its robust errors rest on the residuals
+            free -= {"ridge", "l1", "standardize"}
         if fixed := changed - free:
             raise SpecError(f"{min(fixed)} cannot change once rows are learned; start a new fit")
         return replace(self, spec=spec)

@@ -14,7 +14,7 @@ from rowfit.core.errors import DataError, SpecError
 from rowfit.engine.admission import Admit, admit_any
 from rowfit.engine.design.design import check_classes
 from rowfit.engine.design.schema import Schema, sorted_levels
-from rowfit.engine.learning import history
+from rowfit.engine.learning import history, residuals
 from rowfit.engine.learning.codec import Arrays, pack, require, unpack
 from rowfit.engine.learning.migrations import upgraded
 from rowfit.engine.learning.model import Model
@@ -60,6 +60,8 @@ def to_record(model: Model) -> Record:
         "state": pack(model.state, "state", arrays),
         "watch": pack(model.watch, "watch", arrays),
     }
+    if len(model.residuals):
+        arrays["residuals"] = model.residuals
     if blocks := model.seen.packed():
         packed = b"".join(blocks)
         arrays["seen"] = np.frombuffer(packed + bytes(-len(packed) % 8), "<i8")
@@ -125,6 +127,12 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     )
     require(all(0 <= count < 2**62 for count in counts), "report")
     require((schema is None) == (stored.rows == 0) and stored.rows <= stored.rows_read, "rows")
+    bins = record.arrays.get("residuals", residuals.NO_BINS)
+    require(bins.shape[1:] == (4,) and len(bins) <= 2 * residuals.BINS, "residuals")
+    require(
+        bins.dtype == float and bool(np.isfinite(bins).all() and (bins[:, 0] > 0).all()),
+        "residuals",
+    )
     model = Model(
         parse_spec(stored.spec),
         schema,
@@ -135,6 +143,7 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
         ended=stored.ended,
         doubted=stored.doubted,
         seen=_seen(stored, record),
+        residuals=bins,
     )
     if schema is None:
         return model
@@ -146,7 +155,7 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     watch = None if model.spec.stop.tolerance is None else StepWatch.start(method.problem)
     watch = unpack(watch, stored.watch, "watch", record.arrays, record.version)
     model = replace(model, state=state, watch=watch)
-    if method.solves_quickly(state):
+    if model.solves_quickly:
         require(model.solution.x.shape == (len(model.names()), method.problem.targets), "state")
     return model
 

@@ -25,7 +25,7 @@ def as_text(shown: TextTable) -> str:
     """Plain columns that never wrap or truncate, so that they can be piped."""
     table = [shown.header, *shown.rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    labels = shown.header.index("term") + 1
+    labels = shown.header.index("term") + 1 if "term" in shown.header else 1
     lines = [
         "  ".join(
             cell.ljust(width) if i < labels else cell.rjust(width)

@@ -13,13 +13,15 @@ import numpy as np
 from pydantic import Field, with_config
 
 from rowfit.core.batch import Floats, per_target
-from rowfit.core.errors import ConflictError, SpecError
+from rowfit.core.errors import ConflictError
 from rowfit.core.text import printable
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, as_frame, as_html, as_text, number
 from rowfit.engine.results.effects import level_counts
+from rowfit.engine.results.refits import check_penalties, with_penalty
 from rowfit.engine.results.shapes import RESULT, Label, Measure, Number, PerTarget, plain
 from rowfit.engine.results.warnings import warnings_for
+from rowfit.solvers.linalg.penalised import elastic_net, gcv_ridge
 from rowfit.solvers.solution import Solution, batch_solution
 
 _TRUTHS = ({"false", "true"}, {"0", "1"})
@@ -79,6 +81,7 @@ class Estimate:
         dict[str, Number] | None, Field(description="By instrumented term: the instruments' F.")
     ] = None
     rows_skipped: Annotated[int, Field(description="Bad rows, under max_bad_rows.")] = 0
+    l1: float = 0.0
 
     def __repr__(self) -> str:
         notes = (f"warning: {printable(warning)}" for warning in self.warnings)
@@ -138,6 +141,8 @@ class Estimate:
             yield f"positive class: {printable(str([*self.classes, 'another class'][1]))}"
         if self.ridge:
             yield f"ridge: {number(self.ridge)}"
+        if self.l1:
+            yield f"l1: {number(self.l1)}"
 
     def _progress(self) -> Iterator[str]:
         checked = (
@@ -184,20 +189,11 @@ def class_labels(model: Model) -> list[Label] | None:
 
 def _penalised(model: Model, ridge: float | str | None, l1: float) -> tuple[Solution, float]:
     """The solution of the model's rows under another penalty, and the ridge used."""
-    for name, value in (("ridge", 0 if ridge in (None, "gcv") else ridge), ("l1", l1)):
-        if isinstance(value, str) or not 0 <= (value or 0) <= 1e100:
-            other = ', or "gcv"' if name == "ridge" else ""
-            raise SpecError(f"{name} must be a number from 0 to 1e100{other}")
     if (factor := model.solution.factor) is None:
         raise ConflictError(
             "a new penalty needs rows learned under the squared loss by ksgd or sqn, with neither "
             "absorbed effects nor instruments"
         )
-    from rowfit.solvers.linalg.penalised import (
-        elastic_net,
-        gcv_ridge,
-    )  # scipy.optimize is slow to load
-
     problem = model.method.problem
     if ridge is not None:
         chosen = gcv_ridge(factor, problem) if isinstance(ridge, str) else float(ridge)
@@ -210,10 +206,16 @@ def _penalised(model: Model, ridge: float | str | None, l1: float) -> tuple[Solu
     return solution, problem.ridge
 
 
-def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0) -> Estimate:
+def estimate_of(
+    model: Model, ridge: float | str | None = None, l1: float | str = 0.0, standardize: bool = False
+) -> Estimate:
     """With `ridge` or `l1`, the estimate under that penalty. The model does not change."""
-    solution, used = model.solution, model.spec.ridge
-    if ridge is not None or l1:
+    check_penalties(ridge, l1)
+    if standardize or isinstance(l1, str) or ridge == "cv":
+        return estimate_of(with_penalty(model, ridge, l1, standardize))
+    if ridge is None and not l1:
+        solution, used, l1 = model.solution, model.spec.ridge, model.spec.l1
+    else:
         solution, used = _penalised(model, ridge, l1)
     names = model.names()
     errors = np.full(solution.x.shape, np.nan)
@@ -243,6 +245,7 @@ def estimate_of(model: Model, ridge: float | str | None = None, l1: float = 0.0)
         expected_squared_error=solution.expected_squared_error,
         noise_variance=noise,
         ridge=used,
+        l1=float(l1),
         margin=solution.margin,
         rank=solution.rank if model.rows else 0,
         aliased=[names[j] for j in solution.aliased],

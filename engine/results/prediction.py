@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any, NotRequired
 
 import numpy as np
@@ -16,9 +15,18 @@ from rowfit.core.errors import ConflictError, DataError
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.estimate import class_labels
-from rowfit.engine.results.shapes import RESULT, JsonPerTarget, Label, Labels, PerClass, in_json
+from rowfit.engine.results.output import beside, joined, kept_columns
+from rowfit.engine.results.shapes import (
+    RESULT,
+    JsonPerTarget,
+    Label,
+    Labels,
+    PerClass,
+    in_json,
+    plain,
+)
 from rowfit.engine.results.summary import quantile
-from rowfit.engine.rows.encode import encode_features
+from rowfit.engine.rows.known import Unseen, encode_known
 from rowfit.solvers.linalg.least_squares import alias_relations
 from rowfit.storage.cells.messages import quoted
 from rowfit.storage.source import Arrays, RawBatch
@@ -42,6 +50,57 @@ class Predictions(TypedDict):
     upper: NotRequired[_End]
     mean_lower: NotRequired[_End]
     mean_upper: NotRequired[_End]
+    kept: NotRequired[Annotated[dict[str, list[Any]], Field(description="The columns of `keep`.")]]
+
+
+def schema_to_predict(model: Model) -> Schema:
+    if model.schema is None:
+        raise ConflictError("the model has no rows yet, so it cannot predict")
+    if model.spec.effects and model.solution.effects is None:
+        raise ConflictError("the effects are not solved yet, so the model cannot predict")
+    return model.schema
+
+
+def tables(
+    model: Model,
+    batches: Iterable[RawBatch],
+    level: float | None,
+    unseen: Unseen,
+    keep: Sequence[str],
+    warn: Callable[[str], None] = lambda _: None,
+) -> Iterator[dict[str, Any]]:
+    """Yield the kept columns and the results of each batch; with no rows, their names."""
+    empty = True
+    for raw in filter(len, batches):
+        results, empty = as_columns(model, predict(model, [raw], level, warn, unseen)), False
+        yield beside(kept_columns(raw, keep), results)
+    if empty:
+        nothing = dict.fromkeys(keep, np.empty(0, object))
+        yield beside(nothing, as_columns(model, predict(model, [], level)))
+
+
+def document(
+    model: Model,
+    batches: Iterable[RawBatch],
+    level: float | None,
+    unseen: Unseen,
+    keep: Sequence[str],
+) -> dict[str, Any]:
+    """Return `Predictions` as JSON."""
+    kept: list[dict[str, Any]] = []
+
+    def noted(raw: RawBatch) -> RawBatch:
+        kept.append(kept_columns(raw, keep))
+        return raw
+
+    results = predict(model, map(noted, batches), level, unseen=unseen)
+    found: dict[str, Any] = {name: plain(values) for name, values in results.items()}
+    columns = {name: list(map(_in_json, own.tolist())) for name, own in joined(kept).items()}
+    return found | {"kept": columns} if keep else found
+
+
+def _in_json(value: Any) -> Any:
+    return plain(value) if value is None or isinstance(value, str | int | float) else str(value)
 
 
 def predict(
@@ -49,24 +108,20 @@ def predict(
     batches: Iterable[RawBatch],
     level: float | None = None,
     warn: Callable[[str], None] = lambda _: None,
+    unseen: Unseen = "error",
 ) -> dict[str, NDArray[Any]]:
     """Return the fields of `Predictions`. A row with a gap that may pass gets NaN or None.
 
     `warn` is told what was assumed of a matrix's columns.
     """
-    if (schema := model.schema) is None:
-        raise ConflictError("the model has no rows yet, so it cannot predict")
-    solution, labels = model.solution, class_labels(model)
+    schema, solution, labels = schema_to_predict(model), model.solution, class_labels(model)
     exact = solution.exact or solution
     if level is not None and (labels or exact.covariance is None or solution.undetermined):
         raise ConflictError("intervals need a numeric target and a model with standard errors")
-    if model.spec.effects and (level is not None or solution.effects is None):
-        raise ConflictError(
-            "absorbed effects have no standard errors, so there are no intervals"
-            if solution.effects
-            else "the effects are not solved yet, so the model cannot predict"
-        )
-    scores, variances = np.hsplit(_scores(model, schema, batches, level is not None, warn), 2)
+    if model.spec.effects and level is not None:
+        raise ConflictError("absorbed effects have no standard errors, so there are no intervals")
+    found = _scores(model, schema, batches, level is not None, warn, unseen)
+    scores, variances = np.hsplit(found, 2)
     if labels is not None:
         return _classes(model, scores, labels)
     results = {"predictions": model.spec.family.mean(scores)}
@@ -87,6 +142,7 @@ def _scores(
     batches: Iterable[RawBatch],
     with_variance: bool,
     warn: Callable[[str], None],
+    unseen: Unseen,
 ) -> Floats:
     """Return Ax and, beside it, the expected squared error of each entry.
 
@@ -118,16 +174,17 @@ def _scores(
 
     parts = [np.empty((0, 2 * model.method.problem.targets))]
     for raw in batches:
-        encoded, complete = encode_features(model.spec, schema, raw)
+        encoded, complete = encode_known(
+            model.spec, schema, {*model.report.lost_levels}, raw, unseen
+        )
         for note in () if schema.features else encoded.report.notes:
             warn(note)
         parts.append(values := np.full((len(raw), 2 * model.method.problem.targets), np.nan))
         if encoded.schema is not None:
-            model.spec.union(replace(schema, ragged=False), encoded.schema)
             values[complete] = np.vstack(
                 [scored(rows) for rows in encoded.designed(model.spec, schema)]
             )
-        if solution.effects is not None:
+        if solution.effects is not None and unseen != "blank":
             for row in np.flatnonzero(complete & np.isnan(values[:, 0]))[:1].tolist():
                 raise DataError(_unknown_effect(model, raw, row))
     return np.vstack(parts)
@@ -139,7 +196,7 @@ def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
     levels = (f"{quoted(own.levels[own.codes[row]])} in {quoted(name)}" for name, own in found)
     return (
         f"{raw.where(row)}: the model has no effect for {', '.join(levels)}. It has never seen one "
-        "of these levels, or no rows connect them"
+        'of these levels, or no rows connect them. Set unseen to "blank" to go on'
     )
 
 

@@ -15,12 +15,13 @@ from rowfit.core.errors import SpecError
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, number
 from rowfit.engine.results.estimate import Estimate, estimate_of
+from rowfit.engine.results.hypotheses import wald
 from rowfit.engine.results.shapes import RESULT, Measure, Number, PerTarget, in_json, plain
 from rowfit.solvers.covariance.sequential import sequential_p, sequential_radius
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import design_root, plain_fit, solve
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.solution import Solution, per_target_roots
+from rowfit.solvers.solution import Solution
 
 
 @with_config(RESULT)
@@ -203,22 +204,6 @@ def _wald(solution: Solution, factor: Factor, problem: Problem, tested: int, tar
     R = design_root(factor, problem)[:, : problem.terms]
     if tested < (solution.rank or 0):
         R = np.pad(factor.R[:, : problem.features], ((0, 0), (int(problem.intercept), 0)))
-    covariance = solution.covariance
-
-    def spread(root: Floats) -> Floats:
-        own = per_target_roots(root)
-        return np.asarray(R @ own[target % len(own)] * np.sqrt(covariance.scale[target]))
-
-    half = spread(covariance.root)
-    if not np.isfinite(half).all() or solution.no_error:
+    if solution.no_error:
         return np.nan
-    U, singular, _ = np.linalg.svd(half, full_matrices=False)
-    if len(singular) < tested or singular[tested - 1] <= 1e-10 * singular[0]:  # too few clusters
-        return np.nan
-    whitening, rest = U[:, :tested].T / singular[:tested, None], np.eye(tested)
-    if covariance.minus is not None:
-        rest -= (less := whitening @ spread(covariance.minus)) @ less.T
-    if np.linalg.eigvalsh(rest)[0] <= 0:
-        return np.nan
-    whitened = whitening @ (R @ solution.x[:, target])
-    return float(whitened @ np.linalg.solve(rest, whitened) / tested)
+    return wald(solution.covariance, R, R @ solution.x[:, target], tested, target) / tested

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -43,27 +44,39 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBat
 
             encode_table.check_header(spec, raw)
         return EncodedBatch(report=absent)
-    found = _columns(spec, known, raw, training=True)
+    found = columns_of(spec, known, raw, training=True)
     if found.b is None:
         raise DataError("the rows have no b; give the targets beside A")
     keep, report = screen([found.A, found.b, *found.sides.values()], spec.on_missing)
     check_domain(found, spec.design(found.schema))
-    sides, spellings = _sides(found)
+    sides, spellings = sides_of(found)
     if (w := sides.pop(WEIGHT.name, None)) is not None:
         if len(negative := np.flatnonzero(w < 0)):
             place = found.sides[WEIGHT].place(row := int(negative[0]), 0)
             raise of_rows(f"{place}: the weight {w[row]:g} is negative", negative)
         keep = w > 0 if keep is None else keep & (w > 0)
     rows = Batch(found.A.values, np.asarray(found.b.values), w, sides, spellings)
-    _check_targets(spec, found.b, keep)
+    check_targets(spec, found.b, keep)
     encoded = EncodedBatch(found.schema, rows, report + absent + ReadReport(notes=found.notes))
-    encoded = encoded if keep is None or keep.all() else encoded.take(keep)
+    if keep is not None and not keep.all():
+        encoded = encoded.take(keep)
+        lost = ReadReport(lost_levels=tuple(_lost_levels(found, keep, encoded.schema, known)))
+        encoded = replace(encoded, report=encoded.report + lost)
     if encoded.schema is not None:
         check_classes(encoded.schema, spec.family)
     return encoded
 
 
-def _sides(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
+def _lost_levels(found: Columns, keep: Mask, *learned: Schema | None) -> Iterator[tuple[str, str]]:
+    for j, feature in enumerate(found.schema.features):
+        if levels := feature.levels:
+            lost = set(levels).difference(*(s.features[j].levels or () for s in learned if s))
+            codes = np.unique(np.asarray(found.A.values)[~keep, j]) if lost else np.empty(0)
+            dropped = (levels[int(code)] for code in codes[~np.isnan(codes)])
+            yield from ((feature.name, level) for level in dropped if level in lost)
+
+
+def sides_of(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
     sides = {
         role.name: np.asarray(group.values)[:, 0] if group.hashes is None else group.hashes
         for role, group in found.sides.items()
@@ -72,7 +85,7 @@ def _sides(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
     return sides, reduce(Spellings.joined, names) if names else None
 
 
-def _check_targets(spec: ModelSpec, b: ColumnGroup, keep: Mask | None) -> None:
+def check_targets(spec: ModelSpec, b: ColumnGroup, keep: Mask | None) -> None:
     if (refused := spec.family.refused(values := np.asarray(b.values)[:, 0])) is not None:
         rows = np.flatnonzero(refused[0] if keep is None else refused[0] & keep)
         for row in rows[:1].tolist():
@@ -92,15 +105,14 @@ def encode_reduced(
     """
     plain = spec.on_missing == "reject" and spec.feature_map is None and not spec.categorical
     if plain and isinstance(raw, Arrays) and len(raw) and raw.weights is None and not raw.classes:
-        found = _columns(spec, known, raw, training=True)
+        found = columns_of(spec, known, raw, training=True)
         admit(method := spec.method(found.schema))
         if found.b is not None:
-            state = method.reduce_unscreened(
-                method.start_part(expected), Batch(found.A.values, np.asarray(found.b.values))
-            )
-            if state is not None:
+            rows = Batch(found.A.values, np.asarray(found.b.values))
+            if (state := method.reduce_unscreened(method.start_part(expected), rows)) is not None:
+                samples = EncodedBatch(found.schema, rows).sampled(spec, expected - len(rows))
                 report = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes + found.notes)
-                return EncodedBatch(found.schema, Reduced(len(raw), state), report)
+                return EncodedBatch(found.schema, Reduced(len(raw), state, samples), report)
     encoded = encode(spec, known, raw)
     schema = encoded.schema
     if known is not None and schema is not None and known.categorical:
@@ -109,25 +121,7 @@ def encode_reduced(
     return encoded.reduced(spec, schema, expected)
 
 
-def encode_features(spec: ModelSpec, known: Schema, raw: RawBatch) -> tuple[EncodedBatch, Mask]:
-    """Return the complete rows of `raw`, for prediction, and which rows those are."""
-    keep = np.ones(len(raw), np.bool_)
-    if not len(raw):
-        return EncodedBatch(), keep
-    found = _columns(spec, known, raw, training=False)
-    complete, _ = screen([found.A, *found.sides.values()], spec.on_missing)
-    check_domain(found, spec.design(found.schema))
-    A, schema = found.A.values, replace(found.schema, targets=known.targets, classes=known.classes)
-    if known.ragged and schema.ragged and schema.inputs > known.inputs:
-        # These columns were zero in every row learned, so their coefficients are zero too.
-        A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
-    report = ReadReport(notes=found.notes)
-    rows = Batch(A, np.empty((len(keep), 0)), None, _sides(found)[0])
-    encoded = EncodedBatch(schema, rows, report)
-    return (encoded, keep) if complete is None else (encoded.take(complete), complete)
-
-
-def _columns(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
+def columns_of(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
     with naming(raw.file):
         found = _picked(spec, known, raw, training)
         if known is None:

@@ -113,7 +113,7 @@ def _feature(
         if before is None:
             reader.note_order(name, column)
     elif before is not None:
-        column = _with_known_levels(table, before, column)
+        column = _without_gap_words(before, column)
     return Feature(variable.name, ranked(column.levels, column.codes, values))
 
 
@@ -284,18 +284,10 @@ def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: boo
         )
 
 
-def _with_known_levels(table: Table, feature: Feature, column: Labels) -> Labels:
-    """Refuse a level that the model has never seen, unless it is a word for a gap."""
-    known = set(feature.levels or ())
-    unseen = [code for code, level in enumerate(column.levels) if level not in known]
-    if strange := [code for code in unseen if column.levels[code] not in MISSING]:
-        row = int(np.flatnonzero(np.isin(column.codes, strange))[0])
-        raise DataError(
-            f"column {quoted(feature.name)}, {table.where(row)}: the model has never seen the "
-            f"level {quoted(column.levels[column.codes[row]])}; it knows "
-            f"{listed(feature.levels or ())}"
-        )
-    if not unseen:
+def _without_gap_words(feature: Feature, column: Labels) -> Labels:
+    """A word for a gap is one, unless the model has it as a level."""
+    known = set(column.levels) - (set(MISSING) - set(feature.levels or ()))
+    if len(known) == len(column.levels):
         return column
     kept = np.array([*(level in known for level in column.levels), False])
     codes = np.where(kept, kept.cumsum() - 1, -1)[column.codes]

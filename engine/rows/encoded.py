@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,11 @@ from rowfit.engine.design.schema import Feature, Schema
 from rowfit.engine.rows.report import NOTHING, ReadReport
 from rowfit.engine.spec import ModelSpec
 
+_SAMPLED_ROWS, _SAMPLED_CELLS = 4096, 1 << 17
+
+Sample: TypeAlias = "tuple[EncodedBatch, float]"
+"""A few rows for the plot of residuals, and how many each stands for."""
+
 
 @dataclass(frozen=True)
 class Reduced:
@@ -25,6 +30,7 @@ class Reduced:
 
     rows: int
     state: Any
+    samples: tuple[Sample, ...] = ()
 
     def __len__(self) -> int:
         return self.rows
@@ -79,9 +85,28 @@ class EncodedBatch:
         if self.schema is None:
             return self
         schema = schema or self.schema
-        return EncodedBatch(
-            schema, Reduced(len(self), self.state(spec, schema, expected)), self.report
+        state, samples = (
+            self.state(spec, schema, expected),
+            self.sampled(spec, expected - len(self)),
         )
+        return EncodedBatch(schema, Reduced(len(self), state, samples), self.report)
+
+    def sampled(self, spec: ModelSpec, others: int) -> tuple[Sample, ...]:
+        """Return their share of a fixed sample of these and that many other rows. Only least
+        squares on a number has one."""
+        if isinstance(self.content, Reduced):
+            return self.content.samples
+        if self.schema is None or self.schema.classes or not spec.family.is_least_squares:
+            return ()
+        size = max(64, min(_SAMPLED_ROWS, _SAMPLED_CELLS // (self.schema.inputs + 1)))
+        others, rows = max(0, others), len(self)
+        if (stride := (others + rows) // size) <= 1:
+            return ((self, 1.0),)
+        if not (count := (others + rows) // stride - others // stride):
+            return ()
+        steps = np.arange(count)  # the golden ratio keeps them out of step with any period
+        chosen = ((steps + steps * 0.6180339887 % 1) * (rows / count)).astype(np.int64)
+        return ((self.take(chosen), float(stride)),)
 
     def branched(self, spec: ModelSpec, schema: Schema, branch: Any) -> EncodedBatch:
         """Return the rows as `branch` learns them, or as they are if they bring a new level."""
@@ -98,7 +123,8 @@ class EncodedBatch:
         schema = spec.union(self.schema, other.schema)
         method = spec.method(schema)
         state = method.merge(self.state(spec, schema), other.state(spec, schema))
-        return EncodedBatch(schema, Reduced(len(self) + len(other), state), report)
+        samples = self.sampled(spec, len(other)) + other.sampled(spec, len(self))
+        return EncodedBatch(schema, Reduced(len(self) + len(other), state, samples), report)
 
     def take(self, chosen: slice | NDArray[np.bool_] | Ints) -> EncodedBatch:
         """Return some rows, with only the levels and classes that they have. The report goes with

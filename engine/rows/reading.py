@@ -85,6 +85,8 @@ class Reading:
     """The columns to read, whatever the spec says."""
     rereads: bool = False
     """Whether the rows may be needed more than once."""
+    kept: tuple[str, ...] = ()
+    """Further columns, to carry beside predictions."""
 
     @property
     def columns(self) -> Sequence[str] | None:
@@ -98,7 +100,7 @@ class Reading:
             inputs = fixed
         if inputs is not None:
             offset = spec.offset_variable
-            beside = [*(offset.columns if offset else ()), *spec.effect_columns]
+            beside = [*(offset.columns if offset else ()), *spec.effect_columns, *self.kept]
             return (
                 list(dict.fromkeys((*(spec.reserved if self.training else beside), *inputs)))
                 or None

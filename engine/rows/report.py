@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from rowfit.core.skipping import NONE_SKIPPED, Skipped
 
-_MAX_NOTES, _MAX_ALIKE = 40, 5
+_MAX_NOTES, _MAX_ALIKE, _MAX_LOST_LEVELS = 40, 5, 1000
 _PARTICULARS = re.compile(r'"[^"]*"|\([^)]*\)|[\d,]+')
 _MORE = "There were more warnings like these than are kept."
 
@@ -20,6 +20,8 @@ class ReadReport:
     absent_chunks: int = 0
     notes: tuple[str, ...] = ()
     skipped: Skipped = NONE_SKIPPED
+    lost_levels: tuple[tuple[str, str], ...] = ()
+    """Columns and levels that only dropped rows had, at the time."""
 
     @property
     def left_out(self) -> int:
@@ -34,6 +36,7 @@ class ReadReport:
             self.absent_chunks + other.absent_chunks,
             _joined(self.notes, other.notes),
             self.skipped + other.skipped,
+            tuple(dict.fromkeys(self.lost_levels + other.lost_levels))[:_MAX_LOST_LEVELS],
         )
 
 

@@ -56,6 +56,7 @@ class ModelInfo(TypedDict):
     covariance_trace: Number
     converged: bool
     error: Annotated[str | None, Field(description="Set if the model's stored state is damaged.")]
+    version: int | None
     uploads: Annotated[dict[str, str], Field(description="How far each unfinished one has got.")]
 
 
@@ -75,15 +76,16 @@ class Slot:
     lock: threading.Lock = field(default_factory=threading.Lock)
     writers: Grouper[list[Change], list[Answer | Exception]] = field(init=False)
 
-    def info(self) -> ModelInfo:
+    def info(self, brief: bool = False) -> ModelInfo:
         model, whole = self.model, self.damage is None
         return {
             "name": self.name,
-            "spec": model.spec.for_any_release() if whole else None,
+            "spec": model.spec.for_any_release() if whole and not brief else None,
             "rows": model.rows if whole else None,
             "covariance_trace": model.latest.trace,
             "converged": model.converged,
             "error": self.damage,
+            "version": self.versions.present.number if whole else None,
             "uploads": dict(model.seen.uploads),
         }
 

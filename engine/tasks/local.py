@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from rowfit.engine.fit.progress import Progress
 from rowfit.engine.learning import snapshot
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
+from rowfit.engine.results import output
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.rows.sources import open_any
 from rowfit.engine.spec import ModelSpec
@@ -139,6 +140,13 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 def save_file(path: str | os.PathLike[str], content: bytes) -> None:
     with replacing(Path(path)) as draft:
         draft.write_bytes(content)
+
+
+def save_table(parts: Iterable[output.Columns], path: str | os.PathLike[str]) -> int:
+    """Write CSV or Parquet, whole or not at all. Return how many rows it has."""
+    kind = output.kind_of(os.fspath(path))
+    with replacing(Path(path)) as draft, draft.open("wb") as sink:
+        return sum(len(next(iter(part.values()))) for part in output.written(parts, sink, kind))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -1,21 +1,20 @@
-import { download, fetchModel, showModel } from "./model.js";
-import { byId, count, element, fill, json, modelLink, modelPath, report, request } from "./shared.js";
+import { startActions } from "./actions.js";
+import { fetchModel, showModel } from "./model.js";
+import { byId, count, element, fill, json, modelLink, modelPath, report } from "./shared.js";
 import { startUploads } from "./upload.js";
 
 const POLL_MILLISECONDS = 1000;
+const LISTED = 50;
 
 let shown = null;
 let running = false;
 let again = false;
 
-async function allModels() {
-  const models = [];
-  for (let after = ""; after !== null; ) {
-    const page = await json(`models?limit=1000&after=${encodeURIComponent(after)}`);
-    models.push(...page.models);
-    after = page.next;
-  }
-  return models;
+async function wantedModel(models) {
+  const name = location.hash === "" ? models[0]?.name : decodeURIComponent(location.hash.match(/^#\/models\/(.+)/)?.[1] ?? "");
+  if (!name) return null;
+  const listed = models.find((model) => model.name === name);
+  return listed?.error ? listed : json(modelPath(name)).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
 }
 
 function curlLines() {
@@ -36,21 +35,24 @@ function listItem({ name, rows, converged, error, current }) {
 }
 
 async function draw() {
-  const models = await allModels();
-  const wanted = location.hash === "" ? models[0] : models.find(({ name }) => modelLink(name) === location.hash);
+  const query = new URLSearchParams({ limit: LISTED, brief: true, search: byId("search").value.trim() });
+  const { models, next } = await json(`models?${query}`);
+  const wanted = await wantedModel(models);
   const details = wanted && !wanted.error ? await fetchModel(wanted) : null;
   byId("login").hidden = true;
   byId("page").hidden = false;
   const items = models.map(({ name, rows, converged, error }) => ({ name, rows, converged, error, current: name === wanted?.name }));
   fill(byId("models"), items, listItem);
+  byId("search").hidden = models.length < 8 && !byId("search").value && document.activeElement !== byId("search");
+  byId("unlisted").textContent = next ? `The first ${LISTED}. Search for the others.` : "";
   byId("start").hidden = Boolean(wanted);
   byId("model").hidden = !details;
   if (byId("curl").textContent !== curlLines()) byId("curl").textContent = curlLines();
   if (details) showModel(details);
   if (wanted?.error) report(new Error(wanted.error));
-  if (details && location.hash && shown !== wanted.name) byId("title").focus();
-  shown = wanted?.name ?? null;
-  document.title = shown ? `${shown} · rowfit` : "rowfit";
+  if (details && location.hash && shown?.name !== wanted.name) byId("title").focus();
+  shown = wanted;
+  document.title = shown ? `${shown.name} · rowfit` : "rowfit";
 }
 
 function askForKey() {
@@ -85,14 +87,10 @@ byId("login").onsubmit = (event) => {
   byId("key").value = "";
   refresh();
 };
-byId("export").onclick = () => download(shown).catch(report);
-byId("delete").onclick = () => {
-  if (!confirm(`Delete ${shown} and every row that it has learned?`)) return;
-  request(modelPath(shown), { method: "DELETE" }).then(() => { location.hash = ""; refresh(); }, report);
-};
+byId("search").oninput = refresh;
 document.querySelector("nav").onclick = () => report(null);
-addEventListener("hashchange", refresh);
-addEventListener("resize", refresh);
+for (const type of ["hashchange", "resize", "changed"]) addEventListener(type, refresh);
 setInterval(() => document.hidden || !byId("login").hidden || refresh(), POLL_MILLISECONDS);
-startUploads(refresh);
+startUploads();
+startActions(() => shown);
 refresh();

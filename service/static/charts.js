@@ -1,64 +1,91 @@
-import { count, element, number } from "./shared.js";
+// Charts by Plotly, which is loaded with the first of them. It is given no text of the user's.
 
-const HEIGHT = 230;
-const MARGIN = { top: 12, right: 22, bottom: 38, left: 62 };
+import { changed, count, element, number } from "./shared.js";
 
-function logTicks(scale, most) {
-  const [low, high] = scale.domain();
-  const all = scale.ticks();
-  const leading = (value) => Math.round(value / 10 ** Math.floor(Math.log10(value) + 1e-9));
-  const digits = high / low > 300 ? [1] : [1, 2, 5];
-  const round = all.filter((value) => digits.includes(leading(value)));
-  if (round.length < 2) return d3.scale.linear().domain([low, high]).ticks(3);
-  return round.filter((_, i) => i % Math.ceil(round.length / most) === 0);
+let loading = null;
+
+const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const columns = (points) => ({ x: points.map(([x]) => x), y: points.map(([, y]) => y) });
+
+// `chart` is null if there is nothing to draw. Nothing is drawn again unless it has changed.
+function draw(container, chart, empty) {
+  if (chart && !window.Plotly) {
+    loading ??= document.head.appendChild(element("script", { src: "static/plotly.js", onload: changed }));
+    return;
+  }
+  const content = JSON.stringify([chart, empty, container.clientWidth]);
+  if (container.content === content) return;
+  container.content = content;
+  if (!chart) {
+    window.Plotly?.purge(container);
+    Object.assign(container, { role: null, ariaLabel: null });
+    return container.replaceChildren(element("p", { className: "muted" }, empty));
+  }
+  container.querySelector(":scope > p")?.remove();
+  Object.assign(container, { role: "img", ariaLabel: chart.description });
+  const axis = { gridcolor: colour("line"), zerolinecolor: colour("muted"), fixedrange: true, automargin: true };
+  Plotly.react(container, chart.traces, {
+    width: container.clientWidth, height: 220, margin: { t: 12, r: 12, b: 40, l: 44 },
+    showlegend: false, paper_bgcolor: "transparent", plot_bgcolor: "transparent",
+    font: { color: colour("muted"), family: "system-ui, sans-serif", size: 12 },
+    xaxis: { ...axis, ...chart.x }, yaxis: { ...axis, ...chart.y }, shapes: chart.shapes,
+  }, { displayModeBar: false });
+}
+
+function logAxis(values, more) {
+  const [low, high] = [Math.log10(Math.min(...values) / 1.25), Math.log10(Math.max(...values) * 1.25)];
+  return { type: "log", range: [low, high], ...(high - low > 1.5 ? { dtick: Math.ceil((high - low) / 6) } : { nticks: 5, minorloglabels: "complete" }), ...more };
 }
 
 // `points` are [rows, value]. `goal` is a level to reach, and `projected` the point that reaches it.
-export function drawChart(container, { points, label, empty, goal = null, projected = null }) {
-  const width = container.clientWidth;
-  const content = JSON.stringify([points, goal, projected, width, empty]);
-  if (container.content === content) return;
-  container.content = content;
-  container.replaceChildren();
-  points = points.filter(([, value]) => value > 0);
-  if (!points.length) return container.append(element("p", { className: "muted" }, empty));
-
-  const shown = projected ? [...points, projected] : points;
-  const padded = ([low, high]) => [low / 1.25, high * 1.25];
-  const values = [...shown.map(([, value]) => value), ...(goal ? [goal] : [])];
-  const [left, right, bottom] = [MARGIN.left, width - MARGIN.right, HEIGHT - MARGIN.bottom];
-  const x = d3.scale.log().domain(padded(d3.extent(shown, ([rows]) => rows))).range([left, right]);
-  const y = d3.scale.log().domain(padded(d3.extent(values))).range([bottom, MARGIN.top]);
-  const last = points.at(-1);
-  const svg = d3.select(container).append("svg").attr({
-    width, height: HEIGHT, role: "img",
-    "aria-label": `${label} against rows, on log axes: ${number(last[1])} at ${count(last[0])} rows`,
+export function drawCurve(container, { points, label, empty, goal = null, projected = null }) {
+  points = points.filter(([rows, value]) => rows > 0 && value > 0);
+  if (!points.length) return draw(container, null, empty);
+  const [last, color] = [points.at(-1), colour("accent")];
+  const all = columns(projected ? [...points, projected] : points);
+  const hovertemplate = "%{y:.3g} at %{x:,} rows<extra></extra>";
+  draw(container, {
+    description: `${label} against rows, on log axes: ${number(last[1])} at ${count(last[0])} rows`,
+    traces: [
+      { ...columns(points), mode: "lines", line: { color }, hovertemplate },
+      { ...columns([last]), mode: "markers", marker: { color, size: 7 }, hovertemplate },
+      ...(projected ? [{ ...columns([last, projected]), name: "projection", mode: "lines", line: { color, dash: "dot" }, hovertemplate }] : []),
+    ],
+    x: logAxis(all.x, { title: { text: "rows" } }),
+    y: logAxis([...all.y, ...(goal ? [goal] : [])], { exponentformat: "e" }),
+    shapes: goal ? [{
+      type: "line", xref: "paper", x0: 0, x1: 1, y0: goal, y1: goal, line: { color: colour("good"), dash: "dash", width: 1 },
+      label: { text: `stop at ${number(goal, 3)}`, textposition: "start", font: { color: colour("good") } },
+    }] : [],
   });
+}
 
-  const plain = y.domain()[0] >= 1e-3 && y.domain()[1] < 1e6;
-  const axis = (scale, side, most) => d3.svg.axis().scale(scale).orient(side).tickValues(logTicks(scale, most)).tickPadding(6);
-  svg.append("g").attr("transform", `translate(0,${bottom})`)
-    .call(axis(x, "bottom", width / 70).tickSize(MARGIN.top - bottom).tickFormat(d3.format("s")));
-  svg.append("g").attr("transform", `translate(${left},0)`)
-    .call(axis(y, "left", 6).tickSize(left - right).tickFormat((value) => (plain ? number(value, 2) : Number(value.toPrecision(3)).toExponential())));
-  svg.append("text").attr({ x: (left + right) / 2, y: HEIGHT - 3, "text-anchor": "middle" }).text("rows");
-
-  const line = d3.svg.line().x(([rows]) => x(rows)).y(([, value]) => y(value));
-  if (goal) {
-    svg.append("line").attr({ class: "goal", x1: left, x2: right, y1: y(goal), y2: y(goal) });
-    svg.append("text").attr({ class: "goal-label", x: left + 6, y: Math.max(12, y(goal) - 6) }).text(`stop at ${number(goal, 3)}`);
-  }
-  if (projected) svg.append("path").attr({ class: "projection", d: line([last, projected]) });
-  svg.append("path").attr({ class: "series", d: line(points) });
-  svg.append("circle").attr({ class: "dot", cx: x(last[0]), cy: y(last[1]), r: 3.5 });
+export function drawResiduals(container, bins, empty) {
+  if (!bins.length) return draw(container, null, empty);
+  const color = colour("accent");
+  const along = (sds) => columns(bins.map(({ fitted, mean, sd }) => [fitted, mean + sds * sd]));
+  const edge = { mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
+  draw(container, {
+    description: `The mean and spread of the residuals, in ${bins.length} bins of the fitted value`,
+    traces: [
+      { ...along(-1), ...edge },
+      { ...along(1), ...edge, fill: "tonexty", fillcolor: `${color}30` },
+      { ...along(0), mode: "lines+markers", line: { color }, marker: { size: 5 }, hovertemplate: "%{y:.3g} at %{x:.4g}<extra></extra>" },
+    ],
+    x: { title: { text: "fitted" }, zeroline: false },
+  });
 }
 
 // An interval on a scale of its own, with zero in the middle: terms have different units.
 export function drawInterval(cell, value, lower, upper) {
-  const reach = Math.max(Math.abs(lower), Math.abs(upper)) || 1;
-  const x = d3.scale.linear().domain([-reach, reach]).range([5, 115]);
-  const svg = d3.select(cell).append("svg").attr({ width: 120, height: 16, "aria-hidden": true });
-  svg.append("line").attr({ class: "zero", x1: 60, x2: 60, y1: 0, y2: 16 });
-  svg.append("line").attr({ class: "span", x1: x(lower), x2: x(upper), y1: 8, y2: 8 });
-  svg.append("circle").attr({ class: "dot", cx: x(value), cy: 8, r: 3 });
+  const x = (at) => 60 + (55 * at) / (Math.max(Math.abs(lower), Math.abs(upper)) || 1);
+  const add = (parent, tag, attributes) => {
+    const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+    for (const [name, given] of Object.entries(attributes)) node.setAttribute(name, given);
+    return parent.appendChild(node);
+  };
+  const svg = add(cell, "svg", { width: 120, height: 16, "aria-hidden": true });
+  add(svg, "line", { class: "zero", x1: 60, x2: 60, y1: 0, y2: 16 });
+  add(svg, "line", { class: "span", x1: x(lower), x2: x(upper), y1: 8, y2: 8 });
+  add(svg, "circle", { class: "dot", cx: x(value), cy: 8, r: 3 });
 }

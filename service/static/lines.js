@@ -37,14 +37,14 @@ export async function shuffled(file, header) {
   return new Blob([file.slice(0, header), mixed]);
 }
 
-// Each piece with the header, and the share of the file that is then sent. Pieces start small and
-// grow, so that the chart shows the whole fall of the error.
-export async function* pieces(file, header, rowBytes) {
+// From the byte `first` on, each piece with the header, and where it starts and stops. Pieces
+// start small and grow, so that the chart shows the whole fall of the error.
+export async function* pieces(file, header, rowBytes, first) {
   let size = Math.max(40 * rowBytes, file.size / 2000);
-  for (let start = header; start < file.size; size = Math.min(PIECE_BYTES, size * 1.3)) {
+  for (let start = first; start < file.size; size = Math.min(PIECE_BYTES, size * 1.3)) {
     let stop = Math.min(file.size, Math.ceil(start + size));
     if (stop < file.size) stop = start + (rowEnds(await bytesOf(file.slice(start, stop))).at(-1) ?? file.size - start);
-    yield [new Blob([file.slice(0, header), file.slice(start, stop)]), stop / file.size];
+    yield [new Blob([file.slice(0, header), file.slice(start, stop)]), start, stop];
     start = stop;
   }
 }

@@ -29,6 +29,7 @@ export function number(value, digits = 4) {
 
 export function report(error) {
   byId("error").textContent = error?.message ?? "";
+  if (error) byId("error").scrollIntoView({ block: "nearest" });
 }
 
 export async function request(path, { headers = {}, ...options } = {}) {
@@ -43,3 +44,25 @@ export async function request(path, { headers = {}, ...options } = {}) {
 export const json = async (path, options) => (await request(path, options)).json();
 export const modelPath = (name) => `models/${encodeURIComponent(name)}`;
 export const modelLink = (name) => `#/models/${encodeURIComponent(name)}`;
+export const send = (path, method, document) => json(path, { method, body: JSON.stringify(document) });
+
+export async function save(response, name) {
+  const href = URL.createObjectURL(await response.blob());
+  element("a", { href, download: name }).click();
+  URL.revokeObjectURL(href);
+}
+
+// A form's button is off while its work runs, so that a second click cannot do it twice.
+export function onSubmit(form, work) {
+  byId(form).onsubmit = async (event) => {
+    event.preventDefault();
+    report(null);
+    const button = [...byId(form).querySelectorAll("button")].at(-1);
+    button.disabled = true;
+    await work().catch(report);
+    button.disabled = false;
+    changed();
+  };
+}
+
+export const changed = () => dispatchEvent(new Event("changed"));

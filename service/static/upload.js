@@ -1,29 +1,13 @@
-// Fit a file from the browser: look at its columns, create a model, and send the rows in pieces.
+// Make a model in the browser: look at a file's columns, or name a source for a job.
 
-import { bytesOf, NEWLINE, pieces, rowEnds, shuffled } from "./lines.js";
-import { byId, count, element, json, modelLink, modelPath, report, request } from "./shared.js";
+import { look, sendInPieces, sendWhole } from "./sending.js";
+import { byId, count, element, json, modelLink, modelPath, onSubmit, report, request, send } from "./shared.js";
 
-const PREVIEW_BYTES = 1 << 20;
-const TAIL_BYTES = 1 << 14;
 const MOST_LEVELS = 50;
 const MOST_CLASSES = 10;
 const ID = /(^|[^a-z])(id|index|row|no|nr|column1)$/i;
-const TYPES = {
-  parquet: "application/vnd.apache.parquet",
-  xlsx: "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
-  arrow: "application/vnd.apache.arrow.stream",
-  dta: "application/x-stata-dta",
-  sav: "application/x-spss-sav",
-  sas7bdat: "application/x-sas-data",
-  xpt: "application/x-sas-data",
-  json: "application/json",
-  jsonl: "application/x-ndjson",
-  ndjson: "application/x-ndjson",
-};
 
 let chosen = null;
-
-const post = (path, body, type) => json(path, { method: "POST", body, headers: { "Content-Type": type } });
 
 function readOptions() {
   const [encoding, decimal] = [byId("encoding").value, byId("decimal").value];
@@ -31,34 +15,12 @@ function readOptions() {
   return { ...(encoding && { encoding }), ...(decimal && { decimal }), missing };
 }
 
-async function look(file) {
-  const type = TYPES[file.name.toLowerCase().split(".").pop()] ?? "text/csv";
-  const start = await bytesOf(file.slice(0, PREVIEW_BYTES));
-  const ends = rowEnds(start);
-  // Compressed and UTF-16 files cannot be cut at line ends, so they go in one piece.
-  const plain = type === "text/csv" && !start.includes(0) && !/\.(gz|zip|bz2|xz|zst|lz4)$/i.test(file.name) && ends.length > 1;
-  const read = readOptions();
-  const query = new URLSearchParams(Object.entries(read).flatMap(([name, given]) => [given].flat().map((value) => [name, value])));
-  const preview = await post(`preview?${query}`, plain && file.size > start.length ? file.slice(0, ends.at(-1)) : file, type);
-  let header = 0;
-  for (let line = 0; line < preview.lines_above; line++) header = start.indexOf(NEWLINE, header) + 1;
-  // Totals, a footer and stray quotes can only be told in their place, so such a file is not shuffled.
-  const inPieces = plain && !preview.warnings.length && (file.size <= start.length || await endsPlainly(file, header, query));
-  return { file, type, read, preview, header: inPieces ? header : null, rowBytes: (ends.at(-1) ?? 1) / preview.rows };
-}
-
-async function endsPlainly(file, header, query) {
-  const tail = await bytesOf(file.slice(-TAIL_BYTES));
-  const body = new Blob([file.slice(0, header), tail.slice(tail.indexOf(NEWLINE) + 1)]);
-  return post(`preview?${query}`, body, "text/csv").then(({ warnings }) => !warnings.length, () => true);
-}
-
 async function choose(file) {
   report(null);
   byId("choices").hidden = true;
   byId("reading").hidden = !file;
   if (!file) return;
-  chosen = await look(file).catch((error) => {
+  chosen = await look(file, readOptions()).catch((error) => {
     byId("reading").open = true;
     throw error;
   });
@@ -75,6 +37,7 @@ async function choose(file) {
     const box = element("input", { type: "checkbox", value: column.name, checked: targets.includes(column), disabled: column.kind === "unusable" });
     return element("label", {}, box, ` ${column.name} `, element("small", {}, note));
   }));
+  byId("cluster").replaceChildren(...columns.map(({ name }) => new Option(name, name)));
   const stem = file.name.replace(/\..*$/, "").replace(/[^A-Za-z0-9_-]+/g, "-").replace(/^[_-]+/, "").slice(0, 100) || "model";
   let name = stem;
   for (let n = 2; await exists(name); n++) name = `${stem}-${n}`;
@@ -99,70 +62,78 @@ function showTarget() {
 }
 
 function spec() {
+  const [formula, covariance] = [byId("formula").value.trim(), byId("covariance").value];
+  const cluster = covariance === "cluster" ? byId("cluster").value : null;
   const { name: target, levels } = targetColumn();
-  const boxes = [...byId("features").querySelectorAll("input:checked")];
+  const ticked = [...byId("features").querySelectorAll("input:checked")].map((box) => box.value);
+  const isNumber = byId("loss-kind").value === "number" || (formula && formula.split("~")[0].trim() !== target);
+  const loss = byId("family").value || (isNumber ? "squared" : levels > 2 ? "multinomial" : "logistic");
+  const [ridge, l1, standardize] = [Number(byId("ridge").value), Number(byId("l1").value), byId("standardize").checked];
+  const hasErrors = !(l1 || (standardize && ridge));
   return {
-    target,
-    features: boxes.map((box) => box.value).filter((name) => name !== target),
-    loss: byId("loss-kind").value === "number" ? "squared" : levels > 2 ? "multinomial" : "logistic",
-    stop: { scaled_error: Number(byId("accuracy").value) },
+    ...(formula ? { formula } : { target, features: ticked.filter((name) => name !== target && name !== cluster) }),
+    loss, ridge, l1, standardize, covariance, cluster,
+    stop: hasErrors && byId("accuracy").value ? { scaled_error: Number(byId("accuracy").value) } : {},
     read: { ...chosen.read, ...(chosen.header === 0 && { header: false }) },
   };
 }
 
-async function sendInPieces(path, { file, header, rowBytes }, advance) {
-  for await (const [piece, share] of pieces(await shuffled(file, header), header, rowBytes)) {
-    advance(share, (await post(`${path}/rows`, piece, "text/csv")).rows);
-  }
+async function create(name, wanted) {
+  if (await exists(name)) throw new Error(`There is already a model called ${name}. Choose another name.`);
+  await send(modelPath(name), "PUT", wanted);
 }
 
-async function fit(changed) {
-  const [name, upload, body] = [byId("name").value, chosen, JSON.stringify(spec())];
+async function fit() {
+  const [name, upload, wanted] = [byId("name").value, chosen, spec()];
   const path = modelPath(name);
-  if (await exists(name)) throw new Error(`There is already a model called ${name}. Choose another name.`);
-  const [bar, text] = byId("sending").children;
-  const advance = (share, rows) => {
-    bar.value = share;
-    text.textContent = `Sending ${upload.file.name}: ${count(rows)} rows so far. Keep this page open.`;
-    changed();
-  };
-  await request(path, { method: "PUT", body });
+  await create(name, wanted);
   location.hash = modelLink(name);
-  byId("sending").hidden = false;
-  advance(0, 0);
   try {
     try {
-      if (upload.header !== null) return await sendInPieces(path, upload, advance);
+      // Errors for correlated rows depend on the rows' order, which the pieces do not keep.
+      if (upload.header !== null && wanted.covariance !== "segments") return await sendInPieces(path, upload);
     } catch (error) {
       // A piece may be ambiguous where the file is not, and only the file has the true line numbers.
       if (error.status !== 422) throw error;
       await request(path, { method: "DELETE" });
-      await request(path, { method: "PUT", body });
+      await send(path, "PUT", wanted);
     }
-    await post(`${path}/rows`, upload.file, upload.type);
+    await sendWhole(path, upload.file);
   } catch (error) {
+    if (!(error.status < 500)) throw new Error(`${error.message}. To go on, add the same file to the model.`);
     await request(path, { method: "DELETE" }).catch(() => {});
     location.hash = "#/new";
     throw error;
-  } finally {
-    byId("sending").hidden = true;
-    changed();
   }
 }
 
-export function startUploads(changed) {
+async function fitSource() {
+  const [name, target] = [byId("new-name").value, byId("new-target").value.trim()];
+  await create(name, target ? { [target.includes("~") ? "formula" : "target"]: target } : {});
+  await send(`${modelPath(name)}/jobs`, "POST", { source: byId("new-source").value.trim() }).catch(async (error) => {
+    if (error.status < 500) await request(modelPath(name), { method: "DELETE" });
+    throw error;
+  });
+  location.hash = modelLink(name);
+}
+
+export function startUploads() {
   byId("file").onchange = () => choose(byId("file").files[0]).catch(report);
   byId("target").onchange = showTarget;
   byId("reading").onchange = byId("file").onchange;
-  byId("upload").onsubmit = async (event) => {
-    event.preventDefault();
-    report(null);
-    byId("fit").disabled = true;
-    await fit(changed).catch(report);
-    byId("fit").disabled = false;
+  byId("covariance").onchange = () => (byId("clustered").hidden = byId("covariance").value !== "cluster");
+  byId("formula").oninput = () => {
+    const left = byId("formula").value.split("~")[0].trim();
+    byId("features").parentNode.disabled = Boolean(left);
+    if (left === byId("target").value || ![...byId("target").options].some(({ value }) => value === left)) return;
+    byId("target").value = left;
+    showTarget();
   };
+  onSubmit("upload", fit);
+  onSubmit("from-source", fitSource);
   for (const type of ["dragover", "dragleave", "drop"]) {
     addEventListener(type, (event) => {
+      if (event.target.closest?.("#model input[type=file]")) return;
       event.preventDefault();
       byId("drop").classList.toggle("over", type === "dragover");
       if (type !== "drop" || !event.dataTransfer.files.length) return;

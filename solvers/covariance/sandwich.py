@@ -241,12 +241,16 @@ class Sandwich(Method[SandwichState]):
             ):
                 moved = tuple(products.mapped(sums, moves) for sums in state.products)
                 return self._holding(after, moved, self._none(0))
-            if state.is_part or (solution := self.inner.solution(after.inner)).factor is None:
+            if (
+                change.refits
+                or state.is_part
+                or (solution := self.inner.solution(after.inner)).factor is None
+            ):
                 return after
             # The old rows have the same residuals in either set of columns.
             form = moves @ residual_form(solution.factor, solution.x, origin) @ targets.T
             scores = tuple(products.as_scores(sums, form) for sums in state.products)
-        if not _covers(state, scores) or not state.rows:
+        if change.refits or not _covers(state, scores) or not state.rows:
             return after
         both = np.kron(targets, moves[: n + 1, : wider + 1])
         return self._holding(after, self._none(0), tuple(sums.times(both) for sums in scores))

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -42,15 +43,18 @@ class Segments(Stored, name="segments"):
     """The fewest rows at which a segment is closed."""
     factors: tuple[Factor, ...] = ()
 
-    @staticmethod
-    def start(problem: Problem, span: int) -> Segments:
-        return Segments(problem.width, max(LEAST_SPAN, span))
+    aimed: ClassVar[int] = AIMED
+    most: ClassVar[int] = MOST
+
+    @classmethod
+    def start(cls, problem: Problem, span: int) -> Self:
+        return cls(problem.width, max(LEAST_SPAN, span))
 
     def element(self) -> Factor:
         return Factor.empty(self.width)
 
-    def validated(self) -> Segments:
-        if len(self.factors) > MOST or not all(factor.rows for factor in self.factors):
+    def validated(self) -> Self:
+        if len(self.factors) > self.most or not all(factor.rows for factor in self.factors):
             raise ValueError("factors")
         return self
 
@@ -58,7 +62,7 @@ class Segments(Stored, name="segments"):
         """Return the segments of the state whose factor is `whole`."""
         return self.factors or ((whole,) if 0 < whole.rows <= self.span else ())
 
-    def updated(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Segments]:
+    def updated(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Self]:
         """Return `whole` and its segments with the rows added."""
         if not len(batch) or (not self.factors and whole.rows + len(batch) <= self.span):
             return add_rows(whole, batch), self
@@ -70,32 +74,32 @@ class Segments(Stored, name="segments"):
         added = factors_of([batch[start:stop] for start, stop in cut(len(batch), span)])
         for factor in added:
             whole = whole.merge(factor)
-        return whole, self._extended(factors, added)
+        return whole, self.extended(factors, added)
 
     def merged(
         self, mine: Factor, other: Segments, theirs: Factor, both: Factor, problem: Problem
-    ) -> Segments:
+    ) -> Self:
         """Return the segments of `both`, the factors `mine` and `theirs` merged."""
         if not (self.factors or other.factors) and both.rows <= self.span:
             return self
-        return self._extended(list(self.of(mine)), other.of(theirs))
+        return self.extended(list(self.of(mine)), other.of(theirs))
 
     def _span_for(self, rows: int) -> int:
-        return max(self.span, rows // AIMED)
+        return max(self.span, rows // self.aimed)
 
-    def _extended(self, factors: list[Factor], added: Sequence[Factor]) -> Segments:
+    def extended(self, factors: list[Factor], added: Sequence[Factor]) -> Self:
         span = self._span_for(sum(factor.rows for factor in (*factors, *added)))
         for factor in added:
             if factors and joins(factors[-1].rows, factor.rows, span):
                 factors[-1] = factors[-1].merge(factor)
             else:
                 factors.append(factor)
-        while len(factors) > MOST:
+        while len(factors) > self.most:
             j = smallest_pair([factor.rows for factor in factors])
             factors[j : j + 2] = [factors[j].merge(factors[j + 1])]
         return replace(self, factors=tuple(factors))
 
-    def recode(self, change: Recode, problem: Problem) -> Segments:
+    def recode(self, change: Recode, problem: Problem) -> Self:
         factors = tuple(factor.recode(change) for factor in self.factors)
         return replace(self, width=problem.width, factors=factors)
 
@@ -143,6 +147,13 @@ class Segments(Stored, name="segments"):
             in_order = sorted_terms(means[:, : problem.features], rows, whole, problem)
             variances = (root**2).sum(axis=2).T
         return Checked(variances, freedom_of(shares), len(rows), in_order, root)
+
+
+@dataclass(frozen=True)
+class Folds(Segments, name="folds"):
+    """A few long segments, for cross-validation alone."""
+
+    aimed, most = 5, 6
 
 
 def as_rows(factor: Factor, whole: Factor) -> Floats:

@@ -21,7 +21,7 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
 from rowfit.solvers.covariance import segments
 from rowfit.solvers.covariance.scores import centred, linear_residuals
-from rowfit.solvers.covariance.segments import AIMED, MOST, Segments
+from rowfit.solvers.covariance.segments import AIMED, MOST, Folds, Segments
 from rowfit.solvers.linalg.blas import column_norms
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import plain_fit
@@ -31,6 +31,8 @@ from rowfit.solvers.solution import Bread, Checked, Solution
 
 _LEAST_FREEDOM = 3
 _LONG_SPAN = 4096
+MAX_FOLDED_WIDTH = 258
+"""Up to here a wide model keeps folds too, which take at most 3.3 MB."""
 
 
 @dataclass(frozen=True)
@@ -127,15 +129,19 @@ class WideSegments(Stored, name="wide_segments"):
     span: int
     records: Records
     mark: Mark
+    folds: Folds
 
     @staticmethod
     def start(problem: Problem, span: int) -> WideSegments:
-        return WideSegments(span, Records.none(problem), Mark.none(problem))
+        folds = Folds.start(problem, span * AIMED // Folds.aimed)
+        return WideSegments(span, Records.none(problem), Mark.none(problem), folds)
 
     @staticmethod
     def of(narrow: Segments, solution: Solution | None, problem: Problem) -> WideSegments:
         """Return the segments of a model that new levels have made wide."""
         wide = WideSegments.start(problem, narrow.span)
+        if _has_folds(problem):
+            wide = replace(wide, folds=wide.folds.extended([], narrow.factors))
         if solution is None or problem.ridge or (bread := solution.bread) is None:
             return wide
         with np.errstate(all="ignore"):
@@ -156,19 +162,30 @@ class WideSegments(Stored, name="wide_segments"):
         """Return `whole` and its segments with the rows added."""
         span = self._span_for(len(batch), problem)
         if len(batch) < 3 * span or whole.rows + len(batch) < 2 * problem.terms:
-            whole = add_rows(whole, batch)
-            return whole, self._stepped(whole, problem)
+            whole, folds = self._folded(whole, batch, problem)
+            return whole, replace(self._stepped(whole, problem), folds=folds)
         cuts = [batch[start:stop] for start, stop in segments.cut(len(batch), span)]
         parts: Sequence[Batch | Factor] = cuts
         # A long segment's own factor costs less than a second look at its rows.
         if span >= max(_LONG_SPAN, problem.width**2 // 16):
             parts = factors = factors_of(cuts)
+            folds, before = self.folds, list(self.folds.of(whole))
+            folds = folds.extended(before, factors) if _has_folds(problem) else folds
             whole = reduce(Factor.merge, factors, whole)
         else:
-            whole = add_rows(whole, batch)
+            whole, folds = self._folded(whole, batch, problem)
         mark = Mark.at(whole, problem)
         records = self.records.extended(_of_residuals(whole, mark, parts, problem), span)
-        return whole, replace(self, records=records, mark=mark)
+        return whole, replace(self, records=records, mark=mark, folds=folds)
+
+    def _folded(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Folds]:
+        if _has_folds(problem):
+            return self.folds.updated(whole, batch, problem)
+        return add_rows(whole, batch), self.folds
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return self.folds.factors
 
     def _stepped(self, whole: Factor, problem: Problem) -> WideSegments:
         """Close the open segment if it is long enough."""
@@ -185,22 +202,27 @@ class WideSegments(Stored, name="wide_segments"):
         self, mine: Factor, other: WideSegments, theirs: Factor, both: Factor, problem: Problem
     ) -> WideSegments:
         """Return the segments of `both`, the factors `mine` and `theirs` merged."""
+        folds = self.folds
+        if _has_folds(problem):
+            folds = folds.merged(mine, other.folds, theirs, both, problem)
         if not len(other.records.rows):
-            return self._stepped(both, problem)
+            return replace(self._stepped(both, problem), folds=folds)
         records = self.records.extended(other.records, self._span_for(0, problem))
-        return replace(self, records=records, mark=Mark.at(both, problem))
+        return replace(self, records=records, mark=Mark.at(both, problem), folds=folds)
 
     def recode(self, change: Recode, problem: Problem) -> WideSegments:
         """A term keeps its records if its coefficient keeps its meaning."""
         fresh, old, mark = WideSegments.start(problem, self.span), self.records, self.mark
-        if change.relabel is not None or not (mark.rows or len(old.rows)):
+        if _has_folds(problem):
+            fresh = replace(fresh, folds=self.folds.recode(change, problem))
+        if change.refits or change.relabel is not None or not (mark.rows or len(old.rows)):
             return fresh
         same = change.unchanged_terms()
         scores = np.einsum("ij,kjt->kit", same, old.scores, optimize=True)
         records = Records(old.rows, change.features(old.means), scores, old.information @ same.T)
         mean = change.features(mark.mean[None])[0]
         mark = replace(mark, mean=mean, x=same @ mark.x, variances=same @ mark.variances)
-        return WideSegments(self.span, records, mark)
+        return replace(fresh, records=records, mark=mark)
 
     def checked(self, solution: Solution, problem: Problem) -> Checked | None:
         """Return the checked variances, or None while there are too few segments."""
@@ -218,6 +240,10 @@ class WideSegments(Stored, name="wide_segments"):
             ratios = np.where((freedom >= _LEAST_FREEDOM)[:, None] & (noise > 0), ratios, 1.0)
             in_order = segments.sorted_terms(found.means, found.rows, whole, problem)
             return Checked(solution.variances * ratios, freedom, len(found.rows), in_order)
+
+
+def _has_folds(problem: Problem) -> bool:
+    return problem.width <= MAX_FOLDED_WIDTH
 
 
 def _sums(part: Batch | Factor, whole: Factor, form: Floats, spread: Floats) -> Floats:

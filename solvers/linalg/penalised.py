@@ -6,7 +6,6 @@ The objective is ‖Ax − b‖² + ridge·‖x‖² + l1·‖x‖₁, never on 
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DivergedError
@@ -16,7 +15,7 @@ from rowfit.solvers.linalg.least_squares import design_root
 from rowfit.solvers.problem import Problem
 
 
-def _profiled(factor: Factor, problem: Problem) -> tuple[Floats, Floats]:
+def profiled(factor: Factor, problem: Problem) -> tuple[Floats, Floats]:
     """Square stand-ins for A and b, with the intercept already fitted."""
     T = factor.R if problem.intercept else design_root(factor, problem)
     return T[:, : problem.features], T[:, problem.features :]
@@ -24,7 +23,9 @@ def _profiled(factor: Factor, problem: Problem) -> tuple[Floats, Floats]:
 
 def gcv_ridge(factor: Factor, problem: Problem) -> float:
     """The ridge that minimises generalised cross-validation, rss/(rows − tr H)²."""
-    A, b = _profiled(factor, problem)
+    from scipy.optimize import minimize_scalar  # slow to load
+
+    A, b = profiled(factor, problem)
     if not A.any():
         return 0.0
     U, singular, _ = np.linalg.svd(A, full_matrices=False)
@@ -48,7 +49,7 @@ def gcv_ridge(factor: Factor, problem: Problem) -> float:
 
 def elastic_net(factor: Factor, problem: Problem, l1: float) -> Floats:
     """The minimiser, terms × targets, with exact zeros. The ridge is the problem's."""
-    A, b = _profiled(factor, problem)
+    A, b = profiled(factor, problem)
     n = problem.features
     if problem.ridge:
         A, b = np.vstack([A, np.sqrt(problem.ridge) * np.eye(n)]), np.pad(b, ((0, n), (0, 0)))
@@ -57,9 +58,14 @@ def elastic_net(factor: Factor, problem: Problem, l1: float) -> Floats:
     with np.errstate(over="ignore"):
         bounds = l1 / 2 / scale
     x = np.column_stack([_active_set(A / scale, target, bounds) for target in b.T]) / scale[:, None]
+    return with_intercept(x, factor, problem)
+
+
+def with_intercept(slopes: Floats, factor: Factor, problem: Problem) -> Floats:
     if not problem.intercept:
-        return x
-    return np.vstack([factor.mean[n:] - factor.mean[:n] @ x, x])
+        return slopes
+    mean, n = factor.mean, problem.features
+    return np.vstack([mean[n:] - mean[:n] @ slopes, slopes])
 
 
 def _active_set(A: Floats, b: Floats, bounds: Floats) -> Floats:

@@ -1,11 +1,13 @@
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.select import Select
 
+import rowfit
 from support.browser import chromium, emulate
 from support.problems import problem, write_store
 from support.server import Server, wait_for
@@ -52,8 +54,8 @@ def test_the_curl_lines_on_the_empty_page_work_and_the_page_follows_live(browser
     subprocess.run(["bash", "-ec", find(browser, "#curl").text], check=True, capture_output=True)
     shows(browser, "#models", "3 rows")
     shows(browser, "#terms", "2.05")
-    shows(browser, "#facts", "Rows still needed")
-    assert browser.find_elements("css selector", "#trace .goal, #trace .projection")[1:]
+    shows(browser, "#verdict", "More rows are needed: about")
+    shows(browser, "#trace", "stop at")
 
 
 def test_a_newcomer_fits_a_csv_by_keyboard_and_its_names_stay_text(browser, site, tmp_path):
@@ -99,6 +101,98 @@ def test_a_job_shows_its_progress_and_can_be_cancelled(browser, site):
     press(browser, Keys.ENTER)
     shows(browser, "#jobs", "Resume")
     assert site.job(job)["state"] == "cancelled"
+
+
+def downloaded(browser, button, path):
+    where = {"behavior": "allow", "downloadPath": str(path.parent)}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", where)
+    find(browser, button).click()
+    wait_for(path.exists)
+    return path
+
+
+@pytest.mark.slow
+def test_from_a_dropped_file_to_a_prediction_through_a_job_and_a_rollback(browser, site, tmp_path):
+    frame, formula = houses(2400), "price ~ area*kind + town"
+    for name, part in (("first", frame[:1000]), ("more", frame[1000:1600])):
+        part.to_csv(tmp_path / f"{name}.csv", index=False)
+    frame[1600:].to_parquet(site.sources / "rest.parquet")
+    frame[:50].assign(id=range(50)).drop(columns="price").to_csv(tmp_path / "new.csv", index=False)
+    drop(browser, tmp_path / "first.csv")
+    find(browser, "#options summary").click()
+    find(browser, "#formula").send_keys(formula)
+    Select(find(browser, "#covariance")).select_by_value("hc1")
+    find(browser, "#fit").click()
+    shows(browser, "#verdict", "No more rows are needed")
+    shows(browser, "#references", "town with Bath")
+    shows(browser, "#residuals", "fitted")
+
+    find(browser, "#add-file").send_keys(str(tmp_path / "more.csv"))
+    find(browser, "#add button").click()
+    shows(browser, "#facts", "1,600")
+    find(browser, "#source").send_keys(str(site.sources / "rest.parquet"), Keys.ENTER)
+    shows(browser, "#jobs", "succeeded")
+    shows(browser, "#versions", "2,400 rows")
+    browser.find_element("xpath", "//li[contains(., 'before a job')]/button").click()
+    browser.switch_to.alert.accept()
+    shows(browser, "#jobs", "rolled back")
+    shows(browser, "#facts", "1,600")
+
+    find(browser, "#predict-file").send_keys(str(tmp_path / "new.csv"))
+    find(browser, "#keep").send_keys("id")
+    found = pd.read_csv(downloaded(browser, "#predict button", tmp_path / "first-predictions.csv"))
+    expected = smf.ols(formula, frame[:1600]).fit()
+    assert list(found.id) == list(range(50))
+    assert list(found.prediction) == pytest.approx(list(expected.fittedvalues[:50]))
+    model = rowfit.load(downloaded(browser, "#export", tmp_path / "first.rowfit.zip"))
+    assert (model.estimate().rows, model.spec["covariance"]) == (1600, "hc1")
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.slow
+def test_an_upload_that_is_cut_off_says_so_and_goes_on(browser, site, tmp_path):
+    (frame := houses(20_000)).to_csv(tmp_path / "cut.csv", index=False)
+    drop(browser, tmp_path / "cut.csv")
+    browser.execute_script(
+        "const whole = fetch; let posts = 0; window.fetch = (url, options) =>"
+        " url.includes('/rows') && ++posts > 9 ? Promise.reject(new Error('offline'))"
+        " : whole(url, options)"
+    )
+    find(browser, "#fit").click()
+    shows(browser, "#error", "add the same file")
+    browser.refresh()
+    shows(browser, "#warnings", 'The upload of "cut.csv" is unfinished')
+    assert 0 < site.estimate("/v1/models/cut")["rows"] < 20_000
+    find(browser, "#add-file").send_keys(str(tmp_path / "cut.csv"))
+    find(browser, "#add button").click()
+    shows(browser, "#verdict", "No more rows are needed")
+    assert_matches(site.estimate("/v1/models/cut"), smf.ols(FORMULA, frame).fit())
+
+
+@pytest.mark.slow
+def test_many_models_are_searched_and_an_idle_page_asks_for_little(browser, site):
+    for number in range(300):
+        site.create(f"m{number:03}")
+    shows(browser, "#unlisted", "The first 50")
+    find(browser, "#search").send_keys("m29")
+    shows(browser, "#models", "m299")
+    find(browser, "#search").send_keys(Keys.BACKSPACE * 3)
+    shows(browser, "#models", "m000")
+    browser.execute_script("performance.clearResourceTimings()")
+    sizes = "return performance.getEntriesByType('resource').map((one) => one.transferSize)"
+    wait_for(lambda: len(browser.execute_script(sizes)) >= 9)
+    assert sum(browser.execute_script(sizes)[:9]) < 40_000
+
+
+@pytest.mark.slow
+def test_a_job_from_the_first_page_that_fails_has_no_bar(browser, site):
+    text = houses(200_000).to_csv(index=False) + "4O,York,flat,1\n"
+    (site.sources / "typo.csv").write_text(text)
+    find(browser, "#new-source").send_keys(str(site.sources / "typo.csv"))
+    press(browser, Keys.TAB, "price", Keys.TAB, "typo", Keys.ENTER)
+    shows(browser, "#jobs", "failed")
+    assert '"4O"' in find(browser, "#jobs").text
+    assert not browser.find_elements("css selector", "#jobs progress")
 
 
 @pytest.mark.slow

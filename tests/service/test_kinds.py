@@ -73,4 +73,4 @@ def test_the_command_line_fits_effects_and_lists_them(tmp_path):
     expected = rowfit.fit(DATA, weight="w", **spec)
     assert found["coefficients"] == pytest.approx(expected.estimate().coefficients)
     listed = pd.read_csv(io.StringIO(run("effects m.rowfit", cwd=tmp_path)), index_col=[0, 1])
-    assert listed["count"]["firm"].to_dict() == pytest.approx(expected.effects()["firm"])
+    assert listed["value"]["firm"].to_dict() == pytest.approx(expected.effects()["firm"])

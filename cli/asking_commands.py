@@ -1,0 +1,119 @@
+"""The commands that ask a fitted model, in a file or on a server."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rowfit.cli.options import PRICES, A, B, Json, ModelFile, Source, Unseen, example, with_refit
+
+commands = typer.Typer()
+
+
+@commands.command(
+    **example("summary houses.zip --without kind", f"summary {PRICES} --l1 cv --standardize")
+)
+@with_refit
+def summary(
+    flags: dict[str, Any],
+    model: ModelFile,
+    level: Annotated[float, typer.Option(help="The confidence level.")] = 0.95,
+    sequential: Annotated[
+        bool, typer.Option("--sequential", help="Tests that hold however often one looks.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Print a model's regression table, or refit it without reading its rows."""
+    from rowfit.cli import asking
+
+    asking.summary(model, flags, level, sequential, json)
+
+
+@commands.command(**example("predict houses.zip new.csv --keep id --out predicted.parquet"))
+@with_refit
+def predict(
+    flags: dict[str, Any],
+    model: ModelFile,
+    source: Source,
+    a: A = None,
+    interval: Annotated[
+        float | None, typer.Option(metavar="LEVEL", help="Add intervals, such as 0.95.")
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="C1,C2", help="Columns to carry over, such as an id."),
+    ] = None,
+    unseen: Unseen = "error",
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .csv or .parquet. [default: CSV to stdout]"),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Give a prediction for each row of a source."""
+    from rowfit.cli import asking, specs
+
+    asking.predict(
+        asking.load(model, flags), source, a, interval, specs.names(keep) or [], unseen, out, json
+    )
+
+
+@commands.command(**example("score houses.zip held-out.csv"))
+@with_refit
+def score(
+    flags: dict[str, Any],
+    model: ModelFile,
+    source: Source,
+    a: A = None,
+    b: B = None,
+    unseen: Unseen = "error",
+    json: Json = False,
+) -> None:
+    """Say how well a model fits other rows. Nothing is learned."""
+    from rowfit.cli import asking
+
+    asking.score(asking.load(model, flags), source, a, b, unseen, json)
+
+
+@commands.command("test", **example("test houses.zip 'area = 2, town[Hull] = town[York]'"))
+def run_test(
+    model: ModelFile,
+    hypothesis: Annotated[
+        str, typer.Argument(metavar="HYPOTHESIS", help="Equations of the terms.")
+    ],
+    json: Json = False,
+) -> None:
+    """Test a linear hypothesis, under the model's covariance."""
+    from rowfit.cli import asking
+
+    asking.test(asking.load(model), hypothesis, json)
+
+
+@commands.command(**example("anova houses.zip"))
+def anova(model: ModelFile, json: Json = False) -> None:
+    """Test each column, with all its terms together."""
+    from rowfit.cli import asking
+
+    asking.anova(asking.load(model), json)
+
+
+@commands.command(**example("effects panel.zip > effects.csv"))
+def effects(model: ModelFile, json: Json = False) -> None:
+    """Print a model's absorbed effects, as CSV."""
+    from rowfit.cli import asking
+
+    asking.effects(asking.load(model), json)
+
+
+@commands.command(**example(f"export {PRICES} prices.zip", "export houses.zip lasso.zip --l1 cv"))
+@with_refit
+def export(
+    flags: dict[str, Any],
+    model: ModelFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The model file to write.")],
+) -> None:
+    """Save a server's model, or a refit of any model, as a file."""
+    from rowfit.cli import asking
+    from rowfit.engine.tasks import local
+
+    local.save(asking.load(model, flags), file)

@@ -1,0 +1,53 @@
+"""Results go to stdout, and warnings to stderr."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import orjson
+
+from rowfit.cli.wording import in_flags
+from rowfit.core.text import printable
+from rowfit.engine.results.display import TextTable, as_text, number
+from rowfit.engine.results.estimate import Estimate, table_text
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {in_flags(warning)}", file=sys.stderr)
+
+
+def print_json(document: object) -> None:
+    content = orjson.dumps(document)
+    if sys.stdout.isatty():  # JSON escapes only the first 32 control characters
+        text = content.decode()
+        content = "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text).encode()
+    sys.stdout.buffer.write(content + b"\n")
+
+
+def print_estimate(estimate: Estimate, as_json: bool) -> None:
+    warn(estimate.warnings)
+    if as_json:
+        print_json(estimate.to_dict())
+    else:
+        print(table_text(estimate))
+
+
+def print_rows(rows: Sequence[Mapping[str, Any]], document: object = None) -> None:
+    """As a table, unless there is a JSON `document` to print instead."""
+    if document:
+        print_json(document)
+    elif rows:
+        cells = [list(map(_cell, row.values())) for row in rows]
+        print(as_text(TextTable(list(rows[0]), cells, [])).rstrip())
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_cell, value))
+    if value is None or isinstance(value, float):
+        return number(value)
+    return f"{value:,}" if type(value) is int else printable(str(value))

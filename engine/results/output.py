@@ -1,0 +1,112 @@
+"""Predictions as a table, batch by batch: beside columns of their rows, and into a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any, BinaryIO, Literal
+
+import numpy as np
+
+from rowfit.core.errors import DataError, SpecError
+from rowfit.storage.cells.messages import naming, quoted
+from rowfit.storage.source import Arrays, RawBatch
+
+Columns = Mapping[str, Any]
+"""numpy arrays for results, and Arrow arrays for what is kept."""
+Kind = Literal["csv", "parquet"]
+
+
+def kept_columns(raw: RawBatch, names: Sequence[str]) -> dict[str, Any]:
+    """Return them as they are stored, so that 007 and a long id stay what they are."""
+    if not names:
+        return {}
+    if isinstance(raw, Arrays):
+        raise SpecError("keep names columns, and a matrix has none")
+    import pyarrow as pa
+
+    found = {}
+    for name in names:
+        with naming(raw.file):
+            if raw.find(name) is None and len(raw):
+                raise DataError(f"there is no column {quoted(name)} to keep")
+            if (array := raw.cells(name).array if len(raw) else pa.nulls(0)) is None:
+                raise DataError(f"column {quoted(name)} holds neither numbers nor labels")
+            array = (
+                array.cast(array.type.value_type) if pa.types.is_dictionary(array.type) else array
+            )
+            try:
+                array.validate(full=True)
+            except ValueError:
+                raise DataError(f"column {quoted(name)} is not UTF-8; set read.encoding") from None
+        found[name] = array
+    return found
+
+
+def beside(kept: Columns, results: Columns) -> dict[str, Any]:
+    if both := kept.keys() & results.keys():
+        raise SpecError(f"column {quoted(min(both))} cannot be kept, since a result has its name")
+    return {**kept, **results}
+
+
+def joined(parts: Iterable[Columns]) -> dict[str, Any]:
+    """Return the batches as one numpy array a column."""
+    found: dict[str, list[Any]] = {}
+    for part in parts:
+        for name, values in part.items():
+            is_own = isinstance(values, np.ndarray)
+            found.setdefault(name, []).append(values if is_own else _to_numpy(values))
+    return {name: np.concatenate([a for a in own if len(a)] or own) for name, own in found.items()}
+
+
+def _to_numpy(array: Any) -> Any:
+    """Whole numbers beside a gap must not become floats."""
+    import pyarrow as pa
+
+    if array.null_count or pa.types.is_temporal(array.type):
+        return np.array(array.to_pylist(), object)
+    return np.asarray(array)
+
+
+def kind_of(name: str) -> Kind:
+    if not name.lower().endswith((".csv", ".parquet")):
+        raise SpecError(f"{name!r} must end in .csv or .parquet")
+    return "csv" if name.lower().endswith(".csv") else "parquet"
+
+
+def written(parts: Iterable[Columns], sink: BinaryIO, kind: Kind) -> Iterator[Columns]:
+    """Yield each batch once it is written."""
+    from rowfit.storage.formats.delimited.output import write_csv
+
+    with ExitStack() as stack:
+        writer = None
+        for number, part in enumerate(parts):
+            if kind == "csv":
+                cells = [
+                    own if isinstance(own, np.ndarray) else own.to_pylist() for own in part.values()
+                ]
+                write_csv(sink, list(part), cells, header=not number)
+            else:
+                writer = _to_parquet(part, sink, writer, stack)
+            yield part
+
+
+def _to_parquet(part: Columns, sink: BinaryIO, writer: Any, stack: ExitStack[Any]) -> Any:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    arrays = [
+        pa.array(v, from_pandas=True) if isinstance(v, np.ndarray) else v for v in part.values()
+    ]
+    table = pa.table(arrays, list(part))
+    if writer is None:
+        fields = [f.with_type(pa.string()) if f.type == pa.null() else f for f in table.schema]
+        writer = stack.enter_context(pq.ParquetWriter(sink, pa.schema(fields)))
+    try:
+        table = table.cast(writer.schema)
+    except (pa.ArrowException, ValueError) as error:
+        raise DataError(
+            f"a kept column changes its type, so write CSV: {quoted(str(error))}"
+        ) from None
+    writer.write_table(table)
+    return writer

@@ -1,0 +1,89 @@
+"""How well a model fits other rows. They are gone over once, and nothing is learned."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Annotated, NotRequired
+
+import numpy as np
+from pydantic import Field, with_config
+from typing_extensions import TypedDict
+
+from rowfit.core.batch import Batch, Floats, per_target
+from rowfit.core.errors import DataError
+from rowfit.engine.learning.model import Model
+from rowfit.engine.results.prediction import schema_to_predict
+from rowfit.engine.results.shapes import RESULT, Number, plain
+from rowfit.engine.rows.known import Unseen, encode_known
+from rowfit.engine.rows.reading import Reading
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.reduction import add_rows
+from rowfit.storage.source import RawBatch
+
+_Measure = Number | list[Number]
+
+
+@with_config(RESULT)
+class Score(TypedDict):
+    """Rows count by their weights. With several targets, `rmse` and `r_squared` are lists."""
+
+    rows: int
+    rows_dropped: Annotated[int, Field(description="For a gap, or a level left blank.")]
+    loss: Annotated[Number, Field(description="The mean, as in the history.")]
+    rmse: NotRequired[_Measure]
+    r_squared: NotRequired[Annotated[_Measure, Field(description="About these rows' own mean.")]]
+    accuracy: NotRequired[Number]
+    deviance: NotRequired[Number]
+
+
+def reading_to_score(model: Model) -> Reading:
+    """Rows to score need no clusters, may have further columns, and may not be skipped."""
+    changes: dict[str, object] = {"covariance": "classical", "cluster": None, "max_bad_rows": 0}
+    if model.spec.target is not None and model.schema is not None:
+        changes |= {"features": tuple(own.name for own in model.schema.features), "exclude": ()}
+    return Reading(model.spec.model_copy(update=changes), model.schema)
+
+
+def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -> Score:
+    schema, spec, family = schema_to_predict(model), reading_to_score(model).spec, model.spec.family
+    targets, given = model.method.problem.targets, 0
+    spread, squares, loss, deviance, right = Factor.empty(targets), np.zeros(targets), 0.0, 0.0, 0.0
+    for raw in batches:
+        given += len(raw)
+        encoded, _ = encode_known(spec, schema, {*model.report.lost_levels}, raw, unseen, True)
+        for rows in encoded.designed(spec, schema):
+            scores = model.solution.scores(rows, spec.intercept)
+            if not (known := ~np.isnan(scores[:, 0])).all():
+                if unseen != "blank":
+                    raise DataError(
+                        'some rows have an effect that the model lacks; set unseen to "blank"'
+                    )
+                rows, scores = rows[known], scores[known]
+            w = np.ones(len(rows)) if rows.weights is None else rows.weights
+            spread = add_rows(spread, Batch(np.empty((len(rows), 0)), rows.b, rows.weights))
+            loss += family.reported_loss(scores, rows)
+            deviance += family.deviance(scores, rows)
+            if schema.classes is None:
+                squares += w @ (rows.b - family.mean(scores)) ** 2
+            else:
+                right += w @ (_chosen(scores, 0.0) == _chosen(rows.b, 0.5))
+    if not spread.rows:
+        raise DataError("there is no complete row to score")
+    found: Score = {
+        "rows": spread.rows,
+        "rows_dropped": given - spread.rows,
+        "loss": plain(loss / spread.weight),
+    }
+    if schema.classes is None:
+        with np.errstate(all="ignore"):
+            found["rmse"] = plain(per_target(np.sqrt(squares / spread.weight)))
+            found["r_squared"] = plain(per_target(1 - squares / (spread.R**2).sum(axis=0)))
+    else:
+        found["accuracy"] = float(right / spread.weight)
+    if not family.is_least_squares and family.only_solver is None:
+        found["deviance"] = plain(deviance)
+    return found
+
+
+def _chosen(values: Floats, threshold: float) -> Floats:
+    return np.asarray(values[:, 0] > threshold if values.shape[1] == 1 else values.argmax(axis=1))

@@ -1,0 +1,108 @@
+"""Encode rows in a model's own levels, to predict or to score them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from rowfit.core.batch import Batch
+from rowfit.core.errors import DataError, SpecError
+from rowfit.engine.design.roles import WEIGHT
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.rows.encode import check_targets, columns_of, sides_of
+from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.rows.screening import ColumnGroup, Columns, Mask, check_domain, screen
+from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells.messages import listed, quoted
+from rowfit.storage.source import RawBatch
+
+Unseen = Literal["error", "blank", "reference"]
+"""What becomes of a row with a level that the model has never seen."""
+
+
+def encode_known(
+    spec: ModelSpec,
+    known: Schema,
+    lost: Collection[tuple[str, str]],
+    raw: RawBatch,
+    unseen: Unseen,
+    with_targets: bool = False,
+) -> tuple[EncodedBatch, Mask]:
+    """Return the rows of `raw` that the model can speak of, and which rows those are.
+
+    A level that was `lost` with the model's dropped rows is no error.
+    """
+    if unseen not in get_args(Unseen):
+        raise SpecError('unseen is "error", "blank" or "reference"')
+    keep = np.ones(len(raw), np.bool_)
+    if not len(raw):
+        return EncodedBatch(), keep
+    found = columns_of(spec, known, raw, training=with_targets)
+    if with_targets and found.b is None:
+        raise DataError("the rows have no b; give the targets beside A")
+    groups = [found.A, *filter(None, [found.b]), *found.sides.values()]
+    keep = keep if (complete := screen(groups, spec.on_missing)[0]) is None else complete
+    check_domain(found, spec.design(found.schema))
+    sides = sides_of(found)[0]
+    if (weights := sides.pop(WEIGHT.name, None)) is not None:
+        if (weights < 0).any():
+            raise DataError(
+                f"{found.sides[WEIGHT].place(int(np.argmax(weights < 0)), 0)}: it is negative"
+            )
+        keep &= weights > 0
+    A, schema = found.A.values, _in_known_levels(spec, known, lost, found, keep, unseen)
+    b = np.empty((len(keep), 0)) if found.b is None else np.asarray(found.b.values)
+    if found.b is None:
+        schema = replace(schema, targets=known.targets, classes=known.classes)
+    else:
+        check_targets(spec, found.b, keep)
+        _check_classes(found.b, schema, known, keep)
+    if known.ragged and schema.ragged and schema.inputs > known.inputs:
+        # These columns were zero in every row learned, so their coefficients are zero too.
+        A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
+    encoded = EncodedBatch(schema, Batch(A, b, weights, sides), ReadReport(notes=found.notes))
+    encoded = encoded if keep.all() else encoded.take(keep)
+    if encoded.schema is not None:
+        spec.union(replace(known, ragged=False), encoded.schema)
+    return encoded, keep
+
+
+def _in_known_levels(
+    spec: ModelSpec,
+    known: Schema,
+    lost: Collection[tuple[str, str]],
+    found: Columns,
+    keep: Mask,
+    unseen: Unseen,
+) -> Schema:
+    """Return the rows' schema with the model's levels. Their codes and `keep` change to suit."""
+    features = list(found.schema.features)
+    A = np.asarray(found.A.values) if known.features else None
+    for j, (own, model) in enumerate(zip(features, known.features, strict=False)):
+        if A is None or not own.levels or not model.levels or {*own.levels} <= {*model.levels}:
+            continue
+        index = {level: i for i, level in enumerate(model.levels)}
+        given = np.nan_to_num(A[:, j]).astype(np.int64)
+        codes = np.array([index.get(level, -1) for level in own.levels])[given]
+        excused = np.array([(model.name, level) in lost for level in own.levels])[given]
+        if unseen == "error" and (strange := keep & (codes < 0) & ~excused).any():
+            raise DataError(
+                f"{found.A.place(row := int(strange.argmax()), j)}: the model has never seen the "
+                f"level {quoted(own.levels[given[row]])}; it knows {listed(model.levels)}. Set "
+                'unseen to "blank" or "reference" to go on'
+            )
+        keep &= (codes >= 0) | (unseen == "reference")
+        reference = index[(spec.design(known).levels[model.name] or model.levels)[0]]
+        features[j], A[:, j] = model, np.where(codes < 0, reference, codes)
+    return replace(found.schema, features=tuple(features))
+
+
+def _check_classes(b: ColumnGroup, schema: Schema, known: Schema, keep: Mask) -> None:
+    strange = [i for i, own in enumerate(schema.classes or ()) if own not in (known.classes or ())]
+    for row in np.flatnonzero(keep & np.isin(np.asarray(b.values)[:, 0], strange))[:1].tolist():
+        label = (schema.classes or ())[int(b.values[row, 0])]
+        raise DataError(f"{b.place(row, 0)}: the model has never seen the class {quoted(label)}")

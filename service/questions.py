@@ -1,0 +1,162 @@
+"""Routes that ask a model: its estimate, its tests, and what it makes of other rows."""
+
+from __future__ import annotations
+
+import csv
+import io
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+
+from rowfit.core.errors import SpecError
+from rowfit.engine.learning.model import Model
+from rowfit.engine.results import hypotheses, output, prediction, refits, scoring
+from rowfit.engine.results.effects import effects_of
+from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
+from rowfit.engine.results.summary import Summary, summary_of
+from rowfit.engine.rows.bodies import Body
+from rowfit.engine.rows.known import Unseen
+from rowfit.engine.rows.reading import Reading
+from rowfit.service import schemas
+from rowfit.service.intake import ModelName, hub_of, intake_of
+from rowfit.service.responses import json_response
+from rowfit.service.routing import StrictRoute
+
+router = APIRouter(prefix="/v1/models/{name}", tags=["questions"], route_class=StrictRoute)
+
+Without = Annotated[str, Query(description="Refit without these columns, as in town,age.")]
+Ridge = Annotated[float | Literal["gcv", "cv"] | None, Query(description="In place of the spec's.")]
+L1 = Annotated[float | Literal["cv"], Query(description="Adds l1·‖x‖₁: the lasso or elastic net.")]
+Standardize = Annotated[bool, Query(description="Penalise the slopes of standardised columns.")]
+
+_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
+
+
+def _names(text: str) -> list[str]:
+    """A name with a comma in it goes in double quotes."""
+    try:
+        return next(csv.reader([text], skipinitialspace=True))
+    except csv.Error:
+        raise SpecError("list columns on one line, with commas between them") from None
+
+
+def _model(request: Request, name: str, without: str = "") -> Model:
+    return refits.asked(hub_of(request).catalog.read(name).model, _names(without))
+
+
+@router.get("/estimate", response_model=Estimate)
+def read_estimate(
+    request: Request,
+    name: ModelName,
+    ridge: Ridge = None,
+    l1: L1 = 0,
+    standardize: Standardize = False,
+    without: Without = "",
+) -> Response:
+    """With a penalty or `without`, another fit of the same rows. The model does not change."""
+    model = _model(request, name, without)
+    return json_response(estimate_of(model, ridge, l1, standardize).to_dict())
+
+
+@router.get("/summary", response_model=Summary)
+def read_summary(
+    request: Request,
+    name: ModelName,
+    level: Annotated[float, Query(gt=0, lt=1)] = 0.95,
+    sequential: Annotated[
+        bool, Query(description="Tests and intervals that hold however often one looks.")
+    ] = False,
+    without: Without = "",
+) -> Response:
+    """The estimate with its regression table."""
+    return json_response(summary_of(_model(request, name, without), level, sequential).to_dict())
+
+
+@router.get("/covariance", response_model=schemas.Covariance)
+def read_covariance(request: Request, name: ModelName) -> Response:
+    """M, whose trace is `covariance_trace`. With k targets, k matrices."""
+    model = _model(request, name)
+    return json_response({"names": model.names(), "matrix": covariance_of(model)})
+
+
+@router.get("/effects", response_model=schemas.AbsorbedEffects)
+def read_effects(request: Request, name: ModelName) -> Response:
+    """The absorbed effects, by name and level."""
+    return json_response({"effects": effects_of(_model(request, name))})
+
+
+@router.get("/test", response_model=hypotheses.Test)
+def test_hypothesis(
+    request: Request,
+    name: ModelName,
+    hypothesis: Annotated[str, Query(examples=["area = 0, age = 2*rooms"])],
+) -> Response:
+    """A Wald test, under the model's covariance."""
+    return json_response(hypotheses.test(_model(request, name), hypothesis))
+
+
+@router.get("/anova", response_model=schemas.Anova)
+def read_anova(request: Request, name: ModelName) -> Response:
+    """For each column, the test that all its terms are 0."""
+    return json_response({"anova": hypotheses.anova(_model(request, name))})
+
+
+@router.post(
+    "/predict",
+    response_model=prediction.Predictions,
+    responses={200: {"content": schemas.binary_body(*_TYPES.values())}},
+    openapi_extra=schemas.takes(schemas.FEATURES),
+)
+async def predict_rows(
+    request: Request,
+    name: ModelName,
+    interval: Annotated[
+        float | None, Query(gt=0, lt=1, description="A level, such as 0.95.")
+    ] = None,
+    unseen: Unseen = "error",
+    keep: Annotated[str, Query(description="Columns to carry over, such as an id.")] = "",
+    format: Literal["json", "csv", "parquet"] = "json",
+    ridge: Ridge = None,
+    l1: L1 = 0,
+    standardize: Standardize = False,
+    without: Without = "",
+) -> Response:
+    """One prediction per row; null for a row with a gap, where the model drops such rows."""
+    (hub := hub_of(request)).catalog.slot(name)  # refuse an unknown name before its body is read
+
+    def work(body: Body) -> Response:
+        model, kept = (
+            refits.asked(_model(request, name, without), (), ridge, l1, standardize),
+            _names(keep),
+        )
+        reading = Reading(model.spec, model.schema, training=False, kept=tuple(kept))
+        batches = body.batches(reading, hub.limits)
+        if format == "json":
+            return json_response(prediction.document(model, batches, interval, unseen, kept))
+        parts = prediction.tables(model, batches, interval, unseen, kept)
+        for _ in output.written(parts, sink := io.BytesIO(), format):
+            pass
+        return Response(sink.getvalue(), media_type=_TYPES[format])
+
+    return await intake_of(request).run(request, work)
+
+
+@router.post("/score", response_model=scoring.Score, openapi_extra=schemas.takes(schemas.ROWS))
+async def score_rows(
+    request: Request,
+    name: ModelName,
+    unseen: Unseen = "error",
+    ridge: Ridge = None,
+    l1: L1 = 0,
+    standardize: Standardize = False,
+    without: Without = "",
+) -> Response:
+    """How well the model fits these rows. Nothing is learned."""
+    (hub := hub_of(request)).catalog.slot(name)
+
+    def work(body: Body) -> Response:
+        model = refits.asked(_model(request, name, without), (), ridge, l1, standardize)
+        batches = body.batches(scoring.reading_to_score(model), hub.limits)
+        return json_response(scoring.score(model, batches, unseen))
+
+    return await intake_of(request).run(request, work)
