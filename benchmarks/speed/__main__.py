@@ -1,4 +1,4 @@
-"""`python -m benchmarks.speed [CASE...]`. A run of every case rewrites docs/performance.md."""
+"""`python -m benchmarks.speed [CASE or GROUP...]`. A group rewrites its part of the manual."""
 
 import sys
 import tempfile
@@ -6,32 +6,35 @@ from pathlib import Path
 
 from benchmarks.speed import in_memory, models, report, served, stored, tables
 
-CASES = (
-    *(in_memory.least_squares, stored.zarr_stores, stored.ten_times, in_memory.order_dependent),
-    *(served.http, stored.flights, in_memory.logistic),
-    *(tables.parquet_tables, tables.csv_table, tables.many_cells, tables.robust_errors),
-    *(tables.logistic_tables, served.wide_posts, models.claim_counts, models.panels, served.kafka),
-)
+GROUPS = {
+    "matrices": (
+        *(in_memory.least_squares, stored.zarr_stores, stored.ten_times),
+        *(in_memory.order_dependent, served.http, in_memory.logistic),
+    ),
+    "tables": (
+        *(stored.flights, tables.parquet_tables, tables.csv_table, tables.many_cells),
+        *(tables.robust_errors, tables.logistic_tables, served.wide_posts),
+        *(models.claim_counts, models.panels, in_memory.lasso, served.kafka),
+    ),
+}
+CASES = {case.__name__: case for cases in GROUPS.values() for case in cases}
+
+
+def run(case):
+    with tempfile.TemporaryDirectory(prefix="rowfit-bench-") as folder:
+        for result in case(Path(folder)):
+            lines = (*report.contender_lines(result), *report.target_lines(result), "")
+            print(*lines, sep="\n", flush=True)
+            yield result
 
 
 def main(names):
-    cases = {case.__name__: case for case in CASES}
-    if not set(names) <= set(cases):
-        sys.exit(f"the cases are: {' '.join(cases)}")
-    results = []
-    for name in names or cases:
-        with tempfile.TemporaryDirectory(prefix="rowfit-bench-") as folder:
-            for result in cases[name](Path(folder)):
-                results.append(result)
-                print(
-                    *report.contender_lines(result),
-                    *report.target_lines(result),
-                    "",
-                    sep="\n",
-                    flush=True,
-                )
-    if not names:
-        report.write(results)
+    if not set(names) <= {*GROUPS, *CASES}:
+        sys.exit(f"the groups are: {' '.join(GROUPS)}; the cases are: {' '.join(CASES)}")
+    for name in names or GROUPS:
+        results = [result for case in GROUPS.get(name) or [CASES[name]] for result in run(case)]
+        if name in GROUPS:
+            report.write(name, results)
 
 
 if __name__ == "__main__":

@@ -208,3 +208,37 @@ def logistic(folder):
         found,
         [Target("speed over newton-cholesky", ratio, 2, False)],
     )
+
+
+def lasso_with_rowfit(folder):
+    import rowfit
+
+    A, b = data.load_arrays(folder)
+
+    def fit(rows):
+        model = rowfit.fit((A[:rows], b[:rows]), intercept=True)
+        return model.with_penalty(l1="cv").estimate().coefficients[1:]
+
+    fit(1000)
+    return timed(partial(fit, len(b)))
+
+
+def lasso_with_scikit_learn(folder):
+    from sklearn.linear_model import LassoCV
+
+    A, b = data.load_arrays(folder)
+    return timed(lambda: LassoCV(n_jobs=-1).fit(A, b).coef_)
+
+
+def lasso(folder):
+    """Each has its own folds: about 24 against 5. The error is the distance from least squares."""
+    rows = 1_000_000
+    exact = data.save_arrays(folder, rows, 100)
+    contenders = {"rowfit": lasso_with_rowfit, "LassoCV": lasso_with_scikit_learn}
+    found = race(
+        {name: partial(fit, folder) for name, fit in contenders.items()}, distance_from(exact)
+    )
+    ratio = Target(
+        "speed over LassoCV", found["LassoCV"].seconds / found["rowfit"].seconds, 10, False
+    )
+    yield Result("Cross-validated lasso, 100 columns, fit included", rows, found, [ratio])

@@ -51,13 +51,12 @@ def _machine():
     return f"{hardware}; Python {platform.python_version()}, {versions}"
 
 
-def _chart(results):
+def _chart(shown):
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    shown = [r for r in results if r.title.startswith(("In memory, 100 ", "Zarr"))]
     heights = [len(result.contenders) + 1 for result in shown]
     figure, axes = plt.subplots(
         len(shown), figsize=(8, 7), sharex=True, height_ratios=heights, layout="constrained"
@@ -81,13 +80,12 @@ def _chart(results):
     figure.savefig(DOCS / "figures/speed.png", dpi=90)
 
 
-def write(results):
-    _chart(results)
-    lines = [
-        f"Machine: {_machine()}.",
-        "",
-        "![Rows per second and error of each contender](figures/speed.png)",
-        "",
+def write(group, results):
+    lines = [f"Machine: {_machine()}.", ""]
+    if charted := [r for r in results if r.title.startswith(("In memory, 100 ", "Zarr"))]:
+        _chart(charted)
+        lines += ["![Rows per second and error of each contender](figures/speed.png)", ""]
+    lines += [
         "| Work | Ratio | Measured | Target | |",
         "|---|---|--:|--:|---|",
         *(line for result in results for line in target_lines(result)),
@@ -97,6 +95,6 @@ def write(results):
         *(line for result in results for line in contender_lines(result)),
     ]
     page = DOCS / "performance.md"
-    before, begin, rest = page.read_text().partition("<!-- results -->\n")
-    _, end, after = rest.partition("<!-- end of results -->")
+    before, begin, rest = page.read_text().partition(f"<!-- {group} -->\n")
+    _, end, after = rest.partition(f"<!-- end of {group} -->")
     page.write_text(before + begin + "\n".join(lines) + "\n" + end + after)

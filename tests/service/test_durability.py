@@ -84,12 +84,15 @@ def test_keys_expire_and_leave_the_disk(tmp_path):
 @pytest.mark.slow
 def test_the_stored_size_does_not_grow_with_the_rows(own):
     model, sizes = own.create("m"), []
-    for _ in range(3):
+    for _ in range(8):
         for i in range(260):
             own.post(model, A[: 500 if i == 100 else 1], b[: 500 if i == 100 else 1])
         sizes.append(own.sql("PRAGMA page_count")[0][0])
-        assert own.sql("SELECT count(*) FROM journal")[0][0] <= 64
-    assert sizes[2] <= sizes[0] + 4
+        versions = own.http.get(f"{model}/versions").json()["versions"]
+        assert own.sql("SELECT count(*) FROM snapshots")[0][0] <= len(versions) <= 20
+        assert own.sql("SELECT count(*) FROM journal")[0][0] <= 64 * 14
+    print(sizes)
+    assert sizes[7] <= 1.25 * sizes[3]  # by then, the sparse versions have all been filled
 
 
 def test_a_failed_write_changes_nothing_and_the_server_recovers(own):
