@@ -213,7 +213,7 @@ def logistic(folder):
 def lasso_with_rowfit(folder):
     import rowfit
 
-    A, b = data.load_arrays(folder)
+    A, b = load_arrays(folder)
 
     def fit(rows):
         model = rowfit.fit((A[:rows], b[:rows]), intercept=True)
@@ -226,14 +226,14 @@ def lasso_with_rowfit(folder):
 def lasso_with_scikit_learn(folder):
     from sklearn.linear_model import LassoCV
 
-    A, b = data.load_arrays(folder)
+    A, b = load_arrays(folder)
     return timed(lambda: LassoCV(n_jobs=-1).fit(A, b).coef_)
 
 
 def lasso(folder):
     """Each has its own folds: about 24 against 5. The error is the distance from least squares."""
     rows = 1_000_000
-    exact = data.save_arrays(folder, rows, 100)
+    exact = save_arrays(folder, rows, 100)
     contenders = {"rowfit": lasso_with_rowfit, "LassoCV": lasso_with_scikit_learn}
     found = race(
         {name: partial(fit, folder) for name, fit in contenders.items()}, distance_from(exact)
