@@ -75,6 +75,7 @@ def predict(
 ) -> None:
     if as_json and out is not None:
         raise SpecError("give --json or --out, not both")
+    local.check_spares(out, source)
     kind = "csv" if out is None else output.kind_of(str(out))
     with ExitStack() as stack:
         reading = Reading(model.spec, model.schema, training=False, kept=tuple(keep))

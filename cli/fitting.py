@@ -57,6 +57,7 @@ def fit(
         raise StorageError(f"cannot write {str(out)!r}: it must be a file in a folder that exists")
     if only_new and (updating.file is None or source == "-"):
         raise SpecError("--only-new and --follow need --update MODEL, and a source that is no pipe")
+    local.check_spares(out, source, where[1])
     model = _to_update(updating.file, spec)
     with stored(source) as path, progress_bar("fitting") as advance:
 

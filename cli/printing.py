@@ -38,6 +38,8 @@ def print_estimate(estimate: Estimate, as_json: bool) -> None:
 
 def print_rows(rows: Sequence[Mapping[str, Any]], document: object = None) -> None:
     """As a table, unless there is a JSON `document` to print instead."""
+    warn(dict.fromkeys(row["warning"] for row in rows if "warning" in row))
+    rows = [{name: cell for name, cell in row.items() if name != "warning"} for row in rows]
     if document:
         print_json(document)
     elif rows:

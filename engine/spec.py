@@ -204,7 +204,7 @@ def check_spec(spec: ModelSpec) -> None:
     _check_columns(spec)
     _check_formula(spec)
     if (spec.covariance == "cluster") != (spec.cluster is not None):
-        raise ValueError('covariance "cluster" and a cluster column go together')
+        raise ValueError('covariance "cluster" and a cluster column go together; give both')
     if spec.max_bad_rows > 1 and spec.max_bad_rows % 1:
         raise ValueError("max_bad_rows is a whole number, or a share below 1")
     if (spec.loss == "tweedie") != (spec.power is not None):

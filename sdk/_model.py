@@ -181,6 +181,7 @@ class Model:
         """
         if not keep and out is None:
             return self._predicted(source, a, unseen)["predictions"]
+        local.check_spares(out, source)
         model, names = self._model, names_of(keep)
         reading = Reading(model.spec, model.schema, training=False, kept=names)
         batches = local.open_rows(source, reading, self._limits, a).batches()

@@ -24,7 +24,9 @@ from rowfit.service.routing import StrictRoute
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["questions"], route_class=StrictRoute)
 
-Without = Annotated[str, Query(description="Refit without these columns, as in town,age.")]
+Without = Annotated[
+    list[str] | None, Query(description="Refit without these columns, as in town,age.")
+]
 Ridge = Annotated[float | Literal["gcv", "cv"] | None, Query(description="In place of the spec's.")]
 L1 = Annotated[float | Literal["cv"], Query(description="Adds l1·‖x‖₁: the lasso or elastic net.")]
 Standardize = Annotated[bool, Query(description="Penalise the slopes of standardised columns.")]
@@ -32,15 +34,17 @@ Standardize = Annotated[bool, Query(description="Penalise the slopes of standard
 _TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 
 
-def _names(text: str) -> list[str]:
+def _names(texts: list[str] | None) -> list[str]:
     """A name with a comma in it goes in double quotes."""
     try:
-        return next(csv.reader([text], skipinitialspace=True))
+        return [
+            name for own in texts or () for name in next(csv.reader([own], skipinitialspace=True))
+        ]
     except csv.Error:
         raise SpecError("list columns on one line, with commas between them") from None
 
 
-def _model(request: Request, name: str, without: str = "") -> Model:
+def _model(request: Request, name: str, without: list[str] | None = None) -> Model:
     return refits.asked(hub_of(request).catalog.read(name).model, _names(without))
 
 
@@ -51,7 +55,7 @@ def read_estimate(
     ridge: Ridge = None,
     l1: L1 = 0,
     standardize: Standardize = False,
-    without: Without = "",
+    without: Without = None,
 ) -> Response:
     """With a penalty or `without`, another fit of the same rows. The model does not change."""
     model = _model(request, name, without)
@@ -66,7 +70,7 @@ def read_summary(
     sequential: Annotated[
         bool, Query(description="Tests and intervals that hold however often one looks.")
     ] = False,
-    without: Without = "",
+    without: Without = None,
 ) -> Response:
     """The estimate with its regression table."""
     return json_response(summary_of(_model(request, name, without), level, sequential).to_dict())
@@ -114,12 +118,14 @@ async def predict_rows(
         float | None, Query(gt=0, lt=1, description="A level, such as 0.95.")
     ] = None,
     unseen: Unseen = "error",
-    keep: Annotated[str, Query(description="Columns to carry over, such as an id.")] = "",
+    keep: Annotated[
+        list[str] | None, Query(description="Columns to carry over, such as an id.")
+    ] = None,
     format: Literal["json", "csv", "parquet"] = "json",
     ridge: Ridge = None,
     l1: L1 = 0,
     standardize: Standardize = False,
-    without: Without = "",
+    without: Without = None,
 ) -> Response:
     """One prediction per row; null for a row with a gap, where the model drops such rows."""
     (hub := hub_of(request)).catalog.slot(name)  # refuse an unknown name before its body is read
@@ -149,7 +155,7 @@ async def score_rows(
     ridge: Ridge = None,
     l1: L1 = 0,
     standardize: Standardize = False,
-    without: Without = "",
+    without: Without = None,
 ) -> Response:
     """How well the model fits these rows. Nothing is learned."""
     (hub := hub_of(request)).catalog.slot(name)

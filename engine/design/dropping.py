@@ -32,7 +32,9 @@ def formula_without(formula: Formula, names: Sequence[str]) -> str:
                 break
         else:
             known = [variable.name for variable in formula.variables]
-            raise SpecError(f"the model has no column {quoted(name)}; it has {listed(known)}")
+            raise SpecError(
+                f"the model's terms have no column {quoted(name)}, only {listed(known)}"
+            )
         dropped |= found
 
     def side(products: Products) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NotRequired
 
 import numpy as np
 import scipy
@@ -20,6 +20,7 @@ from rowfit.solvers.solution import Covariance, Solution, per_target_roots
 from rowfit.storage.cells.messages import listed
 
 _Measure = Number | list[Number]
+_CLUSTERS_AN_EQUATION = 10
 
 
 @with_config(RESULT)
@@ -31,6 +32,7 @@ class Test(TypedDict):
     p: _Measure
     distribution: Annotated[Literal["F", "chi2"], Field(description="F where the summary uses t.")]
     df_denominator: Number
+    warning: NotRequired[str]
 
 
 @with_config(RESULT)
@@ -40,6 +42,8 @@ class ColumnTest(Test):
 
 def test(model: Model, hypothesis: str) -> Test:
     solution, names = _with_errors(model), model.names()
+    if not isinstance(hypothesis, str):
+        raise SpecError("a hypothesis is one text, with commas between its equations")
     R, r = restrictions(hypothesis, names)
     if unknown := [names[j] for j in (*solution.aliased, *solution.no_error) if R[:, j].any()]:
         raise ConflictError(f"there is no standard error for {listed(unknown)}")
@@ -50,7 +54,7 @@ def test(model: Model, hypothesis: str) -> Test:
     kept = order[: np.count_nonzero(np.abs(np.diag(T)) > 1e-12)]
     if not len(kept) or not np.allclose(R @ np.linalg.lstsq(R[kept], r[kept])[0], r, 1e-9, 1e-12):
         raise SpecError("the hypothesis names no term, or contradicts itself")
-    return _tested(solution, lambda _: R[kept], r[kept])
+    return _tested(model, lambda _: R[kept], r[kept])
 
 
 def anova(model: Model) -> list[ColumnTest]:
@@ -58,11 +62,8 @@ def anova(model: Model) -> list[ColumnTest]:
     solution, columns = _with_errors(model), _columns(model)
     untested = {*solution.aliased, *solution.no_error}
     assert solution.covariance is not None
-    matrices, eye, rows = (
-        solution.covariance.matrices(),
-        np.eye(len(solution.x)),
-        list[ColumnTest](),
-    )
+    matrices, eye = solution.covariance.matrices(), np.eye(len(solution.x))
+    rows: list[ColumnTest] = []
     for factors, terms in columns.items():
         above = [j for other, own in columns.items() if {*factors} < {*other} for j in own]
         mine, above = ([j for j in some if j not in untested] for some in (terms, above))
@@ -75,9 +76,13 @@ def anova(model: Model) -> list[ColumnTest]:
             R: Floats = eye[mine] - (M[mine][:, above] / scale) @ inverse / scale @ eye[above]
             return R
 
-        rows.append(
-            {"column": ":".join(factors), **_tested(solution, equations, np.zeros(len(mine)))}
-        )
+        tested = _tested(model, equations, np.zeros(len(mine)))
+        if untested and "warning" not in tested:
+            tested["warning"] = (
+                f"The tests leave out {listed([model.names()[j] for j in sorted(untested)])}, "
+                "for want of an error. A column that explains an aliased term may add nothing."
+            )
+        rows.append({"column": ":".join(factors), **tested})
     return rows
 
 
@@ -107,7 +112,8 @@ def _with_errors(model: Model) -> Solution:
     return solution
 
 
-def _tested(solution: Solution, equations: Callable[[int], Floats], r: Floats) -> Test:
+def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test:
+    solution = model.solution
     assert solution.covariance is not None
     df, found = len(r), np.full(solution.x.shape[1], np.nan)
     for target, x in enumerate(solution.x.T if df else ()):
@@ -118,16 +124,36 @@ def _tested(solution: Solution, equations: Callable[[int], Floats], r: Floats) -
             found[target] = wald(solution.covariance, scaled, values, df, target)
     below = solution.test_freedom or solution.degrees_of_freedom
     if exact := solution.inference == "t":
-        p = scipy.special.fdtrc(df, below, found := found / max(df, 1))
+        found, below = as_f(model, found, df, below)
+        p = scipy.special.fdtrc(df, below, found)
     else:
         p = scipy.special.chdtrc(df, found)
-    return {
+    tested: Test = {
         "statistic": plain(per_target(found)),
         "df": df,
         "p": plain(per_target(p)),
         "distribution": "F" if exact else "chi2",
-        "df_denominator": float(below) if exact else None,
+        "df_denominator": float(below) if exact and below > 0 else None,
     }
+    if df and np.isnan(found).any():
+        tested["warning"] = f"The errors rest on too few clusters or segments to test {df} terms."
+    elif solution.clusters and df > 1 and df * _CLUSTERS_AN_EQUATION > solution.clusters:
+        tested["warning"] = (
+            f"A test of {df} equations on {solution.clusters} clusters finds effects far too "
+            "often. Test fewer at once."
+        )
+    return tested
+
+
+def as_f(model: Model, statistic: Floats, df: int, below: float) -> tuple[Floats, float]:
+    """Return F and its denominator's degrees of freedom, for a Wald statistic.
+
+    A covariance from a few segments is itself so unsure that the statistic is Hotelling's T².
+    """
+    if model.spec.covariance != "segments":
+        return statistic / max(df, 1), below
+    left = below + 1 - df
+    return statistic * (left / below / max(df, 1) if left > 0 else np.nan), left
 
 
 def wald(covariance: Covariance, R: Floats, values: Floats, rank: int, target: int) -> float:

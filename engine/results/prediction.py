@@ -196,7 +196,8 @@ def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
     levels = (f"{quoted(own.levels[own.codes[row]])} in {quoted(name)}" for name, own in found)
     return (
         f"{raw.where(row)}: the model has no effect for {', '.join(levels)}. It has never seen one "
-        'of these levels, or no rows connect them. Set unseen to "blank" to go on'
+        "of these levels, or no rows connect them. An effect has no reference level, so set "
+        'unseen to "blank" to go on'
     )
 
 

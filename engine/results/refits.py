@@ -104,7 +104,7 @@ def with_penalty(model: Model, ridge: Penalty | None, l1: Penalty, standardize: 
         given = chosen(plain, model.method.problem, given[0], given[1], standardize)
     elif isinstance(given[0], str) or l1 or standardize:
         raise ConflictError(
-            "with absorbed effects or instruments, there is no lasso and no choosing"
+            "with absorbed effects or instruments, the only penalty is a ridge given as a number"
         )
     penalties = {"ridge": float(given[0]), "l1": float(given[1]), "standardize": standardize}
     spec = _respecified(model.spec, **penalties)

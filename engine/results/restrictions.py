@@ -64,8 +64,10 @@ def _tokens(
         elif found := _SIGN.match(rest):
             yield "=" if (name := found[0]) == "==" else name
         else:
-            word = re.split(r"[\s=,*+]", rest)[0]
-            raise SpecError(f"{quoted(word)} is not a term; the terms are {listed(names)}")
+            before = re.split(r"[\s=,*+]", hypothesis.removesuffix(rest))[-1]
+            word = before + re.split(r"[\s=,*+]", rest)[0]
+            hint = ". A reference level has none, since it is 0" if "[" in word else ""
+            raise SpecError(f"{quoted(word)} is not a term; the terms are {listed(names)}{hint}")
         rest = rest[len(name) :]
 
 

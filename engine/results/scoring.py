@@ -14,10 +14,12 @@ from rowfit.core.errors import DataError
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.prediction import schema_to_predict
 from rowfit.engine.results.shapes import RESULT, Number, plain
+from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.known import Unseen, encode_known
 from rowfit.engine.rows.reading import Reading
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
+from rowfit.storage.cells.messages import listed
 from rowfit.storage.source import RawBatch
 
 _Measure = Number | list[Number]
@@ -48,19 +50,25 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
     schema, spec, family = schema_to_predict(model), reading_to_score(model).spec, model.spec.family
     targets, given = model.method.problem.targets, 0
     spread, squares, loss, deviance, right = Factor.empty(targets), np.zeros(targets), 0.0, 0.0, 0.0
+    gaps: set[str] = set()
     for raw in batches:
         given += len(raw)
         encoded, _ = encode_known(spec, schema, {*model.report.lost_levels}, raw, unseen, True)
+        gaps.update(encoded.report.dropped_by_column)
+        offsets = _subtracted_offsets(model, encoded)
         for rows in encoded.designed(spec, schema):
+            offset, offsets = offsets[: len(rows)], offsets[len(rows) :]
             scores = model.solution.scores(rows, spec.intercept)
             if not (known := ~np.isnan(scores[:, 0])).all():
                 if unseen != "blank":
                     raise DataError(
                         'some rows have an effect that the model lacks; set unseen to "blank"'
                     )
-                rows, scores = rows[known], scores[known]
+                rows, scores, offset = rows[known], scores[known], offset[known]
             w = np.ones(len(rows)) if rows.weights is None else rows.weights
-            spread = add_rows(spread, Batch(np.empty((len(rows), 0)), rows.b, rows.weights))
+            spread = add_rows(
+                spread, Batch(np.empty((len(rows), 0)), rows.b + offset, rows.weights)
+            )
             loss += family.reported_loss(scores, rows)
             deviance += family.deviance(scores, rows)
             if schema.classes is None:
@@ -68,7 +76,8 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
             else:
                 right += w @ (_chosen(scores, 0.0) == _chosen(rows.b, 0.5))
     if not spread.rows:
-        raise DataError("there is no complete row to score")
+        why = f"; there are gaps in {listed(sorted(gaps))}" if gaps else ""
+        raise DataError(f"there is no complete row to score{why}")
     found: Score = {
         "rows": spread.rows,
         "rows_dropped": given - spread.rows,
@@ -83,6 +92,14 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
     if not family.is_least_squares and family.only_solver is None:
         found["deviance"] = plain(deviance)
     return found
+
+
+def _subtracted_offsets(model: Model, encoded: EncodedBatch) -> Floats:
+    """Least squares takes them out of the targets, whose own spread R² is about."""
+    sides = encoded.content.sides if isinstance(encoded.content, Batch) else {}
+    if model.spec.family.is_least_squares and "offset" in sides:
+        return np.asarray(sides["offset"][:, None])
+    return np.zeros((len(encoded), 1))
 
 
 def _chosen(values: Floats, threshold: float) -> Floats:

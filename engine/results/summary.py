@@ -15,7 +15,7 @@ from rowfit.core.errors import SpecError
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, number
 from rowfit.engine.results.estimate import Estimate, estimate_of
-from rowfit.engine.results.hypotheses import wald
+from rowfit.engine.results.hypotheses import as_f, wald
 from rowfit.engine.results.shapes import RESULT, Measure, Number, PerTarget, in_json, plain
 from rowfit.solvers.covariance.sequential import sequential_p, sequential_radius
 from rowfit.solvers.linalg.factor import Factor
@@ -182,13 +182,12 @@ def _least_squares(model: Model, factor: Factor, problem: Problem) -> dict[str, 
     measures |= _criteria(likelihood, fit.rank, rows)
     if tested:
         f = (total - rss) / tested / (rss / freedom)
-        if model.spec.covariance != "classical":
-            f = np.array(
-                [_wald(solution, factor, problem, tested, t) for t in range(problem.targets)]
-            )
         below = (
             solution.test_freedom or freedom if solution.clusters is None else solution.clusters - 1
         )
+        if model.spec.covariance != "classical":
+            walds = [_wald(solution, factor, problem, tested, t) for t in range(problem.targets)]
+            f, below = as_f(model, np.array(walds), tested, below)
         measures |= {"f": f, "f_p": scipy.special.fdtrc(tested, below, f)}
     return measures
 
@@ -199,11 +198,11 @@ def _spans_a_constant(factor: Factor, problem: Problem, rank: int) -> bool:
 
 
 def _wald(solution: Solution, factor: Factor, problem: Problem, tested: int, target: int) -> float:
-    """The robust F: a Wald test that the fitted values are constant (zero, with no constant)."""
+    """The Wald statistic of the hypothesis that the fitted values are constant, or else zero."""
     assert solution.covariance is not None
     R = design_root(factor, problem)[:, : problem.terms]
     if tested < (solution.rank or 0):
         R = np.pad(factor.R[:, : problem.features], ((0, 0), (int(problem.intercept), 0)))
     if solution.no_error:
         return np.nan
-    return wald(solution.covariance, R, R @ solution.x[:, target], tested, target) / tested
+    return wald(solution.covariance, R, R @ solution.x[:, target], tested, target)

@@ -45,7 +45,8 @@ def encode_known(
     if with_targets and found.b is None:
         raise DataError("the rows have no b; give the targets beside A")
     groups = [found.A, *filter(None, [found.b]), *found.sides.values()]
-    keep = keep if (complete := screen(groups, spec.on_missing)[0]) is None else complete
+    complete, gaps = screen(groups, spec.on_missing)
+    keep = keep if complete is None else complete
     check_domain(found, spec.design(found.schema))
     sides = sides_of(found)[0]
     if (weights := sides.pop(WEIGHT.name, None)) is not None:
@@ -64,7 +65,9 @@ def encode_known(
     if known.ragged and schema.ragged and schema.inputs > known.inputs:
         # These columns were zero in every row learned, so their coefficients are zero too.
         A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
-    encoded = EncodedBatch(schema, Batch(A, b, weights, sides), ReadReport(notes=found.notes))
+    encoded = EncodedBatch(
+        schema, Batch(A, b, weights, sides), gaps + ReadReport(notes=found.notes)
+    )
     encoded = encoded if keep.all() else encoded.take(keep)
     if encoded.schema is not None:
         spec.union(replace(known, ragged=False), encoded.schema)

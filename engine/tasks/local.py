@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -131,6 +131,17 @@ def add_new(
             if follow is None:
                 return model
             time.sleep(follow)
+
+
+def check_spares(out: object, *inputs: object) -> None:
+    """Refuse to write over a file that is being read."""
+    for given in inputs:
+        if isinstance(out, str | os.PathLike) and isinstance(given, str | os.PathLike):
+            same = False
+            with suppress(OSError, ValueError):
+                same = Path(out).samefile(given)
+            if same:
+                raise SpecError(f"{os.fspath(out)!r} is the input; write to another file")
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:

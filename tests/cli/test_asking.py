@@ -47,7 +47,12 @@ def test_a_pipe_is_fitted_with_a_ridge(folder):
 
 
 @pytest.mark.parametrize(
-    ("flags", "named"), [("--stop-trace -1", "--stop-trace"), ("--max-levels 2", "--max-levels")]
+    ("flags", "named"),
+    [
+        ("--stop-trace -1", "--stop-trace"),
+        ("--max-levels 2", "--max-levels"),
+        ("--out houses.csv", "is the input"),
+    ],
 )
 def test_an_error_names_the_flag(folder, flags, named):
     assert named in refused(f"fit houses.csv --target price {flags}", cwd=folder)

@@ -36,7 +36,7 @@ def test_the_client_asks_what_a_local_model_is_asked(remote):
 
 def test_the_routes_refit_score_and_predict_a_file(server, remote):
     path, smaller = "/v1/models/asked", smf.ols("price ~ area", DATA).fit()
-    assert_matches(server.http.get(f"{path}/summary?without=town,kind").json(), smaller)
+    assert_matches(server.http.get(f"{path}/summary?without=town&without=kind").json(), smaller)
     body = DATA.assign(id=range(600)).to_csv(index=False)
     scored = server.http.post(f"{path}/score?without=town,kind", content=body, headers=CSV)
     assert scored.json()["r_squared"] == pytest.approx(smaller.rsquared)

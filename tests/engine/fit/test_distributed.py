@@ -91,7 +91,9 @@ def test_workers_send_back_a_factor_and_its_segments_whatever_the_number_of_rows
         )
         factor = 8 * (columns + 1) * (columns + 3)
         segment = factor + 300 if columns <= 64 else 24 * (columns + 2)
-        assert factor < traffic.pop()[0] < factor + 32 * segment + 2000
+        folds = 0 if columns <= 64 else 6 * (factor + 300)
+        sample = 8 * min(rows * (columns + 1), 2**17)  # for the residuals
+        assert factor < traffic.pop()[0] < factor + 32 * segment + folds + sample + 3000
 
 
 def test_a_million_chunks_go_in_bounded_waves_and_stop_early(address, traffic, tmp_path):

@@ -115,6 +115,8 @@ def test_the_anova_is_under_the_models_covariance(ours, theirs):
         (lambda model: model.test("aera = 0"), "aera"),
         (lambda model: model.test("area = 0, area = 1"), "contradicts"),
         (lambda model: model.test("__import__('os')"), "__import__"),
+        (lambda model: model.test("town[Bath] = 1"), r'"town\[Bath\]" is not.*reference'),
+        (lambda model: model.test(["area = 0"]), "one text"),
         (lambda model: model.without("rooms"), 'no column "rooms"'),
         (lambda model: model.with_penalty(l1=1).anova(), "penalty"),
     ],
@@ -128,3 +130,32 @@ def test_a_classifier_cannot_lose_a_column_without_its_rows():
     model = rowfit.fit(DATA, target="kind", features=["area", "age"], loss="logistic")
     with pytest.raises(rowfit.ConflictError, match="fit the rows again"):
         model.without("age")
+
+
+def noise(seed, levels):
+    rng = np.random.default_rng(seed)
+    return {
+        "y": rng.normal(size=3000),
+        "g": rng.integers(levels, size=3000),
+        "c": np.arange(3000) % 40,
+    }
+
+
+def test_joint_tests_from_segments_keep_their_level():
+    models = [
+        rowfit.fit(noise(seed, 14), formula="y ~ C(g)", covariance="segments") for seed in range(60)
+    ]
+    p = np.array([model.anova()[0]["p"] for model in models])
+    assert (p < 0.05).sum() <= 6
+    assert 0.35 < p.mean() < 0.7
+    assert models[0].summary().f_p == pytest.approx(p[0])
+
+
+def test_a_test_that_the_errors_cannot_carry_says_so():
+    (row,) = rowfit.fit(noise(0, 40), formula="y ~ C(g)", covariance="segments").anova()
+    assert row["p"] is None
+    assert "too few" in row["warning"]
+    (row,) = rowfit.fit(noise(0, 25), formula="y ~ C(g)", covariance="cluster", cluster="c").anova()
+    assert "24 equations on 40 clusters" in row["warning"]
+    rows = rowfit.fit(DATA, formula="price ~ area + age + I(area + age)").anova()
+    assert "I(area + age)" in rows[0]["warning"]

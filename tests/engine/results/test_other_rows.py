@@ -83,3 +83,20 @@ def test_a_failed_prediction_leaves_the_old_file(model, tmp_path):
 def test_kept_text_is_no_formula_in_a_spreadsheet(model, tmp_path):
     model.predict(HELD[:2].assign(id=["=1+1", "-7"]), keep="id", out=tmp_path / "out.csv")
     assert list(pd.read_csv(tmp_path / "out.csv", dtype=str).id) == ["'=1+1", "-7"]
+
+
+def test_a_score_is_about_the_target_and_not_what_an_offset_leaves():
+    model = rowfit.fit(TRAIN, formula="price ~ town + offset(area)")
+    expected = metrics.r2_score(HELD.price, model.predict(HELD))
+    assert model.score(HELD)["r_squared"] == pytest.approx(expected)
+
+
+def test_rows_that_cannot_be_scored_are_told_what_they_lack(model):
+    with pytest.raises(rowfit.DataError, match='gaps in "price"'):
+        model.score(HELD.assign(price=np.nan))
+
+
+def test_predictions_never_replace_their_rows(model, tmp_path):
+    HELD.to_csv(path := tmp_path / "held.csv")
+    with pytest.raises(rowfit.SpecError, match="is the input"):
+        model.predict(path, out=f"{tmp_path}/./held.csv")
