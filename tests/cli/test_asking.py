@@ -71,6 +71,7 @@ def test_a_model_file_is_asked(folder):
     assert asked("summary m.zip --l1 cv")["l1"] > 0
 
 
+@pytest.mark.slow
 def test_an_update_learns_each_file_once(folder):
     (folder / "in").mkdir()
     line = "fit in --target price --update grown.zip --only-new --json"

@@ -37,6 +37,7 @@ def test_fit_prints_the_estimate_that_python_gives(tmp_path):
     assert printed == rowfit.fit("rows.zarr", **spec).estimate().to_dict()
 
 
+@pytest.mark.slow
 def test_fit_save_and_predict_a_table():
     reference = smf.ols(FORMULA, houses()).fit()
     table = run("fit houses.csv --target price --features area,town --features kind --out m.zip")
@@ -58,6 +59,7 @@ def test_a_terminal_gets_a_progress_bar_and_no_control_codes_from_the_data():
 
 
 @pytest.mark.parametrize("option", ["", "--json"])
+@pytest.mark.slow
 def test_labels_reach_a_terminal_as_text_and_a_file_exactly(option):
     label = "a\x1b[2J\x9b\u202eb"
     frame = houses(20).assign(kind=[label, "plain"] * 10)
@@ -95,6 +97,7 @@ def test_bad_input_is_one_line_on_stderr(line, message):
     assert message in refused(line)
 
 
+@pytest.mark.slow
 def test_convert_keeps_names_levels_and_gaps():
     frame = houses(70_000).rename(columns={"kind": "../kind of/home"})
     frame.loc[:66_000, "town"] = None
@@ -108,6 +111,7 @@ def test_convert_keeps_names_levels_and_gaps():
     assert (zarr.open_group("t.zarr")["area"][:] == frame.area).all()
 
 
+@pytest.mark.slow
 def test_convert_keeps_a_matrix_dense_or_sparse():
     np.save("m.npy", np.c_[A, b])
     dump_svmlight_file(sparse.csr_matrix(A * (A > 0)), b, "m.svm", zero_based=False)
@@ -178,6 +182,7 @@ def test_convert_and_complete_tell_of_absent_chunks(tmp_path):
     assert "1 absent Zarr chunk" in rowfit.complete("rows.zarr").warnings[0]
 
 
+@pytest.mark.slow
 def test_a_converted_store_that_lost_a_column_is_refused():
     run("convert houses.csv table")
     shutil.rmtree("table/area")
@@ -186,6 +191,7 @@ def test_a_converted_store_that_lost_a_column_is_refused():
 
 
 @pytest.mark.parametrize("codes", [("07", "7"), (2**60, 2**60 + 1)])
+@pytest.mark.slow
 def test_codes_that_a_float_would_merge_are_not_lost_without_a_word(codes):
     pd.DataFrame({"code": codes * 3, "u": np.arange(6), "v": [1, 2, None] * 2}).to_parquet(
         "c.parquet"

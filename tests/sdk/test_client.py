@@ -109,6 +109,7 @@ def test_a_job_can_be_waited_for(client, server):
         client.create(next(names)).fit("client.zarr").wait()
 
 
+@pytest.mark.slow
 def test_batches_are_cut_to_the_servers_limit_and_the_key_is_sent(tmp_path):
     with Server(tmp_path, max_body_bytes=9000, api_key="k") as server:
         with rowfit.Client(server.url, "k") as client:
@@ -149,6 +150,7 @@ def test_lost_answers_and_a_busy_server_are_retried_and_count_once(server, monke
 
 
 @pytest.mark.parametrize("form", ["file", "csv", "ndjson", "gzip", "parquet"])
+@pytest.mark.slow
 def test_push_takes_a_file_or_a_pipe(server, tmp_path, form):
     text = "A title\n" + houses().to_csv(index=False)
     content = {
@@ -163,6 +165,7 @@ def test_push_takes_a_file_or_a_pipe(server, tmp_path, form):
     assert_matches(json.loads(printed), REFERENCE)
 
 
+@pytest.mark.slow
 def test_push_sends_from_an_open_pipe_as_rows_come_and_names_the_true_line(server):
     model = server.create(next(names), target="y")
     command = [*COMMAND, "push", "-", server.url + model]
@@ -176,11 +179,13 @@ def test_push_sends_from_an_open_pipe_as_rows_come_and_names_the_true_line(serve
     assert ('line 7: "4O"' in error, "first 3 rows" in error, push.returncode) == (True, True, 1)
 
 
+@pytest.mark.slow
 def test_push_needs_a_models_url():
     assert "must end in a model" in refused("push x.csv http://127.0.0.1:9/v1/models/m/rows")
 
 
 @pytest.mark.parametrize("source", ["rows.csv", "-"])
+@pytest.mark.slow
 def test_a_refused_push_leaves_the_name_free(server, tmp_path, source):
     houses().to_csv(tmp_path / "rows.csv", index=False)
     model = f"/v1/models/{next(names)}"

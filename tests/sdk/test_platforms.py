@@ -4,6 +4,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from support.problems import problem, write_store
 from support.tables import houses
 
@@ -34,6 +36,7 @@ print(rowfit.load("remote.zip").estimate().rows, rowfit.fit("rows.zip").estimate
 """
 
 
+@pytest.mark.slow
 def test_fit_model_and_client_need_no_posix_call(server, tmp_path):
     houses(100).to_csv(tmp_path / "houses.csv", index=False)
     houses(100).to_parquet(tmp_path / "houses.parquet")

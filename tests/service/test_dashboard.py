@@ -50,6 +50,7 @@ def drop(browser, path):
     wait_for(find(browser, "#fit").is_displayed)
 
 
+@pytest.mark.slow
 def test_the_curl_lines_on_the_empty_page_work_and_the_page_follows_live(browser, site):
     subprocess.run(["bash", "-ec", find(browser, "#curl").text], check=True, capture_output=True)
     shows(browser, "#models", "3 rows")
@@ -82,6 +83,7 @@ def test_a_newcomer_fits_a_csv_by_keyboard_and_its_names_stay_text(browser, site
     assert find(browser, "body").value_of_css_property("background-color") != background
 
 
+@pytest.mark.slow
 def test_a_bad_file_names_its_line_and_leaves_no_model(browser, site, tmp_path):
     text = houses(60_000).to_csv(index=False) + "4O,York,flat,1\n"
     (tmp_path / "typo.csv").write_text(text)
@@ -91,6 +93,7 @@ def test_a_bad_file_names_its_line_and_leaves_no_model(browser, site, tmp_path):
     assert site.http.get("/v1/models").json()["models"] == []
 
 
+@pytest.mark.slow
 def test_a_job_shows_its_progress_and_can_be_cancelled(browser, site):
     model = site.create(
         "m", solver={"name": "sqn", "batch_size": 1, "lambda2": 1e-3}, stop={"trace": 1e-30}

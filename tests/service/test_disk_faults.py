@@ -41,6 +41,7 @@ def errors_logged(server):
     return [line["message"] for line in lines if line["level"] == "error"]
 
 
+@pytest.mark.slow
 def test_a_commit_whose_sync_fails_once_is_undone_for_good(own, syncs):
     syncs.fail_once.touch()
     refused = own.post("/v1/models/m", A[1000:], b[1000:])
@@ -53,6 +54,7 @@ def test_a_commit_whose_sync_fails_once_is_undone_for_good(own, syncs):
 
 
 @pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.slow
 def test_while_syncs_fail_the_outcome_is_unknown_and_the_key_settles_it(own, syncs, restart):
     model, other = "/v1/models/m", own.create("other")
     syncs.fail.touch()

@@ -47,6 +47,7 @@ def test_everything_answered_survives_a_kill(own):
     assert [own.http.get(path).json() for path in paths] == before
 
 
+@pytest.mark.slow
 def test_a_key_gives_the_first_answer_for_ever_after_and_only_for_its_own_body(own):
     model, key = own.create("m"), {"Idempotency-Key": "first"}
     assert own.post(model, A[:9] * float("inf"), b[:9], **key).status_code == 422
@@ -72,6 +73,7 @@ def test_replays_in_flight_together_count_once(server, create):
     assert server.estimate(model)["rows"] == 2000
 
 
+@pytest.mark.slow
 def test_keys_expire_and_leave_the_disk(tmp_path):
     with Server(tmp_path, key_seconds=0.2) as server:
         model = server.create("m")
@@ -95,6 +97,7 @@ def test_the_stored_size_does_not_grow_with_the_rows(own):
     assert sizes[7] <= 1.25 * sizes[3]  # by then, the sparse versions have all been filled
 
 
+@pytest.mark.slow
 def test_a_failed_write_changes_nothing_and_the_server_recovers(own):
     model, key = own.create("m"), {"Idempotency-Key": "k"}
     own.post(model, A[:1000], b[:1000])
@@ -116,6 +119,7 @@ def test_a_failed_write_changes_nothing_and_the_server_recovers(own):
     assert relative_error(own.restart().estimate(model)["coefficients"], lstsq(A, b)) < 1e-12
 
 
+@pytest.mark.slow
 def test_damaged_records_are_named_and_the_other_models_still_load(own):
     for name in ("snapshot", "journal", "gap", "tail", "whole"):
         model = own.create(name)
@@ -161,6 +165,7 @@ def test_a_folder_from_a_newer_release_is_left_alone(tmp_path):
     assert "upgrade rowfit" in second_server(tmp_path)
 
 
+@pytest.mark.slow
 def test_sigterm_lets_a_request_under_way_finish(own):
     model, body = own.create("m"), npy(A, b)
     head = f"POST {model}/rows HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n"
@@ -176,6 +181,7 @@ def test_sigterm_lets_a_request_under_way_finish(own):
     assert own.start().estimate(model)["rows"] == 2000
 
 
+@pytest.mark.slow
 def test_a_backup_of_a_running_server_restores_and_can_be_repeated(own, tmp_path):
     own.post(model := own.create("m"), A, b)
     copy, key = tmp_path / "copy/data/rowfit.db", {"Idempotency-Key": "last"}

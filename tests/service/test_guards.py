@@ -36,6 +36,7 @@ def test_another_bind_needs_a_key(tmp_path):
     assert (result.returncode, "set ROWFIT_API_KEY" in result.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_keys(tmp_path):
     with Server(tmp_path, api_key="write-key", read_key="read-key") as server:
         server.post(model := server.create("m"), A, b)
@@ -116,6 +117,7 @@ def refusal(server, path="rows", **request):
     return response.status_code, response.json()["detail"]
 
 
+@pytest.mark.slow
 def test_a_large_body_is_refused_whether_or_not_it_states_its_length(capped):
     for content in (b" " * (21 << 20), (b" " * (1 << 20) for _ in range(40))):
         status, detail = refusal(capped, content=content)
@@ -196,6 +198,7 @@ def test_a_huge_chunk_is_refused_before_it_is_decoded(capped):
     assert (status, "ROWFIT_MAX_CHUNK_BYTES" in detail) == (413, True)
 
 
+@pytest.mark.slow
 def test_the_number_of_models_and_their_total_state_are_bounded(tmp_path):
     with Server(tmp_path, max_models=2, max_state_bytes=100_000) as server:
         first, second = server.create("a"), server.create("b")
@@ -235,6 +238,7 @@ def test_a_connection_that_drops_midway_leaves_no_rows(server):
     assert server.post(model, A, b).json()["rows"] == 200
 
 
+@pytest.mark.slow
 def test_queued_jobs_are_bounded(tmp_path):
     slow = {"name": "sqn", "batch_size": 1, "lambda2": 1e-3}
     with Server(tmp_path, max_queued_jobs=1) as server, httpx.Client(base_url=server.url) as http:

@@ -47,6 +47,7 @@ def test_a_job_reports_its_progress_and_adds_to_posted_rows(server, create):
     assert server.http.post(f"/v1/jobs/{job['id']}/resume").status_code == 409
 
 
+@pytest.mark.slow
 def test_rows_posted_during_a_job_all_count(server, create):
     big, targets = problem(150_000)
     model = create(stop={"trace": 1e-30})
@@ -93,6 +94,7 @@ def test_a_failed_job_keeps_the_rows_before_its_cursor_and_resumes_after_repair(
     assert relative_error(server.estimate(model)["coefficients"], lstsq(A, b)) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_text_file_resumes_after_its_typo_is_fixed(server, create):
     rows, targets = problem(200_000, 2)
     lines = ["u,v,y", *(",".join(map(repr, row)) for row in np.c_[rows, targets].tolist())]
@@ -135,6 +137,7 @@ def test_a_job_goes_on_by_itself_after_a_kill_and_after_a_drain(own, long):
     assert_unbroken(own.estimate(model), long)
 
 
+@pytest.mark.slow
 def test_a_job_notices_that_its_source_changed_while_the_server_was_down(own):
     store = write_store(own.sources / "s", *problem(24_000), 200)
     under_way(own, job := own.start_job(own.create("m", **SLOW), store))
@@ -144,6 +147,7 @@ def test_a_job_notices_that_its_source_changed_while_the_server_was_down(own):
     assert "has changed" in own.start().finish(job)["error"]
 
 
+@pytest.mark.slow
 def test_deleting_a_model_ends_its_jobs_and_spares_a_namesake(own, long):
     under_way(own, job := own.start_job(model := own.create("m", **SLOW), long[0]))
     own.http.delete(model)

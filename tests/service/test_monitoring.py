@@ -1,11 +1,13 @@
 import json
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from support.problems import problem, write_store
 from support.server import Server
 
 
+@pytest.mark.slow
 def test_metrics_and_logs_tell_what_happened_and_hold_no_secret(tmp_path):
     with Server(tmp_path, api_key="secret-key") as server:
         A, b = problem()

@@ -23,6 +23,7 @@ def remote(server):
         yield model
 
 
+@pytest.mark.slow
 def test_the_client_asks_what_a_local_model_is_asked(remote):
     local = rowfit.Model(target="price").update(DATA)
     assert remote.test("area = 2")["p"] == pytest.approx(FITTED.f_test("area = 2").pvalue)

@@ -91,6 +91,7 @@ def test_levels_that_come_late_give_the_batch_answer(formula, rising):
     st.booleans(),
     st.permutations(["town", "kind"]),
 )
+@pytest.mark.slow
 def test_any_interactions_streamed_with_late_levels_fit_patsys_values(products, constant, order):
     formula = f"y ~ {int(constant)} + " + " + ".join(map(":".join, products))
     model = streamed(DATA.sort_values(order, ascending=False), 110, formula=formula)

@@ -128,6 +128,7 @@ def check_messy(folder, tiny, seed):
         assert found.model.solution.trace == pytest.approx(trace, rel=1e-6, abs=1e-12), seed
 
 
+@pytest.mark.slow
 def test_messy_files_give_the_rows_and_errors_of_one_reader(tmp_path, tiny, replans):
     for seed in range(14):
         check_messy(tmp_path / str(seed), tiny, seed)

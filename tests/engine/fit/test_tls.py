@@ -40,6 +40,7 @@ def cluster(tmp_path_factory):
         yield running
 
 
+@pytest.mark.slow
 def test_a_fit_needs_only_the_authority_and_the_client_settings(cluster):
     names = [TLS + name for name in ("CA_FILE", "CLIENT__CERT", "CLIENT__KEY")]
     environment = os.environ | {name: cluster.environment[name] for name in names}

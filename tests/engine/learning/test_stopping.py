@@ -16,6 +16,7 @@ def squared_error(estimate):
 @pytest.mark.parametrize(
     "noise", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0.01, 100))]
 )
+@pytest.mark.slow
 def test_a_stream_stops_at_the_error_asked_for(noise):
     epsilon = 5 * noise**2 / 600
     errors = []
@@ -49,6 +50,7 @@ def sorted_store(seed, rows, chunk):
 
 
 @pytest.mark.parametrize("needed", [300, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_sorted_store_does_not_stop_with_false_confidence(needed):
     epsilon = 5 * 25 / needed
     good = 0
@@ -172,6 +174,7 @@ def test_a_text_file_is_read_to_its_end_since_it_may_be_sorted(tmp_path):
     assert "rowfit convert" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_history_is_bounded_and_spans_the_whole_life():
     A, b = problem(3000)
     model = rowfit.Model()

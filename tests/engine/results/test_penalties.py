@@ -42,6 +42,7 @@ def test_a_penalised_model_predicts_and_saves_as_scikit_learns(ridge, l1, standa
 
 @pytest.mark.parametrize("rows", [(A, B), wide(2000, 100)], ids=["diabetes", "100 columns"])
 @pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.slow
 def test_the_cross_validated_lasso_is_scikit_learns_on_the_same_folds(rows, standardize):
     X, y = rows
     model = rowfit.Model(intercept=True).update(X, y)

@@ -331,6 +331,7 @@ def test_many_files_with_a_footer_leave_room_for_other_warnings(tmp_path):
     assert (len(footers), "more warnings" in more, "row index" in index) == (5, True, True)
 
 
+@pytest.mark.slow
 def test_a_stata_file_gives_the_line(server, tmp_path):
     SHUFFLED.to_stata(tmp_path / "t.dta")
     assert_is_the_line(found := by_every_door(server, tmp_path / "t.dta", target="y"))

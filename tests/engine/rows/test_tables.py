@@ -65,6 +65,7 @@ def test_without_an_intercept_the_first_category_keeps_every_level():
     "solver",
     [{"gamma2": "1/k"}, {"gamma2": "adaptive"}, {"name": "sqn", "lambda2": 1e-7, "batch_size": 7}],
 )
+@pytest.mark.slow
 def test_order_dependent_solvers_widen_at_the_same_row_however_rows_are_cut(solver):
     fits = [in_pieces(HOUSES, size, solver=solver).estimate() for size in (1, 13, 600)]
     for one, other in itertools.pairwise(fits):
@@ -182,6 +183,7 @@ def test_public_tables_fit_untouched(name, target, options):
     assert_matches(found, smf.ols(quoted_formula(frame, target), frame).fit(method="qr"), 1e-8)
 
 
+@pytest.mark.slow
 def test_adult_fits_untouched_with_its_one_redundant_column_aliased():
     path, names = public_data("adult/adult.data"), [f"column{i}" for i in range(1, 16)]
     frame = pd.read_csv(path, names=names, skipinitialspace=True, na_values="?").dropna()
@@ -247,6 +249,7 @@ def test_a_column_that_costs_most_rows_is_named():
 @pytest.mark.parametrize(
     ("delimiter", "decimal"), [(",", "."), *product([";", "\t", "|", " "], ".,")]
 )
+@pytest.mark.slow
 def test_the_delimiter_is_found_wherever_the_numbers_stand(tmp_path, delimiter, decimal, header):
     frame = houses(60).assign(rooms=np.arange(60) % 7)
     frame = frame.assign(area=frame.area + 0.25, price=frame.price.round() + 0.5)

@@ -104,6 +104,7 @@ def test_the_first_clients_labels_are_still_numbers(server, create):
 
 
 @pytest.mark.parametrize("spec", [{}, {"covariance": "hc1"}, {"intercept": False}])
+@pytest.mark.slow
 def test_a_chosen_reference_gives_statsmodels_answer_however_late_it_comes(spec):
     formula = "price ~ area + kind + C(town, Treatment('York'))"
     expected = smf.ols(formula + " - 1" * ("intercept" in spec), HOUSES).fit(
@@ -125,6 +126,7 @@ def test_a_chosen_reference_gives_statsmodels_answer_however_late_it_comes(spec)
         np.testing.assert_allclose(model.predict(HOUSES), expected.fittedvalues)
 
 
+@pytest.mark.slow
 def test_the_reference_is_chosen_and_shown_by_every_door(server, tmp_path):
     path = as_parquet(HOUSES.assign(kind=TOWNS % 3), tmp_path)
     found = by_every_door(server, path, target="price", reference={"kind": 2.0})
@@ -148,6 +150,7 @@ def test_a_categoricals_own_first_level_is_named_unless_one_is_chosen(server, tm
     assert_warns(rowfit.fit(frame, target="price", reference={"town": "Bath"}).estimate())
 
 
+@pytest.mark.slow
 def test_intervals_and_periods_are_levels(tmp_path):
     months = pd.period_range("2020-01", periods=4, freq="M")[TOWNS]
     frame = HOUSES.assign(area=pd.cut(HOUSES.area, [0, 80, 200]), town=months)
@@ -179,6 +182,7 @@ def test_durations_are_seconds(server, tmp_path):
 
 
 @pytest.mark.parametrize(("step", "zone"), [("D", None), ("h", None), ("h", "Asia/Tokyo")])
+@pytest.mark.slow
 def test_many_dates_are_a_trend_in_days_in_any_format(server, tmp_path, step, zone):
     times = pd.Series(pd.date_range("2021-01-01", periods=120, freq=step, tz=zone))
     days = (times - pd.Timestamp(0, tz=zone and "UTC")) / pd.Timedelta("1D")

@@ -53,6 +53,7 @@ def assert_is_the_fit(found, rows):
     assert relative_error(found["coefficients"], lstsq(with_ones(A[:rows]), b[:rows])) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_follower_rests_without_a_slot_and_outlasts_an_outage(server, tmp_path):
     (folder := server.sources / tmp_path.name).mkdir()
     model = server.create("folder", target="y")
@@ -79,6 +80,7 @@ def test_a_follower_rests_without_a_slot_and_outlasts_an_outage(server, tmp_path
     server.http.delete(job)
 
 
+@pytest.mark.slow
 def test_rows_posted_beside_a_follower_all_count(server, tmp_path):
     (path := server.sources / f"{tmp_path.name}.csv").write_text(HEADER)
     job = server.start_job(model := server.create("mixed", target="y"), path, follow=0.01)
@@ -90,6 +92,7 @@ def test_rows_posted_beside_a_follower_all_count(server, tmp_path):
     server.http.delete(job)
 
 
+@pytest.mark.slow
 def test_a_topic_is_followed_in_any_format_and_a_rollback_reads_it_again(server, broker):
     topic, model = broker.topic("formats"), server.create("formats", target="y")
     job = server.start_job(model, topic)
@@ -185,6 +188,7 @@ def test_messages_wait_until_their_transaction_is_committed(broker):
     assert_is_the_fit(model.update(topic, only_new=True).estimate().to_dict(), 120)
 
 
+@pytest.mark.slow
 def test_an_open_reader_notices_a_new_partition(broker, monkeypatch):
     """This broker cannot add one, so at first the second is hidden from the reader."""
     hidden, offsets = [1], {}

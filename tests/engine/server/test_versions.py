@@ -152,6 +152,7 @@ def test_any_model_is_imported_and_goes_on_learning(server, tmp_path, spec):
             client.import_model(tmp_path.name, local)
 
 
+@pytest.mark.slow
 def test_an_upload_that_failed_is_marked_and_goes_on_after_a_repair(server, tmp_path):
     rows = houses(120_000)
     broken = rows.astype({"area": object})

@@ -46,6 +46,7 @@ def test_the_optimum_is_cvxpys(alpha, rho):
     assert rho or (found.matrix[seen] == given[seen]).all()
 
 
+@pytest.mark.slow
 def test_the_penalty_helps_where_gaps_are_mostly_zeros():
     ratios = []
     for M, given in (gappy(rank=6, seed=seed) for seed in range(3)):
@@ -57,6 +58,7 @@ def test_the_penalty_helps_where_gaps_are_mostly_zeros():
     assert np.mean(ratios) < 0.9
 
 
+@pytest.mark.slow
 def test_a_store_completes_through_scratch_files_and_is_ready_to_fit(tmp_path, monkeypatch):
     M, given = gappy(400, 8, 2)
     expected, b = rowfit.complete(given).matrix, M.sum(axis=1)

@@ -42,6 +42,7 @@ def test_it_is_the_thesis_algorithm_in_memory_or_summed_over_passes(
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 6, "stages": 12}])
+@pytest.mark.slow
 def test_the_plane_and_margin_approach_scikit_learns(options):
     moved = A * [2, 4] + [50, -20]
     peer = SVC(kernel="linear", C=1e9, tol=1e-9).fit(moved, y)

@@ -150,6 +150,7 @@ def test_the_only_row_of_a_level_gives_its_term_no_error(kind, extra):
     assert any("No standard error for g[e]" in text for text in found.warnings)
 
 
+@pytest.mark.slow
 def test_few_clusters_in_either_way_are_warned_of_by_every_door(server, tmp_path):
     FRAME.to_csv(file := tmp_path / "t.csv", index=False)
     printed = json.loads(run(f"fit {file} --target y --features u --cluster firm,g --json"))

@@ -145,6 +145,7 @@ def test_segments_as_the_covariance_give_t_tests(columns):
 @pytest.mark.parametrize(
     "name", ["Gaussian", "Noise ∝ x²", "AR(1), ρ = 0.9, in x and noise", "RAND visits, resampled"]
 )
+@pytest.mark.slow
 def test_the_rule_is_calibrated(name):
     """Thirty runs place the ratio within about a third, and the coverage within a tenth."""
     alone, both = stopped(name, 30)
@@ -164,6 +165,7 @@ def test_sequential_figures_are_the_papers():
     assert (early.to_dict()["upper"], early.sequential) == ([None] * 8, True)
 
 
+@pytest.mark.slow
 def test_watching_sequential_tests_rejects_a_true_null_in_at_most_one_run_in_twenty():
     ever = np.zeros((2, 200), bool)
     for seed in range(10):
@@ -175,6 +177,7 @@ def test_watching_sequential_tests_rejects_a_true_null_in_at_most_one_run_in_twe
     assert ever[1].mean() <= 0.05 < 0.2 < ever[0].mean()
 
 
+@pytest.mark.slow
 def test_http_and_the_command_line_give_the_same_checks(server, tmp_path):
     houses(900).to_csv(file := tmp_path / "h.csv", index=False)
     spec = {"target": "price", "planned_rows": 5000, "stop": {"standard_error": {"area": 1.0}}}

@@ -52,6 +52,7 @@ def test_slopes_errors_and_predictions_are_those_of_the_fit_with_indicators(effe
     np.testing.assert_allclose(model.predict(DATA), expected.fittedvalues, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_effects_add_up_to_the_prediction():
     model = rowfit.fit(DATA, target="y", features=["x"], absorb=["worker", "firm^year"])
     effects, estimate = model.effects(), model.estimate()
@@ -67,6 +68,7 @@ def test_effects_alone_are_the_means():
     assert effects["firm"] == pytest.approx(DATA.groupby("firm").y.mean().to_dict())
 
 
+@pytest.mark.slow
 def test_a_stream_a_merge_and_a_model_file_give_the_batch_answer(tmp_path):
     frame, whole = DATA.sort_values(["town", "firm"], ascending=False), rowfit.fit(DATA, **SPEC)
     streamed(frame[:700], 7, **SPEC).save(tmp_path / "m.rowfit")
@@ -93,6 +95,7 @@ def test_a_level_is_the_same_whatever_type_it_comes_in():
 
 @settings(max_examples=40)
 @given(st.integers(0, 1000), st.lists(st.integers(1, 25), min_size=1, max_size=4))
+@pytest.mark.slow
 def test_degrees_of_freedom_are_exact_on_any_small_graph(seed, sizes):
     rng = np.random.default_rng(seed)
     levels = {f"e{j}": rng.integers(size, size=70) for j, size in enumerate(sizes)}
@@ -223,6 +226,7 @@ def test_what_has_no_meaning_is_refused(spec, reason):
         rowfit.Model(**SPEC, **spec)
 
 
+@pytest.mark.slow
 def test_flights_give_pyfixests_figures():
     flights = public_data("flights/flights.csv.zip")
     spec = {"formula": "arr_delay ~ dep_delay + distance | tailnum + dest"}

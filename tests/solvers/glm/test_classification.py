@@ -194,6 +194,7 @@ def test_a_stream_stays_near_the_exact_fit_with(kind, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("share", "size", "columns"), [(1e-3, 100, 5), (1e-4, 1000, 1)])
+@pytest.mark.slow
 def test_a_few_rows_with_wild_features_leave_a_stream_within_a_standard_error(
     share, size, columns, seed
 ):
@@ -260,6 +261,7 @@ def test_a_stop_rule_ends_a_classification_early_and_exactly_on_the_rows_read(se
 
 
 @pytest.mark.parametrize("kind", ["complete", "one level", "one class"])
+@pytest.mark.slow
 def test_separation_is_named_and_never_converged(kind):
     A, y = labelled(60_000)
     if kind == "one level":
@@ -295,6 +297,7 @@ def test_a_text_target_under_the_squared_loss_is_one_against_all():
     ).all()
 
 
+@pytest.mark.slow
 def test_classes_over_http_in_a_job_and_on_the_command_line(server, create, tmp_path):
     A, y = labelled(3000, 3)
     spec = {"loss": "multinomial", "intercept": True}

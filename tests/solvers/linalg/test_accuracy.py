@@ -130,6 +130,7 @@ def test_fewer_rows_than_columns_interpolate_with_no_error_bar():
 
 
 @given(st.data())
+@pytest.mark.slow
 def test_any_cut_and_any_merge_order_give_the_batch_answer(data):
     columns, rows = data.draw(st.integers(1, 6)), data.draw(st.integers(20, 900))
     A, b = problem(rows, columns, seed=data.draw(st.integers(0, 99)))

@@ -188,6 +188,7 @@ def test_refused_attributes_are_never_passed_over_in_silence(web):
     assert "A/.zattrs was refused" in warning
 
 
+@pytest.mark.slow
 def test_a_server_reads_only_below_its_url_prefix_and_follows_no_redirect(web, tmp_path):
     with Server(tmp_path, "--source-root", f"{web.url}/v2.zarr") as server:
         model = server.create("m")

@@ -192,6 +192,7 @@ def test_a_chunk_that_differs_between_two_passes_fails_by_name(web, request, pla
         )
 
 
+@pytest.mark.slow
 def test_a_worker_downloads_once_and_only_the_version_that_was_opened(web, scheduler):
     web.ranges, web.etag, web.dated = False, None, False
     rowfit.fit(f"{web.url}/t.npy", scheduler=scheduler, **PASSES)
