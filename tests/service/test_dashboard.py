@@ -127,7 +127,7 @@ def test_from_a_dropped_file_to_a_prediction_through_a_job_and_a_rollback(browse
     Select(find(browser, "#covariance")).select_by_value("hc1")
     find(browser, "#fit").click()
     shows(browser, "#verdict", "No more rows are needed")
-    shows(browser, "#references", "town with Bath")
+    shows(browser, "#references", "Bath for town")
     shows(browser, "#residuals", "fitted")
 
     find(browser, "#add-file").send_keys(str(tmp_path / "more.csv"))

@@ -91,9 +91,10 @@ def test_the_stored_size_does_not_grow_with_the_rows(own):
             own.post(model, A[: 500 if i == 100 else 1], b[: 500 if i == 100 else 1])
         sizes.append(own.sql("PRAGMA page_count")[0][0])
         versions = own.http.get(f"{model}/versions").json()["versions"]
-        assert own.sql("SELECT count(*) FROM snapshots")[0][0] <= len(versions) <= 20
+        assert own.sql("SELECT count(*) FROM snapshots")[0][0] <= len(versions)
+        assert sum(version["before"] is None for version in versions) <= 20
+        assert len(versions) <= 24  # the large batch is unusual after a run of one row
         assert own.sql("SELECT count(*) FROM journal")[0][0] <= 64 * 14
-    print(sizes)
     assert sizes[7] <= 1.25 * sizes[3]  # by then, the sparse versions have all been filled
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import closing
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -223,6 +224,9 @@ def test_two_workers_share_a_file_and_each_row_counts_once_when_one_is_lost(tmp_
 
         with cluster.Cluster(dask.address, 60) as runner:
             wait_for(lambda: runner.threads == 2)
+            with Client(dask.address, set_as_default=False) as client:
+                # A file's last block takes in a share of the next, so both sides need one size.
+                client.run(partial(setattr, text, "BLOCK_BYTES", text.BLOCK_BYTES))
             model = fit_source(Model(spec), opened(file, spec), runner, admit_any, lose_a_worker)
         remote = rowfit.fit(file, **PLAIN, exclude=["note"], scheduler=dask.address).estimate()
     assert (scanned, replans, model.rows, remote.rows) == ([True, True], [], 12_000, 12_000)

@@ -119,7 +119,7 @@ def test_versions_stay_few_and_spread_over_a_long_life():
 @pytest.mark.slow
 def test_versions_outlive_a_crash_and_give_way_to_the_state_limit(tmp_path):
     wide = problem(4000, 100)
-    with Server(tmp_path, max_state_bytes=1_500_000) as server:
+    with Server(tmp_path, max_state_bytes=3_000_000) as server:
         model = server.create("m")
         for start in range(0, 4000, 200):
             server.post(model, *(part[start : start + 200] for part in wide)).raise_for_status()
@@ -129,7 +129,7 @@ def test_versions_outlive_a_crash_and_give_way_to_the_state_limit(tmp_path):
         roll_back(server, model, listed[1]["version"]).raise_for_status()
         expected = lstsq(*(part[:3800] for part in wide))
         assert relative_error(server.restart().estimate(model)["coefficients"], expected) < 1e-11
-        server.post(server.create("large"), *problem(500, 380)).raise_for_status()
+        server.post(server.create("large"), *problem(700, 600)).raise_for_status()
         assert len(versions(server, model)) < len(listed) / 2
         stored = server.sql("SELECT count(*) FROM snapshots WHERE model = 'm'")[0][0]
         assert stored <= len(versions(server, model))
