@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 
@@ -21,6 +22,10 @@ os.environ |= {
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
 }
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk all the reference libraries
 
 
 @pytest.fixture(scope="session")

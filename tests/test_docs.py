@@ -44,7 +44,7 @@ def printed(script, language, folder, server):
 @pytest.mark.parametrize(
     ("page", "language"),
     [
-        (page, language)
+        pytest.param(page, language, marks=() if page.parent == ROOT else pytest.mark.slow)
         for page in PAGES
         for language in sorted({block[0] for block in blocks(page)})
         if page not in RECIPES

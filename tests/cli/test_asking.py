@@ -46,6 +46,7 @@ def test_a_pipe_is_fitted_with_a_ridge(folder):
     assert found["coefficients"] == pytest.approx([expected.intercept_, *expected.coef_])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "named"),
     [

@@ -46,6 +46,7 @@ def test_fit_save_and_predict_a_table():
     np.testing.assert_allclose(predicted["prediction"], reference.fittedvalues)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_no_control_codes_from_the_data():
     houses().rename(columns={"area": "a\x1b[2Jb[red]"}).to_csv("odd.csv", index=False)
     terminal, end = pty.openpty()
@@ -78,6 +79,7 @@ def test_labels_reach_a_terminal_as_text_and_a_file_exactly(option):
         assert f"probability[{label}]" in run(line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -124,6 +126,7 @@ def test_convert_keeps_a_matrix_dense_or_sparse():
     assert zarr.open_group("m.svm.zarr")["A/data"].shape == ((A > 0).sum(),)
 
 
+@pytest.mark.slow
 def test_a_failed_convert_leaves_nothing_behind(tmp_path):
     (tmp_path / "bad.csv").write_text("x,y\n1,2\n4O,3\n5,6\n")
     before = set(tmp_path.iterdir())
@@ -154,6 +157,7 @@ def test_the_flights_give_statsmodels_answer_by_every_road(server, create):
         assert_matches(found, reference, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_demo_stops_early_and_matches_numpy():
     shown = run("demo")
     assert "The stop fired after" in shown
@@ -170,11 +174,13 @@ def test_help_and_import_stay_light():
     assert output.endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_a_terminal_without_unicode_still_gets_the_table():
     printed = run("fit houses.csv --target price", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert "town[York]" in printed
 
 
+@pytest.mark.slow
 def test_convert_and_complete_tell_of_absent_chunks(tmp_path):
     (tmp_path / "rows.zarr/A/c/1/0").unlink()
     result = subprocess.run([*COMMAND, "convert", "rows.zarr", "copy"], capture_output=True)

@@ -16,6 +16,8 @@ from support.cluster import free_port
 from support.problems import lstsq, problem, relative_error, write_store
 from support.server import NPY, Server, npy, wait_for
 
+pytestmark = pytest.mark.slow
+
 PAGE = Path(__file__).parents[2] / "docs/deployment.md"
 NGINX = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
 KEY = {"Authorization": "Bearer secret"}

@@ -13,6 +13,8 @@ from support.problems import problem, write_store
 from support.server import Server, wait_for
 from support.tables import FORMULA, assert_matches, houses
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = "<script>document.title='hacked'</script><img src=x onerror=alert(1)>"
 
 
@@ -50,7 +52,6 @@ def drop(browser, path):
     wait_for(find(browser, "#fit").is_displayed)
 
 
-@pytest.mark.slow
 def test_the_curl_lines_on_the_empty_page_work_and_the_page_follows_live(browser, site):
     subprocess.run(["bash", "-ec", find(browser, "#curl").text], check=True, capture_output=True)
     shows(browser, "#models", "3 rows")
@@ -83,7 +84,6 @@ def test_a_newcomer_fits_a_csv_by_keyboard_and_its_names_stay_text(browser, site
     assert find(browser, "body").value_of_css_property("background-color") != background
 
 
-@pytest.mark.slow
 def test_a_bad_file_names_its_line_and_leaves_no_model(browser, site, tmp_path):
     text = houses(60_000).to_csv(index=False) + "4O,York,flat,1\n"
     (tmp_path / "typo.csv").write_text(text)
@@ -93,7 +93,6 @@ def test_a_bad_file_names_its_line_and_leaves_no_model(browser, site, tmp_path):
     assert site.http.get("/v1/models").json()["models"] == []
 
 
-@pytest.mark.slow
 def test_a_job_shows_its_progress_and_can_be_cancelled(browser, site):
     model = site.create(
         "m", solver={"name": "sqn", "batch_size": 1, "lambda2": 1e-3}, stop={"trace": 1e-30}
@@ -114,7 +113,6 @@ def downloaded(browser, button, path):
     return path
 
 
-@pytest.mark.slow
 def test_from_a_dropped_file_to_a_prediction_through_a_job_and_a_rollback(browser, site, tmp_path):
     frame, formula = houses(2400), "price ~ area*kind + town"
     for name, part in (("first", frame[:1000]), ("more", frame[1000:1600])):
@@ -152,7 +150,6 @@ def test_from_a_dropped_file_to_a_prediction_through_a_job_and_a_rollback(browse
     assert browser.get_log("browser") == []
 
 
-@pytest.mark.slow
 def test_an_upload_that_is_cut_off_says_so_and_goes_on(browser, site, tmp_path):
     (frame := houses(20_000)).to_csv(tmp_path / "cut.csv", index=False)
     drop(browser, tmp_path / "cut.csv")
@@ -172,7 +169,6 @@ def test_an_upload_that_is_cut_off_says_so_and_goes_on(browser, site, tmp_path):
     assert_matches(site.estimate("/v1/models/cut"), smf.ols(FORMULA, frame).fit())
 
 
-@pytest.mark.slow
 def test_many_models_are_searched_and_an_idle_page_asks_for_little(browser, site):
     for number in range(300):
         site.create(f"m{number:03}")
@@ -187,7 +183,6 @@ def test_many_models_are_searched_and_an_idle_page_asks_for_little(browser, site
     assert sum(browser.execute_script(sizes)[:9]) < 40_000
 
 
-@pytest.mark.slow
 def test_a_job_from_the_first_page_that_fails_has_no_bar(browser, site):
     text = houses(200_000).to_csv(index=False) + "4O,York,flat,1\n"
     (site.sources / "typo.csv").write_text(text)
@@ -198,7 +193,6 @@ def test_a_job_from_the_first_page_that_fails_has_no_bar(browser, site):
     assert not browser.find_elements("css selector", "#jobs progress")
 
 
-@pytest.mark.slow
 def test_the_page_asks_for_the_key_and_the_api_browser_works_offline(browser, tmp_path):
     with Server(tmp_path, api_key="open sesame") as server:
         server.create("private")
@@ -212,7 +206,6 @@ def test_the_page_asks_for_the_key_and_the_api_browser_works_offline(browser, tm
         shows(browser, "body", "/v1/models/{name}/rows")
 
 
-@pytest.mark.slow
 def test_a_sorted_windows_file_with_an_id_and_its_own_gaps_is_classified(browser, site, tmp_path):
     frame = houses(6000).drop(columns="price").replace("Hull", "Hüll")
     chance = np.random.default_rng(0).logistic(size=len(frame))

@@ -156,10 +156,12 @@ def second_server(folder):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_a_second_server_on_the_folder_is_refused(server):
     assert "another rowfit is using" in second_server(server.data)
 
 
+@pytest.mark.slow
 def test_a_folder_from_a_newer_release_is_left_alone(tmp_path):
     with closing(sqlite3.connect(tmp_path / "rowfit.db")) as connection:
         connection.execute("PRAGMA user_version = 99")

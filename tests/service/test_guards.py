@@ -30,6 +30,7 @@ def test_without_a_key_only_this_machine_and_its_own_pages_are_served(server):
     assert status(Host=f"localhost:{server.port}") == status(Host="[::1]:8000") == 200
 
 
+@pytest.mark.slow
 def test_another_bind_needs_a_key(tmp_path):
     command = [sys.executable, "-m", "rowfit", "serve", "--host", "0.0.0.0", "--port", "0"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
@@ -124,6 +125,7 @@ def test_a_large_body_is_refused_whether_or_not_it_states_its_length(capped):
         assert (status, "ROWFIT_MAX_BODY_BYTES" in detail) == (413, True)
 
 
+@pytest.mark.slow
 def test_a_gzip_bomb_is_refused(capped):
     bomb = gzip.compress(bytes(64 << 20)) * 64
     status, detail = refusal(capped, content=bomb, headers={"Content-Encoding": "gzip"})

@@ -62,6 +62,7 @@ def test_rows_posted_during_a_job_all_count(server, create):
     assert relative_error(server.estimate(model)["coefficients"], expected) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_replayed_submission_starts_no_second_job(server, create):
     model = create()
     request = {"json": {"source": str(write_store(server.sources / "once", A, b))}}

@@ -178,6 +178,7 @@ def test_degenerate_rows_give_a_finite_answer_and_no_stop(spec, rows):
     assert not found.converged
 
 
+@pytest.mark.slow
 def test_the_service_gives_the_same_estimate(spec, server, create):
     model = create(**spec)
     write_store(store := server.sources / model.rpartition("/")[2], A, b)

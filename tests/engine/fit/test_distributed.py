@@ -14,6 +14,8 @@ from support.problems import lstsq, problem, relative_error, write_store
 from support.server import Server, wait_for
 from support.tables import houses
 
+pytestmark = pytest.mark.slow
+
 A, b = problem(6000)
 
 
@@ -106,14 +108,12 @@ def test_a_million_chunks_go_in_bounded_waves_and_stop_early(address, traffic, t
     assert sum(map(len, traffic)) < 20
 
 
-@pytest.mark.slow
 def test_a_scheduler_that_never_answers_is_one_clear_error(monkeypatch, tmp_path):
     monkeypatch.setattr("rowfit.engine.tasks.local._PATIENCE_SECONDS", 1)
     with pytest.raises(rowfit.SourceError, match=r"gave up .* scheduler at tcp://127"):
         rowfit.fit(write_store(tmp_path / "s", A, b), scheduler=f"tcp://127.0.0.1:{free_port()}")
 
 
-@pytest.mark.slow
 def test_a_job_outlives_a_worker_and_the_scheduler_while_rows_are_posted(tmp_path):
     rows, targets = problem(400_000)
     with Cluster(tmp_path) as cluster, Server(tmp_path, "--scheduler", cluster.address) as server:

@@ -14,7 +14,10 @@ from support.command import refused, run
 from support.problems import lstsq, problem, relative_error, write_store
 from support.server import Server, wait_for
 
-pytestmark = pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed"),
+]
 
 PAGE = Path(__file__).parents[3] / "docs/deployment.md"
 TLS = "DASK_DISTRIBUTED__COMM__TLS__"
@@ -40,7 +43,6 @@ def cluster(tmp_path_factory):
         yield running
 
 
-@pytest.mark.slow
 def test_a_fit_needs_only_the_authority_and_the_client_settings(cluster):
     names = [TLS + name for name in ("CA_FILE", "CLIENT__CERT", "CLIENT__KEY")]
     environment = os.environ | {name: cluster.environment[name] for name in names}
@@ -57,14 +59,12 @@ def test_a_fit_needs_only_the_authority_and_the_client_settings(cluster):
     ],
     ids=["unset", "absent"],
 )
-@pytest.mark.slow
 def test_a_fit_without_a_certificate_says_what_to_set(tmp_path, settings, advice):
     write_store(tmp_path / "s", A, b)
     line = f"fit s --scheduler tls://127.0.0.1:{free_port()}"
     assert advice in refused(line, cwd=tmp_path, env=os.environ | settings)
 
 
-@pytest.mark.slow
 def test_a_server_with_the_wrong_certificate_says_so_until_it_is_replaced(
     cluster, tmp_path, monkeypatch
 ):
@@ -86,7 +86,6 @@ def test_a_plain_address_for_a_tls_scheduler_is_explained(cluster, tmp_path):
         assert "both use tls://" in server.http.get("/readyz").text
 
 
-@pytest.mark.slow
 def test_a_tls_address_for_a_plain_scheduler_is_explained(tmp_path, monkeypatch):
     with Cluster(tmp_path) as plain:
         plain.scheduler()

@@ -235,6 +235,7 @@ def test_a_forgetting_fit_reads_its_source_in_order_to_the_end(tmp_path):
     np.testing.assert_allclose(found.coefficients, [-1, -2, -3, -4], atol=0.15)
 
 
+@pytest.mark.slow
 def test_http_and_the_command_line_give_the_same_figures(server, create, tmp_path):
     spec = TABLE | KINDS[2] | {"weight": "w"}
     local, model = rowfit.fit(HOUSES, **spec), create(**spec)

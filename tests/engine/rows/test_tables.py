@@ -39,6 +39,7 @@ def test_a_frame_matches_statsmodels():
         assert_matches(found, REFERENCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 70])
 @pytest.mark.parametrize("ascending", [True, False])
 def test_levels_may_arrive_in_any_order(size, ascending):

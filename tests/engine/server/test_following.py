@@ -137,6 +137,7 @@ def test_matrices_come_as_npy_messages(broker):
     assert_is_the_fit(rowfit.fit(topic, intercept=True).estimate().to_dict(), 100)
 
 
+@pytest.mark.slow
 def test_brokers_come_under_the_roots_and_keys_only_from_settings(server, broker, monkeypatch):
     model = server.create("refused", target="y")
     for source, status in (

@@ -18,6 +18,7 @@ def gappy(rows=30, columns=30, rank=4, noise=0.0, seed=0):
     return M, np.where(seen, M + noise * rng.normal(size=M.shape), np.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "rho"),
     [

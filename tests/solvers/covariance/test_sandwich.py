@@ -58,6 +58,7 @@ def written_out(kind, scores, bread, spent):
     return np.sqrt(spent * np.diag(bread @ middle @ bread))
 
 
+@pytest.mark.slow
 @kinds
 def test_several_targets_with_weights_match_statsmodels_stored_streamed_and_merged(kind, tmp_path):
     spec = {"target": ["y", "z"], "features": FEATURES, "weight": "w", **KINDS[kind]}
@@ -110,6 +111,7 @@ def test_multinomial_has_the_sandwich_of_its_joint_scores(kind):
     np.testing.assert_allclose(model.estimate().standard_errors.T.ravel(), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @kinds
 @pytest.mark.parametrize("grows", [False, True], ids=["wide", "made wide by levels"])
 def test_a_wide_stream_has_running_errors_that_say_so(kind, grows, monkeypatch, tmp_path):

@@ -86,6 +86,7 @@ def by_road(road, A, b):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("road", ["fit", "batch", "stream", "merge"])
 @pytest.mark.parametrize("columns", [40, 90], ids=["narrow", "wide"])
 def test_they_see_correlated_noise_and_only_that_by_every_road(road, columns, tmp_path):

@@ -174,6 +174,7 @@ def test_blocks_learned_apart_end_exact_whatever_levels_come_late(loss, classes,
     assert found.r_squared == pytest.approx(reference.prsquared, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 9, 55])
 @pytest.mark.parametrize("kind", ["a class of 1 in 700", "a long-tailed column"])
 def test_a_stream_stays_near_the_exact_fit_with(kind, seed):
@@ -247,6 +248,7 @@ def test_a_target_of_measurements_is_sent_to_the_squared_loss():
             rowfit.fit(houses(rows), target="price", loss="logistic")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_stop_rule_ends_a_classification_early_and_exactly_on_the_rows_read(seed):
     A, y = labelled(30_000, seed=seed)

@@ -107,6 +107,7 @@ def test_importing_the_solvers_package_is_light():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["bfgs", "coordinate"])
 @pytest.mark.parametrize(("column", "target"), [(0, 1e9), (1.7e6, 0), (3, 100)])
 def test_a_large_offset_does_not_pass_for_accuracy(solver, column, target):

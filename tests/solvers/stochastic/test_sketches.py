@@ -37,6 +37,7 @@ class Numbered(IndexedSource):
         return np.concatenate(parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", [200, 1000])
 @pytest.mark.parametrize(("rows", "together"), [(600, 1), (600, 20), (613, 1), (613, 70)])
 def test_every_row_is_equally_likely_and_costs_no_chunk_of_its_own(rows, together, pool):

@@ -132,6 +132,7 @@ def test_a_corrupt_chunk_is_named(tmp_path, options, damage):
         rowfit.fit(store)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [99, 101, 100_000])
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("codec", ["zstd", "blosc", None])
