@@ -80,7 +80,7 @@ def predict(
     with ExitStack() as stack:
         reading = Reading(model.spec, model.schema, training=False, kept=tuple(keep))
         opened = local.open_rows(stack.enter_context(stored(source)), reading, Limits.load(), a)
-        warn(opened.notes)
+        warn([*opened.notes, *{refits.TOO_STRONG}.intersection(model.report.notes)])
         batches = _with_warnings(opened.batches())
         if as_json:
             print_json(prediction.document(model, batches, level, unseen, keep))

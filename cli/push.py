@@ -42,7 +42,8 @@ def push(source: str, url: str, spec: dict[str, Any], until_converged: bool, as_
             raise SpecError("--until-converged needs a rule, such as --stop-scaled-error 0.01")
         sender = _Sender(client, name, wanted, existing is None, until_converged)
         model, total = sender.pipe() if source == "-" else sender.file(source)
-        print(f"sent {total['accepted'] + total['dropped']:,} rows", file=sys.stderr)
+        sent = total["accepted"] + total["dropped"] + total.get("skipped", 0)
+        print(f"sent {sent:,} rows", file=sys.stderr)
         print_estimate(model.estimate() if as_json else model.summary(), as_json)
 
 

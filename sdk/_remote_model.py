@@ -69,7 +69,7 @@ class RemoteModel:
     ) -> dict[str, Any]:
         """Send arrays, a frame, a file, or an iterator of any of those, in order.
 
-        Gives the last receipt, with `accepted` and `dropped` summed. The rows go in several
+        Gives the last receipt, with its counts of rows summed. The rows go in several
         requests, each all or nothing; an error says how many had been learned before it. A
         file that was sent in part goes on from there.
         """
@@ -220,11 +220,8 @@ class RemoteModel:
 
 
 def add_receipt(total: dict[str, Any], receipt: dict[str, Any]) -> dict[str, Any]:
-    return (
-        total
-        | receipt
-        | {count: total[count] + receipt[count] for count in ("accepted", "dropped")}
-    )
+    counts = receipt.keys() & {"accepted", "dropped", "skipped"}
+    return total | receipt | {count: total.get(count, 0) + receipt[count] for count in counts}
 
 
 def after_rows(error: RowfitError, total: dict[str, Any]) -> RowfitError:

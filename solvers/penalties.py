@@ -10,7 +10,7 @@ import numpy as np
 from rowfit.core.batch import Floats
 from rowfit.core.errors import ConflictError
 from rowfit.solvers.linalg.blas import column_norms
-from rowfit.solvers.linalg.cross_validation import cross_validated
+from rowfit.solvers.linalg.cross_validation import Choice, cross_validated
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import solve
 from rowfit.solvers.linalg.penalised import elastic_net, gcv_ridge
@@ -43,14 +43,14 @@ def chosen(
     ridge: float | Literal["cv", "gcv"],
     l1: float | Literal["cv"],
     standardize: bool,
-) -> tuple[float, float]:
+) -> Choice:
     """Return the two penalties as numbers."""
     assert solution.factor is not None
     scales = _scales(solution.factor, problem, standardize)
     whole = _divided(solution.factor, scales)
     ridge = gcv_ridge(whole, problem) if ridge == "gcv" else ridge
     if ridge != "cv" and l1 != "cv":
-        return ridge, l1
+        return Choice(ridge, l1)
     folds = [_divided(fold, scales) for fold in solution.folds]
     if len(folds) < _FEWEST_FOLDS or 2 * sum(fold.rows for fold in folds) < whole.rows:
         raise ConflictError(

@@ -9,6 +9,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.lazy import lazy, once
@@ -17,8 +18,9 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import LeastSquares, plain_fit, solve
 from rowfit.solvers.problem import Problem
 
-# A checked variance must pass both the classical one times this and its own sampling error.
+LEAST_FREEDOM = 3
 _REPEATS = 10_000
+# A checked variance must pass both the classical one times this and its own sampling error.
 _CLEAR_RATIO, _FALSE_ALARMS = 2.0, 1e-3
 VANISHING_RIDGE = 1e-6
 
@@ -113,6 +115,11 @@ class Checked:
     """Terms by whose values the rows seem to be sorted."""
     root: Floats | None = None
     """Of the whole covariance, for each target, if it is known."""
+
+    @property
+    def confined(self) -> NDArray[np.bool_]:
+        """Which terms rest on too few segments for these to show how alike their rows are."""
+        return self.freedom < LEAST_FREEDOM
 
 
 @dataclass(frozen=True)

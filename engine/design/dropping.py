@@ -31,6 +31,8 @@ def formula_without(formula: Formula, names: Sequence[str]) -> str:
             }:
                 break
         else:
+            if fold(name) in {fold(column) for effect in formula.effects for column in effect}:
+                raise SpecError(f"{quoted(name)} is absorbed; to leave it out, fit the rows again")
             known = [variable.name for variable in formula.variables]
             raise SpecError(
                 f"the model's terms have no column {quoted(name)}, only {listed(known)}"

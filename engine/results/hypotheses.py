@@ -16,6 +16,7 @@ from rowfit.engine.design.dropping import variables_of
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.restrictions import restrictions
 from rowfit.engine.results.shapes import RESULT, Number, plain
+from rowfit.solvers.covariance.jackknifed import confined_terms
 from rowfit.solvers.solution import Covariance, Solution, per_target_roots
 from rowfit.storage.cells.messages import listed
 
@@ -104,6 +105,8 @@ def _columns(model: Model) -> dict[tuple[str, ...], list[int]]:
 
 
 def _with_errors(model: Model) -> Solution:
+    if model.spec.is_penalised_afterwards:
+        raise ConflictError("this penalty leaves no standard errors; test the model without it")
     if (solution := model.solution).inference is None or solution.covariance is None:
         raise ConflictError(
             "tests need exact standard errors, which this model lacks: it has too few rows, or a "
@@ -116,8 +119,11 @@ def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test
     solution = model.solution
     assert solution.covariance is not None
     df, found = len(r), np.full(solution.x.shape[1], np.nan)
+    confined = list(confined_terms(solution)) if model.spec.covariance == "segments" else []
+    doubted = False
     for target, x in enumerate(solution.x.T if df else ()):
         R = equations(target)
+        doubted |= bool(R[:, confined].any())
         errors = np.sqrt(np.abs(solution.covariance.of_products(R)[:, target]))
         if errors.all():
             scaled, values = R / errors[:, None], (R @ x - r) / errors
@@ -137,6 +143,11 @@ def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test
     }
     if df and np.isnan(found).any():
         tested["warning"] = f"The errors rest on too few clusters or segments to test {df} terms."
+    elif doubted:
+        tested["warning"] = (
+            "Some of these terms rest on too few segments, so the test may find effects far too "
+            "often. Cluster by a shorter run of rows."
+        )
     elif solution.clusters and df > 1 and df * _CLUSTERS_AN_EQUATION > solution.clusters:
         tested["warning"] = (
             f"A test of {df} equations on {solution.clusters} clusters finds effects far too "

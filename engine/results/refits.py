@@ -17,12 +17,18 @@ from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.stopping import StepWatch
 from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.solvers.linalg.cross_validation import Choice
 from rowfit.solvers.penalties import chosen
 from rowfit.solvers.problem import Recode
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
 
 Penalty = float | str
+
+TOO_STRONG = (
+    "Cross-validation chose the least l1 that it tries, and a smaller one would predict clearly "
+    "better. If the columns' units differ, set standardize; or else give a smaller l1, or none."
+)
 
 
 def asked(
@@ -101,13 +107,18 @@ def with_penalty(model: Model, ridge: Penalty | None, l1: Penalty, standardize: 
     given: Any = (model.spec.ridge if ridge is None else ridge, l1)
     if model.solution.factor is not None:
         plain = model.method.solution(model.state)
-        given = chosen(plain, model.method.problem, given[0], given[1], standardize)
+        choice = chosen(plain, model.method.problem, given[0], given[1], standardize)
     elif isinstance(given[0], str) or l1 or standardize:
         raise ConflictError(
             "with absorbed effects or instruments, the only penalty is a ridge given as a number"
         )
-    penalties = {"ridge": float(given[0]), "l1": float(given[1]), "standardize": standardize}
+    else:
+        choice = Choice(*given)
+    penalties = {"ridge": float(choice.ridge), "l1": float(choice.l1), "standardize": standardize}
     spec = _respecified(model.spec, **penalties)
+    notes = [note for note in model.report.notes if note != TOO_STRONG]
+    notes += [TOO_STRONG] if choice.too_strong else []
+    model = model.changed(report=replace(model.report, notes=tuple(notes)))
     if not model.method.traits.needs_estimate:
         return _afresh(model, spec, schema, model.state)
     design = spec.design(schema)
@@ -125,10 +136,14 @@ def check_penalties(ridge: object, l1: object) -> None:
 def _check_refits(model: Model, what: str) -> Schema:
     if model.schema is None:
         raise ConflictError("the model has no rows yet")
-    if not (model.spec.solver.is_exact and model.spec.family.is_least_squares):
+    if not model.spec.family.is_least_squares:
         raise ConflictError(
-            f"{what} needs rows learned under the squared loss, by the default settings of ksgd or "
-            "sqn; fit the rows again"
+            f"{what} takes a new pass under the {model.spec.loss} loss; fit the rows again with "
+            "that change"
+        )
+    if not model.spec.solver.is_exact:
+        raise ConflictError(
+            f"{what} needs an exact solver, such as the default; fit the rows again with one"
         )
     return model.schema
 

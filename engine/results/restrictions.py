@@ -42,7 +42,8 @@ def restrictions(hypothesis: str, names: Sequence[str]) -> tuple[Floats, Floats]
         parser.finish()
     except (SpecError, ValueError, FloatingPointError):
         raise SpecError(
-            'a hypothesis is equations of terms and numbers, as in "area = 0, age = 2*rooms"'
+            f"cannot read {quoted(hypothesis)}: a hypothesis is equations of terms and numbers, "
+            'as in "area = 0, age = 2*rooms". In a URL, + is written %2B'
         ) from None
     if len(rows := np.vstack(forms)) > _MOST_ROWS or not np.isfinite(rows).all():
         raise SpecError(f"a hypothesis has at most {_MOST_ROWS:,} equations, of finite numbers")

@@ -13,6 +13,7 @@ from rowfit.core.batch import Batch, Floats, per_target
 from rowfit.core.errors import DataError
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.prediction import schema_to_predict
+from rowfit.engine.results.refits import TOO_STRONG
 from rowfit.engine.results.shapes import RESULT, Number, plain
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.known import Unseen, encode_known
@@ -36,6 +37,7 @@ class Score(TypedDict):
     r_squared: NotRequired[Annotated[_Measure, Field(description="About these rows' own mean.")]]
     accuracy: NotRequired[Number]
     deviance: NotRequired[Number]
+    warning: NotRequired[str]
 
 
 def reading_to_score(model: Model) -> Reading:
@@ -91,6 +93,8 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
         found["accuracy"] = float(right / spread.weight)
     if not family.is_least_squares and family.only_solver is None:
         found["deviance"] = plain(deviance)
+    if TOO_STRONG in model.report.notes:
+        found["warning"] = TOO_STRONG
     return found
 
 

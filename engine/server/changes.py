@@ -79,6 +79,7 @@ class Receipt(TypedDict):
 
     accepted: Annotated[int, Field(description="Rows of this request learned.", examples=[3])]
     dropped: Annotated[int, Field(description="Rows of it dropped for a gap.", examples=[0])]
+    skipped: NotRequired[Annotated[int, Field(description="Bad rows of it, if there were any.")]]
     rows: Annotated[int, Field(description="Rows in the model.", examples=[1200])]
     covariance_trace: Annotated[Number, Field(examples=[0.0017])]
     converged: Annotated[bool, Field(description="The producer may stop. Later rows still count.")]
@@ -98,7 +99,12 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
 def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
     after = learn_all(model, batches, admit)
     counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
-    return Outcome(after, receipt(after, *counts), batches, watched=True)
+    return Outcome(after, {**receipt(after, *counts), **_skipped(batches)}, batches, watched=True)
+
+
+def _skipped(batches: Sequence[EncodedBatch]) -> dict[str, int]:
+    count = sum(encoded.report.skipped.count for encoded in batches)
+    return {"skipped": count} if count else {}
 
 
 def check_not_undone(version: int | None, rollbacks: Rollbacks) -> None:
@@ -224,7 +230,7 @@ class Draft:
         for change, encoded in zip(run, batches, strict=True):
             count += len(encoded)
             own = {"accepted": len(encoded), "dropped": encoded.report.dropped, "rows": count}
-            answers.append(self._answered(change.key, {**shared, **own}))
+            answers.append(self._answered(change.key, {**shared, **own, **_skipped([encoded])}))
         return answers
 
 

@@ -27,9 +27,8 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import plain_fit
 from rowfit.solvers.linalg.reduction import add_rows, factors_of
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.solution import Bread, Checked, Solution
+from rowfit.solvers.solution import LEAST_FREEDOM, Bread, Checked, Solution
 
-_LEAST_FREEDOM = 3
 _LONG_SPAN = 4096
 MAX_FOLDED_WIDTH = 258
 """Up to here a wide model keeps folds too, which take at most 3.3 MB."""
@@ -237,13 +236,26 @@ class WideSegments(Stored, name="wide_segments"):
                 plain = plain_fit(whole, problem)
                 noise = plain.rss / max(1, whole.rows - plain.rank)
             ratios = ((found.scores / np.sqrt(total)[:, None]) ** 2).sum(axis=0) / noise
-            ratios = np.where((freedom >= _LEAST_FREEDOM)[:, None] & (noise > 0), ratios, 1.0)
+            ratios = np.where((freedom >= LEAST_FREEDOM)[:, None] & (noise > 0), ratios, 1.0)
+            # Residuals sum to zero over a level, so its few segments may show too little.
+            freedom = np.minimum(freedom, _freedom_of_values(found, whole, problem))
+            ratios = np.where((freedom < LEAST_FREEDOM)[:, None], np.maximum(ratios, 1.0), ratios)
             in_order = segments.sorted_terms(found.means, found.rows, whole, problem)
             return Checked(solution.variances * ratios, freedom, len(found.rows), in_order)
 
 
 def _has_folds(problem: Problem) -> bool:
     return problem.width <= MAX_FOLDED_WIDTH
+
+
+def _freedom_of_values(found: Records, whole: Factor, problem: Problem) -> Floats:
+    """By how each column's spread lies among the segments, as far as their means show it."""
+    shares = found.rows[:, None] / found.rows.sum()
+    between = shares * (found.means - shares.T @ found.means) ** 2
+    total = column_norms(whole.R[:, : problem.features]) ** 2 / whole.weight
+    spreads = between + shares * np.maximum(total - between.sum(axis=0), 0.0)
+    freedom = segments.freedom_of(np.nan_to_num(spreads / spreads.sum(axis=0)))
+    return np.concatenate([np.full(int(problem.intercept), np.inf), freedom])
 
 
 def _sums(part: Batch | Factor, whole: Factor, form: Floats, spread: Floats) -> Floats:

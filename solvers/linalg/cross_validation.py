@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -20,15 +21,23 @@ from rowfit.solvers.linalg.penalised import elastic_net, profiled, with_intercep
 from rowfit.solvers.problem import Problem
 
 _STEPS, _RIDGES_BESIDE_A_LASSO, _MOST_PIVOTS = 100, 8, 12
+_STILL_FALLING = 0.995  # in one step, so that some 4% of the error is the penalty's
+
+
+class Choice(NamedTuple):
+    ridge: float
+    l1: float
+    too_strong: bool = False
+    """Whether the error was still falling at the least l1 that is tried."""
 
 
 def cross_validated(
     folds: Sequence[Factor], whole: Factor, problem: Problem, ridge: float | None, l1: float | None
-) -> tuple[float, float]:
-    """Return the ridge and the l1 penalty. Each that is None is chosen."""
+) -> Choice:
+    """Each penalty that is None is chosen."""
     A, b = profiled(whole, problem)
     if not (A.T @ b).any():
-        return ridge or 0.0, l1 or 0.0
+        return Choice(ridge or 0.0, l1 or 0.0)
     ridges = ridge_grid(A, _STEPS if l1 == 0 else _RIDGES_BESIDE_A_LASSO)
     ridges = ridges if ridge is None else np.array([ridge])
     l1s = 2 * np.abs(A.T @ b).max() * np.logspace(0, -3, _STEPS) if l1 is None else np.array([l1])
@@ -46,7 +55,8 @@ def cross_validated(
         sums = [fold.squared_error(x, problem.intercept).sum() for x in fits]
         errors += np.reshape(sums, errors.shape) / fold.weight
     i, j = np.unravel_index(np.nanargmin(errors), errors.shape)
-    return float(ridges[i]), float(l1s[j])
+    at_end = j == _STEPS - 1 and errors[i, j] < _STILL_FALLING * errors[i, j - 1]
+    return Choice(float(ridges[i]), float(l1s[j]), bool(at_end))
 
 
 def ridge_grid(A: Floats, steps: int) -> Floats:

@@ -54,6 +54,14 @@ def test_the_cross_validated_lasso_is_scikit_learns_on_the_same_folds(rows, stan
     assert model.estimate().l1 == 0
 
 
+def test_a_lasso_that_is_too_strong_at_the_end_of_its_grid_says_so():
+    model = rowfit.fit(rows := houses(600), target="price")
+    strong = model.with_penalty(l1="cv")
+    assert strong.score(rows)["rmse"] > 2 * model.score(rows)["rmse"]
+    assert "set standardize" in strong.estimate().warnings[0] == strong.score(rows)["warning"]
+    assert strong.with_penalty(l1="cv", standardize=True).estimate().warnings == []
+
+
 def test_the_cross_validated_ridge_is_scikit_learns_on_the_same_folds():
     X, y = wide(200, 30)
     model = rowfit.Model(intercept=True).update(X, y)

@@ -110,6 +110,14 @@ def test_bad_rows_of_a_matrix_are_skipped(tmp_path):
     assert_skipped(estimate, 2, ("row 10:", "infinite"), ("row 201:", "check as row 10"))
 
 
+def test_a_receipt_counts_the_rows_that_were_skipped(server, create, tmp_path):
+    model, headers = create(**SPEC, max_bad_rows=5), {"Content-Type": "text/csv"}
+    for faults, skipped in (({50: "a,1,1", 70: "1,b,1"}, 2), ({}, None)):
+        body = write(tmp_path / "t.csv", faults).read_bytes()
+        found = server.http.post(f"{model}/rows", content=body, headers=headers).json()
+        assert found.get("skipped") == skipped
+
+
 def test_a_job_that_met_the_limit_goes_on_once_it_is_raised(server, create):
     path = write(server.sources / "raised.csv", {50: "a,1,1", 70: "1,b,1"})
     job = server.start_job(model := create(**SPEC), path)

@@ -194,3 +194,20 @@ def test_http_and_the_command_line_give_the_same_checks(server, tmp_path):
     assert found.stop_reason == "standard_error"
     for field in ("checked_errors", "p", "lower"):
         np.testing.assert_allclose(getattr(found, field), expected[field], rtol=1e-9)
+
+
+@pytest.mark.parametrize("batch", [4800, 100])
+@pytest.mark.parametrize("columns", [3, 70])
+def test_a_term_within_few_segments_is_named_and_has_no_less_than_its_classical_error(
+    columns, batch
+):
+    A, b = correlated(4800, columns, 2)
+    A = np.column_stack([A, np.arange(4800) // 200 == 11])
+    model = rowfit.Model(covariance="segments", intercept=True)
+    for start in range(0, 4800, batch):
+        model.update(A[start : start + batch], b[start : start + batch])
+    found, name = model.summary(), f"x{columns}"
+    assert [warning.partition(":")[0] for warning in found.warnings] == [name]
+    assert found.standard_errors[-1] > 0.98 * sm.OLS(b, with_ones(A)).fit().bse[-1]
+    assert "too few segments" in model.test(f"{name} = 0")["warning"]
+    assert "warning" not in model.test("x0 = 0")
