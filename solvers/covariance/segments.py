@@ -69,8 +69,8 @@ class Segments(Stored, name="segments"):
         factors = list(self.of(whole))
         span = self._span_for(sum(factor.rows for factor in factors) + len(batch))
         if factors and factors[-1].rows < span and len(batch) <= min(span, self.width):
-            factors[-1] = factors[-1].append(batch)
-            return whole.append(batch), replace(self, factors=tuple(factors))
+            whole, factors[-1] = Factor.each_with([whole, factors[-1]], batch)
+            return whole, replace(self, factors=tuple(factors))
         added = factors_of([batch[start:stop] for start, stop in cut(len(batch), span)])
         for factor in added:
             whole = whole.merge(factor)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,8 +62,11 @@ class Factor(Stored, name="factor"):
 
     def append(self, batch: Batch) -> Factor:
         """Add rows by Householder reflections: always accurate, and slow for many rows."""
-        if not len(batch):
-            return self
+        return Factor.each_with([self], batch)[0] if len(batch) else self
+
+    @staticmethod
+    def each_with(factors: Sequence[Factor], batch: Batch) -> list[Factor]:
+        """`append` the same rows to several factors."""
         X = np.column_stack([batch.dense(), batch.b])
         weights = np.ones(len(X)) if batch.weights is None else batch.weights
         total = float(weights.sum())
@@ -72,7 +75,8 @@ class Factor(Stored, name="factor"):
         offset = (weights / total) @ X
         X -= offset
         X *= np.sqrt(weights)[:, None]
-        return self._join(Factor(len(X), total, origin, offset, X, log_weight(batch)), triangular=0)
+        rows = Factor(len(X), total, origin, offset, X, log_weight(batch))
+        return [factor._join(rows, triangular=0) for factor in factors]
 
     def _join(self, other: Factor, triangular: int) -> Factor:
         # The scatter of a union is the two scatters plus one row for the gap between the means.

@@ -18,6 +18,7 @@ VERSION = 2
 """Of what records hold, in the data folder and in the model file alike."""
 _HEAD = struct.Struct("<HI")  # format version, length of the JSON
 _CHECKSUM = struct.Struct("<I")
+_UPPER, _LEAST_PACKED = "upper", 32  # a state is mostly triangles, which take half the room so
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,14 @@ class Record:
 
 def to_bytes(record: Record, label: str) -> bytes:
     """`label` names the record's place. It is in the checksum, so a misplaced record fails too."""
-    arrays = [
-        np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-        for array in record.arrays.values()
-    ]
-    listing = [
-        (name, stored.dtype.str, array.shape)
-        for (name, array), stored in zip(record.arrays.items(), arrays, strict=True)
-    ]
+    listing, arrays = [], []
+    for name, array in record.arrays.items():
+        upper = _upper_triangle(array)
+        stored = np.ascontiguousarray(
+            array if upper is None else upper, array.dtype.newbyteorder("<")
+        )
+        listing.append([name, stored.dtype.str, array.shape, *([] if upper is None else [_UPPER])])
+        arrays.append(stored)
     text = orjson.dumps([record.document, listing])
     parts: list[bytes | memoryview] = [_HEAD.pack(record.version, len(text)), text]
     parts += [array.reshape(-1).data for array in arrays]
@@ -44,6 +45,14 @@ def to_bytes(record: Record, label: str) -> bytes:
     for part in parts:
         checksum = zlib.crc32(part, checksum)
     return b"".join([_CHECKSUM.pack(checksum), *parts])
+
+
+def _upper_triangle(array: NDArray[Any]) -> NDArray[Any] | None:
+    """Return its values column by column, if the array is square and has no others."""
+    if array.ndim != 2 or not _LEAST_PACKED <= len(array) == array.shape[1] or array[-1, 0]:
+        return None
+    upper: NDArray[Any] = array.T[np.tri(len(array), dtype=np.bool_)]
+    return upper if np.count_nonzero(upper != 0) == np.count_nonzero(array != 0) else None
 
 
 def from_bytes(data: object, label: str) -> Record:
@@ -60,7 +69,13 @@ def from_bytes(data: object, label: str) -> Record:
         raise StorageError(f"the {label} was written by a newer rowfit; upgrade to read it")
     document, listing = orjson.loads(data[start : start + length])
     position, arrays = start + length, {}
-    for name, dtype, shape in listing:
-        arrays[name] = np.frombuffer(data, dtype, math.prod(shape), position).reshape(shape).copy()
-        position += arrays[name].nbytes
+    for name, dtype, shape, *form in listing:
+        count = math.comb(shape[0] + 1, 2) if form else math.prod(shape)
+        values = np.frombuffer(data, dtype, count, position)
+        position += values.nbytes
+        if form:
+            arrays[name] = np.zeros(shape, dtype)
+            arrays[name].T[np.tri(shape[0], dtype=np.bool_)] = values
+        else:
+            arrays[name] = values.reshape(shape).copy()
     return Record(document, arrays, version)
