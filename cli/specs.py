@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import csv
 import json
 from pathlib import Path
 from typing import Any
 
 from rowfit.cli.options import READ_FLAGS
 from rowfit.core.errors import SpecError
+from rowfit.core.text import split_names
 
 
 def names(texts: list[str] | None) -> list[str] | None:
-    """The names in each use of an option. One with a comma in it goes in double quotes."""
-    if not texts:
-        return None
-    return [name for text in texts for name in next(csv.reader([text], skipinitialspace=True))]
+    return split_names(texts) if texts else None
 
 
 def gather(spec: str | None = None, **flags: Any) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import csv
 import io
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 
-from rowfit.core.errors import SpecError
+from rowfit.core.text import split_names
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results import hypotheses, output, prediction, refits, scoring
 from rowfit.engine.results.effects import effects_of
@@ -34,18 +33,8 @@ Standardize = Annotated[bool, Query(description="Penalise the slopes of standard
 _TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 
 
-def _names(texts: list[str] | None) -> list[str]:
-    """A name with a comma in it goes in double quotes."""
-    try:
-        return [
-            name for own in texts or () for name in next(csv.reader([own], skipinitialspace=True))
-        ]
-    except csv.Error:
-        raise SpecError("list columns on one line, with commas between them") from None
-
-
-def _model(request: Request, name: str, without: list[str] | None = None) -> Model:
-    return refits.asked(hub_of(request).catalog.read(name).model, _names(without))
+def _model(request: Request, name: str, without: list[str] | None = None, *penalty: Any) -> Model:
+    return refits.asked(hub_of(request).catalog.read(name).model, split_names(without), *penalty)
 
 
 @router.get("/estimate", response_model=Estimate)
@@ -131,10 +120,7 @@ async def predict_rows(
     (hub := hub_of(request)).catalog.slot(name)  # refuse an unknown name before its body is read
 
     def work(body: Body) -> Response:
-        model, kept = (
-            refits.asked(_model(request, name, without), (), ridge, l1, standardize),
-            _names(keep),
-        )
+        model, kept = _model(request, name, without, ridge, l1, standardize), split_names(keep)
         reading = Reading(model.spec, model.schema, training=False, kept=tuple(kept))
         batches = body.batches(reading, hub.limits)
         if format == "json":
@@ -161,7 +147,7 @@ async def score_rows(
     (hub := hub_of(request)).catalog.slot(name)
 
     def work(body: Body) -> Response:
-        model = refits.asked(_model(request, name, without), (), ridge, l1, standardize)
+        model = _model(request, name, without, ridge, l1, standardize)
         batches = body.batches(scoring.reading_to_score(model), hub.limits)
         return json_response(scoring.score(model, batches, unseen))
 

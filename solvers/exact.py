@@ -12,7 +12,7 @@ from rowfit.core.batch import Batch
 from rowfit.core.lazy import once
 from rowfit.core.stored import Stored
 from rowfit.solvers.covariance.segments import AIMED, LEAST_SPAN, MOST, Folds, Segments
-from rowfit.solvers.covariance.wide_segments import MAX_FOLDED_WIDTH, WideSegments
+from rowfit.solvers.covariance.wide_segments import WideSegments, has_folds
 from rowfit.solvers.forgetting import Forgetting
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.problem import Problem, Recode
@@ -104,5 +104,5 @@ class Exact(Method[ExactState]):
     def segment_bytes(self) -> int:
         if not self._is_wide:
             return MOST * self.factor_bytes()
-        folds = Folds.most * self.factor_bytes() if self.problem.width <= MAX_FOLDED_WIDTH else 0
+        folds = Folds.most * self.factor_bytes() if has_folds(self.problem) else 0
         return folds + 8 * (MOST + 1) * (self.problem.terms + 1) * (self.problem.targets + 2)

@@ -15,12 +15,11 @@ from rowfit.core.errors import ConflictError, SpecError
 from rowfit.engine.design.dropping import variables_of
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.restrictions import restrictions
-from rowfit.engine.results.shapes import RESULT, Number, plain
+from rowfit.engine.results.shapes import RESULT, JsonMeasure, Number, plain
 from rowfit.solvers.covariance.jackknifed import confined_terms
 from rowfit.solvers.solution import Covariance, Solution, per_target_roots
 from rowfit.storage.cells.messages import listed
 
-_Measure = Number | list[Number]
 _CLUSTERS_AN_EQUATION = 10
 
 
@@ -28,9 +27,9 @@ _CLUSTERS_AN_EQUATION = 10
 class Test(TypedDict):
     """With several targets, `statistic` and `p` have a value for each."""
 
-    statistic: _Measure
+    statistic: JsonMeasure
     df: Annotated[int, Field(description="How many independent equations were tested.")]
-    p: _Measure
+    p: JsonMeasure
     distribution: Annotated[Literal["F", "chi2"], Field(description="F where the summary uses t.")]
     df_denominator: Number
     warning: NotRequired[str]

@@ -14,7 +14,7 @@ from rowfit.core.errors import DataError
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.prediction import schema_to_predict
 from rowfit.engine.results.refits import TOO_STRONG
-from rowfit.engine.results.shapes import RESULT, Number, plain
+from rowfit.engine.results.shapes import RESULT, JsonMeasure, Number, plain
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.known import Unseen, encode_known
 from rowfit.engine.rows.reading import Reading
@@ -22,8 +22,6 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.storage.cells.messages import listed
 from rowfit.storage.source import RawBatch
-
-_Measure = Number | list[Number]
 
 
 @with_config(RESULT)
@@ -33,8 +31,8 @@ class Score(TypedDict):
     rows: int
     rows_dropped: Annotated[int, Field(description="For a gap, or a level left blank.")]
     loss: Annotated[Number, Field(description="The mean, as in the history.")]
-    rmse: NotRequired[_Measure]
-    r_squared: NotRequired[Annotated[_Measure, Field(description="About these rows' own mean.")]]
+    rmse: NotRequired[JsonMeasure]
+    r_squared: NotRequired[Annotated[JsonMeasure, Field(description="About these rows' own mean.")]]
     accuracy: NotRequired[Number]
     deviance: NotRequired[Number]
     warning: NotRequired[str]

@@ -22,11 +22,12 @@ def in_json(shape: Any) -> GetPydanticSchema:
 
 Number = float | None
 Label = bool | int | float | str
+JsonMeasure = Number | list[Number]
 JsonPerTarget = list[Number] | list[list[Number]]
 
 PerTarget = Annotated[Floats, in_json(JsonPerTarget)]
 """A value per term or row; with k targets, k of them."""
-Measure = Annotated[float | Floats | None, in_json(Number | list[Number])]
+Measure = Annotated[float | Floats | None, in_json(JsonMeasure)]
 """One number, or one per target."""
 PerClass = Annotated[Floats, in_json(list[list[Number]] | None)]
 Labels = Annotated[NDArray[Any], in_json(list[Label] | None)]

@@ -30,7 +30,7 @@ from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.solution import LEAST_FREEDOM, Bread, Checked, Solution
 
 _LONG_SPAN = 4096
-MAX_FOLDED_WIDTH = 258
+_MAX_FOLDED_WIDTH = 258
 """Up to here a wide model keeps folds too, which take at most 3.3 MB."""
 
 
@@ -139,7 +139,7 @@ class WideSegments(Stored, name="wide_segments"):
     def of(narrow: Segments, solution: Solution | None, problem: Problem) -> WideSegments:
         """Return the segments of a model that new levels have made wide."""
         wide = WideSegments.start(problem, narrow.span)
-        if _has_folds(problem):
+        if has_folds(problem):
             wide = replace(wide, folds=wide.folds.extended([], narrow.factors))
         if solution is None or problem.ridge or (bread := solution.bread) is None:
             return wide
@@ -169,7 +169,7 @@ class WideSegments(Stored, name="wide_segments"):
         if span >= max(_LONG_SPAN, problem.width**2 // 16):
             parts = factors = factors_of(cuts)
             folds, before = self.folds, list(self.folds.of(whole))
-            folds = folds.extended(before, factors) if _has_folds(problem) else folds
+            folds = folds.extended(before, factors) if has_folds(problem) else folds
             whole = reduce(Factor.merge, factors, whole)
         else:
             whole, folds = self._folded(whole, batch, problem)
@@ -178,7 +178,7 @@ class WideSegments(Stored, name="wide_segments"):
         return whole, replace(self, records=records, mark=mark, folds=folds)
 
     def _folded(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Folds]:
-        if _has_folds(problem):
+        if has_folds(problem):
             return self.folds.updated(whole, batch, problem)
         return add_rows(whole, batch), self.folds
 
@@ -202,7 +202,7 @@ class WideSegments(Stored, name="wide_segments"):
     ) -> WideSegments:
         """Return the segments of `both`, the factors `mine` and `theirs` merged."""
         folds = self.folds
-        if _has_folds(problem):
+        if has_folds(problem):
             folds = folds.merged(mine, other.folds, theirs, both, problem)
         if not len(other.records.rows):
             return replace(self._stepped(both, problem), folds=folds)
@@ -212,7 +212,7 @@ class WideSegments(Stored, name="wide_segments"):
     def recode(self, change: Recode, problem: Problem) -> WideSegments:
         """A term keeps its records if its coefficient keeps its meaning."""
         fresh, old, mark = WideSegments.start(problem, self.span), self.records, self.mark
-        if _has_folds(problem):
+        if has_folds(problem):
             fresh = replace(fresh, folds=self.folds.recode(change, problem))
         if change.refits or change.relabel is not None or not (mark.rows or len(old.rows)):
             return fresh
@@ -244,8 +244,8 @@ class WideSegments(Stored, name="wide_segments"):
             return Checked(solution.variances * ratios, freedom, len(found.rows), in_order)
 
 
-def _has_folds(problem: Problem) -> bool:
-    return problem.width <= MAX_FOLDED_WIDTH
+def has_folds(problem: Problem) -> bool:
+    return problem.width <= _MAX_FOLDED_WIDTH
 
 
 def _freedom_of_values(found: Records, whole: Factor, problem: Problem) -> Floats:
