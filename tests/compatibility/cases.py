@@ -1,4 +1,4 @@
-"""The specs and rows behind `fixtures/4e1b23d`, shared by its writer and its tests.
+"""The specs and rows behind every release's fixtures, shared by their writers and their tests.
 
 The fixtures are never regenerated, so nothing here may change what it gives. Random numbers come
 from `RandomState`, whose stream numpy has frozen.
@@ -66,6 +66,10 @@ class Case:
     """Whether it is weighted least squares, and so has an independent reference."""
     count: int = 120
 
+    @property
+    def is_table(self):
+        return "target" in self.spec or "formula" in self.spec
+
     def arrays(self, seed):
         """A matrix model's dense A, b and weights."""
         columns = {"wide": 34, "libsvm": 4 + 2 * (seed % 2)}.get(self.form, 4)
@@ -76,7 +80,7 @@ class Case:
 
     def rows(self, seed, folder):
         """What `fit` and `update` take."""
-        if "target" in self.spec:
+        if self.is_table:
             frame = table(self.count, seed, gaps=self.form == "gaps")
             if self.form != "csv":
                 return frame
@@ -95,7 +99,7 @@ class Case:
         """Three rows to predict, as wide as `model` has become."""
         if self.form == "libsvm":
             return matrix(3, 4, len(model.estimate().names) - 1)[0]
-        return table(3, 4) if "target" in self.spec else self.arrays(4)[0][:3]
+        return table(3, 4) if self.is_table else self.arrays(4)[0][:3]
 
     def first_model(self, folder):
         if not self.count:
@@ -241,7 +245,7 @@ REST = slice(4, None)
 
 def body(case, seed, rows=slice(None)):
     """A JSON request for some of a case's rows."""
-    if "target" in case.spec:
+    if case.is_table:
         return f'{{"records": {case.rows(seed, None)[rows].to_json(orient="records")}}}'
     A, b, weights = case.arrays(seed)
     A, document = A[rows], {"b": b[rows].tolist()}
@@ -257,7 +261,7 @@ def body(case, seed, rows=slice(None)):
 # A file's fingerprint holds its absolute path, size and time. On Linux this path names the file in
 # the server's working folder, so it stays the same wherever the test puts that folder.
 UNMOVED_CSV = "/proc/self/cwd/rows.csv"
-_CSV_TIME_NS = 1_700_000_000 * 10**9
+_WRITTEN_NS = 1_700_000_000 * 10**9
 _CSV = {"target": "y", "features": ["u", "v", "town"]}
 _SGD = {"name": "sgd", "batch_size": 64}
 
@@ -315,6 +319,8 @@ def write_zarr(path, A, b):
         (path / name / "zarr.json").write_text(json.dumps(metadata))
         for number, chunk in enumerate(np.split(array.astype("<f4"), chunks)):
             chunk.tofile(path / name / (f"c.{number}" + ".0" * (array.ndim - 1)))
+    for file in path.rglob("*"):  # a job knows its store by these times too
+        backdate(file)
 
 
 def write_csv(path, frame):
@@ -322,7 +328,11 @@ def write_csv(path, frame):
     rows = zip(*(frame[name].tolist() for name in ("u", "v", "town", "y")), strict=True)
     lines = (f"{u:.4f},{v:.4f},{town},{y:.4f},{'x' * 150}\n" for u, v, town, y in rows)
     path.write_bytes(("u,v,town,y,note\n" + "".join(lines)).encode())
-    os.utime(path, ns=(_CSV_TIME_NS, _CSV_TIME_NS))
+    backdate(path)
+
+
+def backdate(path):
+    os.utime(path, ns=(_WRITTEN_NS, _WRITTEN_NS))
 
 
 def observed(model, case):

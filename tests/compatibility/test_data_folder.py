@@ -1,6 +1,7 @@
-"""A server opens the data folder of a killed 4e1b23d, and goes on from where that one was.
+"""A server opens the data folder of a killed release, and goes on from where that one was.
 
-The tests share the server. Each changes only its own model, so they may run in any order.
+The tests share a server for each release. Each changes only its own model, so they may run in
+any order.
 """
 
 import contextlib
@@ -9,24 +10,27 @@ import sys
 
 import numpy as np
 import pytest
-from compatibility import cases
+from compatibility import cases, second_cases
 from compatibility.cases import FIRST, JOBS, JOURNALS, LATER, REST
 from compatibility.references import assert_includes, assert_least_squares, design, frame_of, logit
-from compatibility.stored import model_file, released
+from compatibility.second_cases import GROWING, GROWING_SPECS, NEW_JOURNALS
+from compatibility.stored import RELEASES, SECOND_RELEASE, fixture, model_file, released
 
 import rowfit
-from support.server import Server
+from support.server import Server, wait_for
 
-RELEASED = released("data-folder")
 JSON = {"Content-Type": "application/json"}
 
 
-@pytest.fixture(scope="module")
-def restored(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def restored(request, tmp_path_factory):
+    """The server, with its `release` and what that release gave as `expected`."""
     server = Server(tmp_path_factory.mktemp("restored"), key_seconds=1e12)
+    server.release, server.expected = request.param, released(request.param, "data-folder")
     server.data.mkdir()
-    shutil.copy(cases.FIXTURES / "rowfit.db", server.data)
+    shutil.copy(fixture(server.release, "rowfit.db"), server.data)
     cases.write_sources(server.sources)
+    second_cases.write_growing(server.sources, stage=2)
     with contextlib.ExitStack() as stack:
         with contextlib.chdir(server.sources):  # for cases.UNMOVED_CSV
             stack.enter_context(server)
@@ -45,15 +49,15 @@ def replay(server, path, content, key, headers=JSON):
     return answer.json()
 
 
-def job_path(name):
-    return f"/v1/jobs/{RELEASED['jobs'][name]['answer']['id']}"
+def job_path(server, name):
+    return f"/v1/jobs/{server.expected['jobs'][name]['answer']['id']}"
 
 
 def assert_ends_as_released(server, client, name):
     """The job ends where the release ended it, and its model has the right answer."""
-    assert_includes(server.finish(job_path(name)), RELEASED["jobs"][name]["ended"])
+    assert_includes(server.finish(job_path(server, name)), server.expected["jobs"][name]["ended"])
     estimate, (spec, source, _) = client.model(f"job-{name}").estimate(), JOBS[name]
-    assert_includes(estimate.to_dict(), RELEASED["jobs"][name]["estimate"], rel=1e-6)
+    assert_includes(estimate.to_dict(), server.expected["jobs"][name]["estimate"], rel=1e-6)
     if source.endswith(".csv"):
         frame = cases.source_rows(source)
         A, b = design(estimate.names, frame), frame["y"]
@@ -67,7 +71,7 @@ def assert_ends_as_released(server, client, name):
         np.testing.assert_allclose(estimate.coefficients, unbroken.coefficients, rtol=1e-9)
     elif "stop" in spec:
         assert estimate.converged
-        assert RELEASED["jobs"][name]["stored"]["rows_read"] < estimate.rows < len(A)
+        assert server.expected["jobs"][name]["stored"]["rows_read"] < estimate.rows < len(A)
         error = estimate.coefficients - np.linalg.lstsq(A, b)[0]
         assert error @ error < 4 * spec["stop"]["trace"]
     else:
@@ -75,20 +79,23 @@ def assert_ends_as_released(server, client, name):
         np.testing.assert_allclose(estimate.coefficients, np.linalg.lstsq(A, b)[0], rtol=1e-8)
 
 
-def test_every_model_and_job_is_listed(client):
-    names = [f"journal-{name}" for name in JOURNALS] + [f"job-{name}" for name in JOBS]
+def test_every_model_and_job_is_listed(restored, client):
+    expected, followers = restored.expected, restored.expected.get("followers", {})
+    names = [f"journal-{name}" for name in expected["journals"]] + [f"job-{name}" for name in JOBS]
+    names += [f"follower-{name}" for name in followers] + list(expected.keys() & {"versions"})
     assert {model["name"] for model in client.models()} == {*names, "empty", "merged"}
     paths = {f"/v1/jobs/{job['id']}" for job in client.jobs()}
-    assert paths == {*map(job_path, JOBS), RELEASED["orphan"]}
+    jobs = [job_path(restored, name) for name in JOBS]
+    assert paths == {*jobs, *followers.values(), expected["orphan"]}
 
 
 @pytest.mark.parametrize("name", JOURNALS)
 def test_a_journal_tail_counts_once_and_its_model_goes_on(restored, client, name):
     case, model = JOURNALS[name], client.model(f"journal-{name}")
     path = f"/v1/models/journal-{name}/rows"
-    for key, request in RELEASED["journals"][name]["keys"].items():
+    for key, request in restored.expected["journals"][name]["keys"].items():
         assert_includes(replay(restored, path, request["body"], key), request["answer"])
-    assert_includes(cases.observed(model, case), RELEASED["journals"][name]["stored"])
+    assert_includes(cases.observed(model, case), restored.expected["journals"][name]["stored"])
 
     restored.http.post(path, content=cases.body(case, LATER, REST), headers=JSON).raise_for_status()
     frames = [frame_of(case, FIRST), frame_of(case, LATER)]
@@ -111,13 +118,15 @@ def test_an_old_key_refuses_another_body(restored):
 
 def test_the_key_of_a_merge_replays(restored, client):
     binary, case = {"Content-Type": "application/octet-stream"}, cases.MODELS["matrix"]
-    answer = replay(restored, "/v1/models/merged/merge", model_file("matrix"), "merge", binary)
-    assert_includes(answer, RELEASED["merge"])
+    answer = replay(
+        restored, "/v1/models/merged/merge", model_file(restored.release, "matrix"), "merge", binary
+    )
+    assert_includes(answer, restored.expected["merge"])
     assert_least_squares(client.model("merged").estimate(), case.spec, [frame_of(case, FIRST)])
 
 
 def test_the_key_of_a_job_replays(restored):
-    job = RELEASED["jobs"]["zarr"]
+    job = restored.expected["jobs"]["zarr"]
     assert_includes(replay(restored, "/v1/models/job-zarr/jobs", job["body"], "job"), job["answer"])
 
 
@@ -143,19 +152,67 @@ def test_a_job_that_had_succeeded_stays_so(restored, client):
 
 @pytest.mark.parametrize("name", ["failed", "cancelled"])
 def test_a_stopped_job_waits_until_it_is_resumed(restored, client, name):
-    assert_includes(restored.job(job_path(name)), RELEASED["jobs"][name]["stored"])
-    assert restored.http.post(f"{job_path(name)}/resume").status_code == 202
+    assert_includes(
+        restored.job(job_path(restored, name)), restored.expected["jobs"][name]["stored"]
+    )
+    assert restored.http.post(f"{job_path(restored, name)}/resume").status_code == 202
     assert_ends_as_released(restored, client, name)
 
 
 def test_a_job_whose_file_has_moved_resumes_only_if_changes_are_accepted(restored, client):
-    path = job_path("moved-csv")
-    assert_includes(restored.job(path), RELEASED["jobs"]["moved-csv"]["stored"])
+    path = job_path(restored, "moved-csv")
+    assert_includes(restored.job(path), restored.expected["jobs"]["moved-csv"]["stored"])
     assert restored.http.post(f"{path}/resume").status_code == 409
     assert restored.http.post(f"{path}/resume?accept_changes=true").status_code == 202
     assert_ends_as_released(restored, client, "moved-csv")
 
 
 def test_a_job_whose_model_was_deleted_cannot_be_resumed(restored):
-    assert restored.job(RELEASED["orphan"])["state"] == "cancelled"
-    assert restored.http.post(f"{RELEASED['orphan']}/resume").status_code == 409
+    assert restored.job(restored.expected["orphan"])["state"] == "cancelled"
+    assert restored.http.post(f"{restored.expected['orphan']}/resume").status_code == 409
+
+
+second_release_only = pytest.mark.parametrize("restored", [SECOND_RELEASE], indirect=True)
+
+
+@second_release_only
+@pytest.mark.parametrize("name", NEW_JOURNALS)
+def test_a_journal_of_formula_rows_counts_once_and_its_model_goes_on(restored, client, name):
+    case, model = NEW_JOURNALS[name], client.model(f"journal-{name}")
+    path, expected = f"/v1/models/journal-{name}/rows", restored.expected["journals"][name]
+    for key, request in expected["keys"].items():
+        assert_includes(replay(restored, path, request["body"], key), request["answer"])
+    assert_includes(cases.observed(model, case), expected["stored"])
+
+    restored.http.post(path, content=cases.body(case, LATER, REST), headers=JSON).raise_for_status()
+    unbroken = rowfit.Model(**case.spec).update(case.rows(FIRST, None))
+    unbroken.update(case.rows(LATER, None))
+    np.testing.assert_allclose(
+        model.estimate().coefficients, unbroken.estimate().coefficients, rtol=1e-7
+    )
+
+
+@second_release_only
+def test_versions_can_be_returned_to_and_an_undone_key_stays_undone(restored, client):
+    model, expected = client.model("versions"), restored.expected["versions"]
+    assert_includes(model.versions(), expected["versions"])
+    path, undone, kept = "/v1/models/versions/rows", *expected["keys"].values()
+    assert_includes(replay(restored, path, kept["body"], "batch-12"), kept["answer"])
+    headers = JSON | {"Idempotency-Key": "batch-11"}
+    assert restored.http.post(path, content=undone["body"], headers=headers).status_code == 409
+
+    model.rollback(next(own["version"] for own in model.versions() if own["rows"] == 900))
+    assert_least_squares(model.estimate(), cases.Y, [cases.table(1300, FIRST)[:900]])
+
+
+@second_release_only
+@pytest.mark.skipif(sys.platform != "linux", reason="the job names its source through /proc")
+@pytest.mark.parametrize("name", GROWING)
+def test_a_follower_learns_only_what_came_after_the_kill(restored, client, name):
+    model, rows = client.model(f"follower-{name}"), second_cases.growing_rows(stage=2)
+    wait_for(lambda: model.estimate().rows > 300)
+    restored.http.delete(restored.expected["followers"][name]).raise_for_status()
+    if name == "zarr":
+        rows = rows[["u", "v", "y"]].astype("float32").set_axis(["x0", "x1", "b0"], axis=1)
+    assert_least_squares(model.estimate(), GROWING_SPECS[name], [rows])
+    assert not [text for text in model.estimate().warnings if "standard errors" not in text]

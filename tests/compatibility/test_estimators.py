@@ -1,16 +1,18 @@
-"""scikit-learn estimators that commit 4e1b23d pickled open, predict and go on learning."""
+"""scikit-learn estimators that a release pickled open, predict and go on learning."""
 
 import numpy as np
 import pytest
 from compatibility.cases import ESTIMATORS, FIRST, LATER, features_and_labels
 from compatibility.references import assert_includes
-from compatibility.stored import released, unpickled
+from compatibility.stored import FIRST_RELEASE, RELEASES, released, unpickled
 from sklearn.base import clone, is_regressor
 from sklearn.linear_model import LogisticRegression, Ridge
 
-RELEASED = released("estimators")
+RELEASED = released(FIRST_RELEASE, "estimators")
+"""Later releases gave the same."""
 
 pytestmark = [
+    pytest.mark.parametrize("release", RELEASES),
     pytest.mark.parametrize("library", ["pickle", "joblib"]),
     pytest.mark.parametrize("name", ESTIMATORS),
     # The pipelines hold scikit-learn's own objects, which warn under any other release of it.
@@ -42,8 +44,8 @@ def assert_predicts_as(estimator, X, expected, transformed=None):
         assert estimator.predict(X).tolist() == expected.predict(given).tolist()
 
 
-def test_a_fitted_estimator_predicts_as_scikit_learn_does(name, library):
-    estimator, (X, y) = unpickled(f"fitted/{name}", library), rows(name, FIRST)
+def test_a_fitted_estimator_predicts_as_scikit_learn_does(release, name, library):
+    estimator, (X, y) = unpickled(release, f"fitted/{name}", library), rows(name, FIRST)
     assert_includes(estimator.get_params(), RELEASED[name]["parameters"])
     assert estimator.feature_names_in_.tolist() == ["u", "v"]
     assert estimator.model_.estimate().rows == len(X)
@@ -51,9 +53,9 @@ def test_a_fitted_estimator_predicts_as_scikit_learn_does(name, library):
     assert_predicts_as(clone(estimator).fit(X, y), X, reference(name, X, y))
 
 
-def test_a_fitted_estimator_goes_on_learning(name, library):
+def test_a_fitted_estimator_goes_on_learning(release, name, library):
     first, later = rows(name, FIRST), rows(name, LATER)
-    estimator = unpickled(f"fitted/{name}", library).partial_fit(*later)
+    estimator = unpickled(release, f"fitted/{name}", library).partial_fit(*later)
     np.testing.assert_allclose(estimator.coef_, RELEASED[name]["later"], rtol=1e-6)
     if is_regressor(estimator):
         unbroken = reference(name, *map(np.concatenate, zip(first, later, strict=True)))
@@ -62,17 +64,17 @@ def test_a_fitted_estimator_goes_on_learning(name, library):
     np.testing.assert_allclose(estimator.coef_, unbroken.coef_, rtol=1e-6)
 
 
-def test_an_unfitted_estimator_fits(name, library):
-    estimator, (X, y) = unpickled(f"unfitted/{name}", library), rows(name, FIRST)
+def test_an_unfitted_estimator_fits(release, name, library):
+    estimator, (X, y) = unpickled(release, f"unfitted/{name}", library), rows(name, FIRST)
     assert_includes(estimator.get_params(), RELEASED[name]["parameters"])
     assert not hasattr(estimator, "model_")
     assert_predicts_as(estimator.fit(X, y), X, reference(name, X, y))
 
 
-def test_a_pipeline_predicts_whether_it_was_fitted_before_or_after(name, library):
+def test_a_pipeline_predicts_whether_it_was_fitted_before_or_after(release, name, library):
     X, y = rows(name, FIRST)
     scaled = (X - X.mean()) / X.std(ddof=0)
     expected = reference(name, scaled, y)
-    assert_predicts_as(unpickled(f"pipelines/{name}", library), X, expected, scaled)
-    unfitted = unpickled(f"unfitted-pipelines/{name}", library)
+    assert_predicts_as(unpickled(release, f"pipelines/{name}", library), X, expected, scaled)
+    unfitted = unpickled(release, f"unfitted-pipelines/{name}", library)
     assert_predicts_as(unfitted.fit(X, y), X, expected, scaled)

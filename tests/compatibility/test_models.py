@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from compatibility.cases import EMPTY, FIRST, LATER, MODELS, observed, table
 from compatibility.references import assert_includes, assert_least_squares, design, frame_of, logit
-from compatibility.stored import model_file, released, unpickled
+from compatibility.stored import FIRST_RELEASE, model_file, released, unpickled
 
 import rowfit
 
-RELEASED = released("models")
+RELEASED = released(FIRST_RELEASE, "models")
 REFUSING = [name for name in MODELS if "refusal" in RELEASED[name]]
 LEARNING = [name for name in MODELS if name not in REFUSING]
 
@@ -33,8 +33,8 @@ def opened(request, folder):
 
     def model(name):
         if request.param != "file":
-            return unpickled(f"models/{name}", request.param)
-        (folder / "old.rowfit.zip").write_bytes(model_file(name))
+            return unpickled(FIRST_RELEASE, f"models/{name}", request.param)
+        (folder / "old.rowfit.zip").write_bytes(model_file(FIRST_RELEASE, name))
         return rowfit.load(folder / "old.rowfit.zip")
 
     return model
@@ -102,13 +102,13 @@ def test_an_old_model_merges_into_a_new_one(opened, name, folder):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_an_old_pickle_can_be_pickled_again(name):
-    model = pickle.loads(pickle.dumps(unpickled(f"models/{name}", "pickle")))
+    model = pickle.loads(pickle.dumps(unpickled(FIRST_RELEASE, f"models/{name}", "pickle")))
     assert_includes(observed(model, MODELS[name]), RELEASED[name]["stored"])
 
 
 @pytest.mark.parametrize("name", ["cluster", "matrix-libsvm", "sqn-pending", "scb-tree"])
 def test_an_old_pickle_can_be_saved_as_a_file(name, folder):
-    unpickled(f"models/{name}", "pickle").save(folder / "new.rowfit.zip")
+    unpickled(FIRST_RELEASE, f"models/{name}", "pickle").save(folder / "new.rowfit.zip")
     model = rowfit.load(folder / "new.rowfit.zip")
     assert_includes(observed(model, MODELS[name]), RELEASED[name]["stored"])
 
@@ -120,7 +120,7 @@ def test_a_pickled_estimate_and_summary_keep_their_fields_and_print(name, librar
         ("estimates", rowfit.Estimate, RELEASED[name]["estimate"]),
         ("summaries", rowfit.Summary, RELEASED[name]["stored"]["summary"]),
     ):
-        result = unpickled(f"{part}/{name}", library)
+        result = unpickled(FIRST_RELEASE, f"{part}/{name}", library)
         assert type(result) is kind
         assert_includes(result.to_dict(), expected)
         assert len(result.to_frame()) == np.size(expected["coefficients"])

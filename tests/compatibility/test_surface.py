@@ -1,4 +1,4 @@
-"""Today's public surface has all that commit 4e1b23d released, and the comparison can tell."""
+"""Today's public surface has all that each release had, and the comparison can tell."""
 
 import copy
 import json
@@ -8,17 +8,23 @@ from typing import Annotated, Literal
 import pytest
 import typer
 from compatibility import surface
-from compatibility.cases import FIXTURES
+from compatibility.stored import FIRST_RELEASE, RELEASES, fixture
 from compatibility.surface import breaks
 from fastapi import FastAPI
 from pydantic import Field, create_model
 
-RELEASED = json.loads((FIXTURES / "surface.json").read_text(encoding="utf-8"))
+SURFACES = {
+    release: json.loads(fixture(release, "surface.json").read_text(encoding="utf-8"))
+    for release in RELEASES
+}
+RELEASED = SURFACES[FIRST_RELEASE]
 GONE = object()
 
 
 def test_todays_surface_has_all_that_was_released(server):
-    assert breaks(RELEASED, surface.take(server)) == []
+    today = surface.take(server)
+    for release, taken in SURFACES.items():
+        assert breaks(taken, today) == [], release
 
 
 def edited(path, value):
