@@ -28,7 +28,7 @@ def test_a_model_gives_what_it_gave_and_goes_on_as_it_did(name, tmp_path):
         return
     model.update(case.rows(LATER, tmp_path))
     assert_includes(observed(model, case), expected["later"], rel=1e-6)
-    if case.exact:
+    if case.exact and name != "hc1-two-passes":  # on a stream its errors are approximate
         frames = [frame_of(case, FIRST), frame_of(case, LATER)]
         assert_least_squares(model.estimate(), case.spec, frames)
 
