@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from rowfit.core.batch import Floats, Ints
+from rowfit.core.lazy import lazy
 from rowfit.solvers.effects.sums import ROWS, WEIGHT, LevelSums
 
 
@@ -28,7 +29,11 @@ class Graph:
 
     def link(self, i: int, j: int) -> Any:
         """Return the weights of the pairs, levels of effect i × levels of effect j."""
-        return self.links[i, j] if i < j else self.links[j, i].T
+        return self.links[i, j] if i < j else self._transposed[j, i]
+
+    @lazy
+    def _transposed(self) -> dict[tuple[int, int], Any]:
+        return {effects: link.T for effects, link in self.links.items()}
 
     def components(self, i: int, j: int) -> tuple[Ints, Ints]:
         """Return the connected component of each level of two effects, i before j.

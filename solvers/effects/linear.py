@@ -94,6 +94,6 @@ class AbsorbedLeastSquares(Absorbing[LevelSums]):
                 "adjusted_r_squared": adjusted,
                 "within_r_squared": 1 - inner,
             },
-            warnings=found.warnings + left.notices,
+            warnings=found.warnings + left.notices + left.remarks(n - problem.instruments),
             unsettled=found.unsettled or bool(left.notices) or found.has_constant_target,
         )

@@ -17,7 +17,7 @@ from rowfit.core.spellings import Spellings
 from rowfit.core.stored import Stored
 from rowfit.solvers.effects.keyed import Keyed, levels_of, summed_by
 from rowfit.solvers.effects.linear import Absorbing
-from rowfit.solvers.effects.sums import LevelSums
+from rowfit.solvers.effects.sums import WEIGHT, LevelSums
 from rowfit.solvers.effects.within import FittedEffects, within
 from rowfit.solvers.linalg.least_squares import plain_fit
 from rowfit.solvers.problem import Problem, Recode
@@ -185,9 +185,20 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
         return [np.append(own, fill)[at] for own, at in zip(values, places, strict=True)]
 
     def _stepped(self, state: PoissonState) -> Point:
+        """Return the point after Newton's step, with a longer step for levels fitted far too high.
+
+        Where a level's counts are r times their fitted sum, Newton's step moves its scores by
+        r − 1, and the right move is log r. A level of tiny counts would take dozens of passes.
+        """
         left = within(state.sums, self.problem.features)
         x = plain_fit(left.factor, self.problem).x
-        return Point(x, tuple(self._by_counts(state, left.effects(x), 0.0)))
+        effects = self._by_counts(state, left.effects(x), 0.0)
+        fitted = self._by_counts(state, [own.values[:, WEIGHT] for own in state.sums.levels], 1.0)
+        finest = int(np.argmax(list(map(len, effects))))
+        ratios = state.counts[finest].values[:, 0] / fitted[finest]
+        ratios = np.where((ratios > 0) & (ratios < 1), ratios, 1.0)
+        effects[finest] += np.log(ratios) - (ratios - 1)
+        return Point(x, tuple(effects))
 
     def next_pass(self, state: PoissonState) -> _Step | None:
         if state.settled or state.passes >= _MOST_PASSES or not state.counts[0].values.any():
@@ -246,7 +257,7 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
             rank=fit.rank,
             aliased=fit.aliased,
             unsettled=bool(doubts),
-            warnings=doubts + self._empty_levels(state),
+            warnings=(doubts or left.remarks(problem.features)) + self._empty_levels(state),
             inference=None if doubts else "normal",
             loss=state.loss,
             bread=Bread(fit.root, None),

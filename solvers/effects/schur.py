@@ -3,20 +3,21 @@
 The largest effect's block is diagonal, so it is eliminated exactly. Conjugate gradients solve for
 the rest. They take a few steps where levels mix well, and thousands where the graph is like a
 chain. But that is just where a sparse factorisation has little fill, so it then becomes the
-preconditioner.
+preconditioner. A small system is factorised at once.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse
 
-from rowfit.core.batch import Floats
+from rowfit.core.batch import Floats, Ints
 from rowfit.core.lazy import lazy
 from rowfit.solvers.effects.graph import Graph
 
@@ -26,6 +27,7 @@ _FIRST_STEPS, _MOST_STEPS = 15, 5000
 _SHIFT = 1e-10  # makes the system definite
 _MOST_PRODUCTS, _MOST_FILL, _MOST_OPERATIONS = 3e8, 4e7, 3e10
 DENSE_LEVELS = 3000
+_FEW_LEVELS, _FEW_PAIRS = 500, 50_000
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,11 @@ class Schur:
             own += sum(self.graph.link(j, k) @ parts[k] for k in self._others if k != j)
         return product - self._spread(self._means(parts))
 
-    def solve(self, sums: list[Floats]) -> tuple[list[Floats], Floats, bool]:
-        """Return α by effect; sᵀα, with an error of the second order; and whether it converged."""
+    def solve(self, sums: list[Floats], rounding: Floats) -> tuple[list[Floats], Floats, bool]:
+        """Return α by effect; sᵀα, with an error of the second order; and whether it converged.
+
+        The system is singular, so no α can account for the `rounding` in each column of sums.
+        """
         first = sums[self._largest] / self.graph.weights[self._largest][:, None]
         explained = sums[self._largest].T @ first
         if not self._others:
@@ -73,23 +78,33 @@ class Schur:
         def by_weight(r: Floats) -> Floats:
             return r / self._weights[:, None]
 
-        v, residual, done = self._iterate(np.zeros_like(right), right, by_weight, _FIRST_STEPS)
+        iterate = partial(self._iterate, tolerance=np.maximum(_TOLERANCE, rounding**2))
+        pairs = sum(link.nnz for link in self.graph.links.values())
+        is_small = len(self._weights) <= _FEW_LEVELS and pairs <= _FEW_PAIRS
+        steps = 0 if is_small else _FIRST_STEPS
+        v, residual, done = iterate(np.zeros_like(right), right, by_weight, steps)
         if not done:
-            v, residual, done = self._iterate(
-                v, residual, self._factorised() or by_weight, _MOST_STEPS
-            )
+            # With three effects, the rank takes the dense factor anyway.
+            dense = self._dense_solver() if is_small or len(self._others) > 1 else None
+            inverse = dense or self._sparse_solver() or by_weight
+            v, residual, done = iterate(v, residual, inverse, _MOST_STEPS)
         explained += (right + residual).T @ v
         found = (parts := self._split(v)) | {self._largest: first - self._means(parts)}
         return [found[j] for j in range(len(sums))], (explained + explained.T) / 2, done
 
     def _iterate(
-        self, v: Floats, residual: Floats, inverse: Callable[[Floats], Floats], steps: int
+        self,
+        v: Floats,
+        residual: Floats,
+        inverse: Callable[[Floats], Floats],
+        steps: int,
+        tolerance: Floats,
     ) -> tuple[Floats, Floats, bool]:
         direction, before = np.zeros_like(v), np.ones(v.shape[1])
         for step in range(steps + 1):
             z = inverse(residual)
             size = np.einsum("ij,ij->j", residual, z)
-            if not (open_ := size > _TOLERANCE).any() or step == steps:
+            if not (open_ := size > tolerance).any() or step == steps:
                 break
             direction = (z + size / before * direction) * open_
             bent, before = self._times(direction), np.where(open_, size, 1.0)
@@ -112,7 +127,7 @@ class Schur:
         scale = sparse.diags_array(self._weights**-0.5)
         return sparse.csr_array(scale @ (sparse.block_array(own) - through) @ scale)
 
-    def _factorised(self) -> Callable[[Floats], Floats] | None:
+    def _sparse_solver(self) -> Callable[[Floats], Floats] | None:
         """Return a solver of nearly this system, unless its factor would be too large."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
         from scipy.sparse.linalg import splu
@@ -131,16 +146,42 @@ class Schur:
         scale = self._weights[order, None] ** -0.5
 
         def inverse(r: Floats) -> Floats:
-            z = np.empty_like(r)
-            z[order] = scale * factor.solve(scale * r[order])
+            # With M = S + shift, M⁻¹ would magnify rounding along the null space of S by 1/shift.
+            # M⁻¹SM⁻¹ = M⁻¹ − shift·M⁻² is zero there, and the same elsewhere.
+            z, once = np.empty_like(r), factor.solve(scale * r[order])
+            z[order] = scale * (once - _SHIFT * factor.solve(once))
+            return z
+
+        return inverse
+
+    @lazy
+    def _pivoted(self) -> tuple[Floats, Ints] | None:
+        """The Cholesky factor of as many levels as are independent, and which levels those are;
+        None if there are too many."""
+        if len(self._weights) > DENSE_LEVELS or self._matrix is None:
+            return None
+        if (S := self._matrix.toarray()).diagonal().max() <= _SHIFT:
+            return np.empty((0, 0)), np.empty(0, np.int64)
+        R, pivots, rank, _ = scipy.linalg.lapack.dpstrf(S, tol=_SHIFT)
+        return np.asfortranarray(R[:rank, :rank]), pivots[:rank].astype(np.int64) - 1
+
+    def _dense_solver(self) -> Callable[[Floats], Floats] | None:
+        """Return a solver of this system that holds the dependent levels at zero."""
+        if self._pivoted is None:
+            return None
+        R, levels = self._pivoted
+        scale = self._weights[levels, None] ** -0.5
+
+        def inverse(r: Floats) -> Floats:
+            z = np.zeros_like(r)
+            if len(levels):
+                z[levels] = scale * scipy.linalg.lapack.dpotrs(R, scale * r[levels])[0]
             return z
 
         return inverse
 
     def rank(self) -> int | None:
         """Return the rank of D, where the effects but the largest have few enough levels."""
-        if len(self._weights) > DENSE_LEVELS or self._matrix is None:
+        if self._pivoted is None:
             return None
-        S = self._matrix.toarray()
-        rank = scipy.linalg.lapack.dpstrf(S, tol=_SHIFT)[2] if S.diagonal().max() > _SHIFT else 0
-        return len(self.graph.weights[self._largest]) + int(rank)
+        return len(self.graph.weights[self._largest]) + len(self._pivoted[1])

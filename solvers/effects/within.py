@@ -1,7 +1,7 @@
 """What is left of the rows once the effects are taken out, from their sums alone.
 
 The columns are whitened by the factor of their total scatter first. The scatter within levels is
-then I − sᵀα, in which correlated columns lose no further digits.
+then I − sᵀα, in which correlated columns lose no further digits. `scatter.py` makes a factor of it.
 """
 
 from __future__ import annotations
@@ -17,16 +17,14 @@ from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.spellings import FIRST_HASH, Spellings
 from rowfit.solvers.effects.graph import Graph, emptied_levels
 from rowfit.solvers.effects.keyed import Keyed
+from rowfit.solvers.effects.scatter import Whitening, WithinScatter, within_scatter
 from rowfit.solvers.effects.schur import Schur
 from rowfit.solvers.effects.sums import SUMS, WEIGHT, LevelSums
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.linalg.least_squares import independent_columns
 from rowfit.solvers.solution import Notice
 
-_EXPLAINED = 1e-11
-"""A direction with less of its scatter left than this is one that the effects explain."""
-_NEGLIGIBLE, _TOO_LITTLE = 1e-9, 1e-9
+_TOO_LITTLE = 1e-9
 
 _UNSOLVED = Notice(
     "The effects were not solved to full accuracy: their levels are too weakly connected."
@@ -35,6 +33,16 @@ _SWAMPED = Notice(
     "Do not trust this estimate: the effects explain all but a billionth of the target's "
     "variation, and the rest is lost in rounding. Look for a wild value, such as 99999999 for a "
     "gap."
+)
+_NEARLY_ALIASED = (
+    "The effects and other terms explain all but a trace of {terms}, and the trace is too small "
+    "to fit. If it is rounding, as of 32-bit floats, nothing is lost. If it is real variation, do "
+    "not trust the other slopes: subtract from the column the part that the effects explain, such "
+    "as each level's first value, and fit again."
+)
+_UNMEASURED = Notice(
+    "The residuals are too small to measure beside the absorbed effects, so the standard errors "
+    "show only rounding."
 )
 
 Components = list[tuple[Ints, Ints]]
@@ -52,6 +60,15 @@ class Within:
     emptied: list[NDArray[np.bool_]]
     singletons: int
     notices: tuple[Notice, ...]
+    """Reasons not to trust the estimate."""
+    scatter: WithinScatter
+
+    def remarks(self, terms: int) -> tuple[Notice, ...]:
+        """Return the warnings on rounding, for a model that shows its first `terms` columns."""
+        nearly = tuple(j for j in self.scatter.nearly_aliased if j < terms)
+        found = [Notice(_NEARLY_ALIASED, nearly)] if nearly else []
+        found += [_UNMEASURED] if self.scatter.residual_is_lost else []
+        return tuple(found) if self.factor.rows > terms and not self.notices else ()
 
     def effects(self, x: Floats) -> list[Floats]:
         """Return the effects for the slopes x. The first takes the intercept's place, and in each
@@ -117,24 +134,15 @@ def within(sums: LevelSums, features: int) -> Within:
 
 def _within(sums: LevelSums, features: int) -> Within:
     total, graph = sums.factor, Graph.of(sums)
-    norms = blas.column_norms(total.R)
-    scale = np.where(norms > 0, norms, 1.0)
-    _, singular, Vt = np.linalg.svd(total.R / scale)
-    singular, Vt = singular[kept := singular > _NEGLIGIBLE], Vt[kept]
-    whitening, colouring = (Vt / scale).T / singular, singular[:, None] * Vt * scale
+    whitening = Whitening.of(total)
     shift = (total.origin - sums.origin) + total.offset
     right = [
-        (t.values[:, SUMS] - t.values[:, WEIGHT, None] * shift) @ whitening for t in sums.levels
+        (t.values[:, SUMS] - t.values[:, WEIGHT, None] * shift) @ whitening.forward
+        for t in sums.levels
     ]
-    solved, explained, converged = (schur := Schur(graph)).solve(right)
-
-    shares, directions = np.linalg.eigh(np.eye(len(singular)) - explained)
-    rows = np.sqrt(np.where(shares > _EXPLAINED, shares, 0.0))[:, None] * directions.T @ colouring
-    rows[:, blas.column_norms(rows) <= np.sqrt(_EXPLAINED) * norms] = 0.0
-    R = blas.triangle(rows)
-    aliased = np.delete(np.arange(features), independent_columns(R, _NEGLIGIBLE * scale[:features]))
-    R[:, aliased] = 0.0
-
+    solved, explained, converged = (schur := Schur(graph)).solve(right, whitening.rounding)
+    scatter = within_scatter(total, whitening, explained, features)
+    R, norms = scatter.R, blas.column_norms(total.R)
     swamped = features and (blas.column_norms(R) < np.sqrt(_TOO_LITTLE) * norms)[features:].any()
 
     effects = range(len(sums.levels))
@@ -145,11 +153,12 @@ def _within(sums: LevelSums, features: int) -> Within:
     return Within(
         replace(Factor.empty(len(R)), rows=max(0, total.rows - rank), weight=total.weight, R=R),
         total.mean,
-        [own @ colouring for own in solved],
+        [own @ whitening.back for own in solved],
         [components[0, j] for j in effects[1:]],
         *emptied_levels(sums),
         (
             *([] if converged else [_UNSOLVED]),
             *([_SWAMPED] if swamped and total.rows > rank else []),
         ),
+        scatter,
     )

@@ -79,3 +79,27 @@ def test_small_counts_beside_huge_ones_are_fitted_and_are_no_separation(firms):
     expected = smf.poisson("count ~ q + firm", frame[small]).fit(disp=False, tol=1e-12).params.q
     assert estimate.coefficients[estimate.names.index("q")] == pytest.approx(expected, 1e-5)
     assert "Separation" not in " ".join(estimate.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_effects_on_flows_of_every_size_are_solved_in_a_few_passes(seed):
+    rng, countries = np.random.default_rng(seed), 9
+    exporter, importer, year = np.indices((countries, countries, 4)).reshape(3, -1)
+    pair = exporter * countries + importer
+    rows = pd.DataFrame({"exporter": exporter, "importer": importer, "year": year})
+    rows["treaty"] = 1.0 * (year >= rng.integers(6, size=countries**2)[pair])
+    sizes = (
+        rng.uniform(-8, 12, countries**2)[pair] + rng.normal(size=(countries, 4))[exporter, year]
+    )
+    rows["trade"] = rng.gamma(5, np.exp(sizes + 0.4 * rows.treaty) / 5)
+    effects = "exporter^year + importer^year + exporter^importer"
+    model = rowfit.fit(rows, formula=f"trade ~ treaty | {effects}", loss="poisson")
+    assert model.estimate().warnings[1:] == []
+    assert "vary" in model.estimate().warnings[0]
+    assert len(model.history()) <= 12
+
+    # At the maximum, the fitted flows add up to the true ones in every level and for the term.
+    rows["fitted"] = model.predict(rows)
+    for columns in (*(effect.split("^") for effect in effects.split(" + ")), "treaty"):
+        sums = rows.groupby(columns)[["trade", "fitted"]].sum()
+        np.testing.assert_allclose(sums.fitted, sums.trade, rtol=1e-6)
