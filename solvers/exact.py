@@ -21,7 +21,7 @@ from rowfit.solvers.running import followed
 from rowfit.solvers.solution import Solution, batch_solution
 
 MAX_NARROW_WIDTH = 64
-"""Up to here each segment keeps its factor, which takes at most 1.1 MB in all."""
+"""Up to here each segment keeps its factor, which takes at most 2 MB in all."""
 
 
 def exact_method(problem: Problem, x0: tuple[float, ...] | None) -> Method[Any]:
@@ -32,7 +32,7 @@ def exact_method(problem: Problem, x0: tuple[float, ...] | None) -> Method[Any]:
 class ExactState(Stored, name="exact"):
     factor: Factor
     segments: Any
-    """`Segments`, or `WideSegments` for a wide problem."""
+    """`Segments`; or for a wide problem `WideSegments`, and in a branch `StretchScores`."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,13 @@ class Exact(Method[ExactState]):
         )
         return ExactState(both, segments)
 
+    def branch(self, state: ExactState, cold: bool) -> ExactState | None:
+        """Return the start for rows that come with their stretches, and are learned apart."""
+        if not self._is_wide:
+            return self.start()
+        apart = state.segments.apart(state.factor, self.problem)
+        return apart and ExactState(Factor.empty(self.problem.width), apart)
+
     def factor(self, state: ExactState) -> Factor:
         return state.factor
 
@@ -76,10 +83,10 @@ class Exact(Method[ExactState]):
     def recode(self, state: ExactState, change: Recode) -> ExactState:
         factor, segments = state.factor.recode(change), state.segments.recode(change, self.problem)
         if self._is_wide and isinstance(segments, Segments):
-            solution = batch_solution(factor, self.problem) if segments.factors else None
+            solution = batch_solution(factor, self.problem) if segments.in_order() else None
             segments = WideSegments.of(segments, solution, self.problem)
         elif not (self._is_wide or isinstance(segments, Segments)):  # columns were left out
-            segments = Segments(self.problem.width, LEAST_SPAN, segments.factors)
+            segments = Segments(self.problem.width, LEAST_SPAN, segments.folds.in_order())
         return ExactState(factor, segments)
 
     def solution(self, state: ExactState) -> Solution:
@@ -95,7 +102,7 @@ class Exact(Method[ExactState]):
         return replace(
             solution,
             check=once(partial(state.segments.checked, solution, self.problem)),
-            folds=state.segments.factors,
+            folds=(state.segments.folds if self._is_wide else state.segments).in_order,
         )
 
     def state_bytes(self) -> int:
@@ -103,6 +110,8 @@ class Exact(Method[ExactState]):
 
     def segment_bytes(self) -> int:
         if not self._is_wide:
-            return MOST * self.factor_bytes()
-        folds = Folds.most * self.factor_bytes() if has_folds(self.problem) else 0
-        return folds + 8 * (MOST + 1) * (self.problem.terms + 1) * (self.problem.targets + 2)
+            return (MOST + AIMED) * self.factor_bytes()
+        folds = (Folds.most + Folds.aimed) * self.factor_bytes() if has_folds(self.problem) else 0
+        return folds + 8 * (MOST + AIMED + 1) * (self.problem.terms + 1) * (
+            self.problem.targets + 2
+        )

@@ -51,7 +51,7 @@ def chosen(
     ridge = gcv_ridge(whole, problem) if ridge == "gcv" else ridge
     if ridge != "cv" and l1 != "cv":
         return Choice(ridge, l1)
-    folds = [_divided(fold, scales) for fold in solution.folds]
+    folds = [_divided(fold, scales) for fold in solution.folds()]
     if len(folds) < _FEWEST_FOLDS or 2 * sum(fold.rows for fold in folds) < whole.rows:
         raise ConflictError(
             "cross-validation needs folds, which a model keeps if it has a few rows, at most 256 "

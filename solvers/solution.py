@@ -221,9 +221,9 @@ class Solution:
     """The F of each instrumented term."""
     measures: Mapping[str, Floats] = field(default_factory=dict)
     """Of fit, by their names in the summary, where there is no factor to work them out from."""
-    folds: tuple[Factor, ...] = ()
+    # These take work, so they are functions.
+    folds: Callable[[], tuple[Factor, ...]] = tuple
     """Of runs of consecutive rows, for cross-validation."""
-    # These three take work, so they are functions, and each does it once.
     check: Callable[[], Checked | None] = _nothing
     unshrunk: Callable[[], Floats | None] = _nothing
     """Under a ridge, the expected squared errors with the shrinkage that more rows would undo."""

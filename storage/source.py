@@ -106,6 +106,8 @@ class Partition:
     speculative: bool = False
     """It was cut without reading what lies before it, so `rows`, `end` and `rows_read` say nothing.
     `read` gives a `Speculation`."""
+    spans: Sequence[Span] = ()
+    """Where the rows of an indexed source lie, in the order that they are read."""
 
 
 class Extent(ABC):

@@ -35,6 +35,7 @@ class Learning:
         checks = plan.early_stop == "if the parts agree"
         self._agreement = Agreement(plan.spec) if checks and not checks_itself else None
         self._parts_wanted = GROUPS if checks and checks_itself else math.inf
+        self._shuffled_rows = (plan.opened.rows or 0) if plan.shuffles and checks_itself else 0
         self._room = self._room_in(start.model)
         self._glimpsed = EncodedBatch() if start.knows_columns else _glimpse(plan, start.cursor)
 
@@ -61,12 +62,23 @@ class Learning:
             # Rows that may pass max_rows come back whole, to be cut at the very row.
             self._room -= partition.rows
             sums = plan.returns == "sums" and self._room >= 0
+            if self._shuffled_rows:  # its stretches are judged against the model's estimate
+                is_long = sums and partition.rows > _FIRST_ROWS
+                sums, branch = False, _branch_of(now.model, plan) if is_long else None
             schema = now.model.schema or self._glimpsed.schema
             before = now.model.rows - now.cursor.learned
             expected = before + (plan.opened.rows or partition.rows_read)
             tasks.append(
                 LearningTask(
-                    plan.spec, schema, self._admit, partition, sums, branch, expected, batches
+                    plan.spec,
+                    schema,
+                    self._admit,
+                    partition,
+                    sums,
+                    branch,
+                    expected,
+                    batches,
+                    shuffled_rows=self._shuffled_rows,
                 )
             )
         return tasks

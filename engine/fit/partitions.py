@@ -89,7 +89,9 @@ def indexed_partitions(
             stop = len(order)  # a small remainder is not worth a task
         read = int(ends[stop - 1])
         spans = _spans(edges, order[position:stop])
-        yield Partition(partial(source.read, spans), read - done, stop, read, start.epoch)
+        yield Partition(
+            partial(source.read, spans), read - done, stop, read, start.epoch, spans=spans
+        )
         position, done = stop, read
 
 

@@ -11,10 +11,11 @@ from rowfit.core.errors import RowfitError, SourceError
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.fit.progress import Cursor
-from rowfit.engine.rows.encode import encode, encode_reduced
+from rowfit.engine.rows.encode import Beside, encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers.covariance.stretches import SIDE, stretches_of
 from rowfit.solvers.linalg.blas import single_thread
 from rowfit.solvers.protocol import SummingPass
 from rowfit.storage.locations.ledger import Ledger, Sighting
@@ -75,10 +76,12 @@ class LearningTask:
     """About how many rows the model will have."""
     least_batches: int = 1
     """How many batches the source has at least, where its rows are not counted yet."""
+    shuffled_rows: int = 0
+    """The source's rows, if they are read in random order for a method that keeps segments."""
 
     def __call__(self) -> TaskResult:
         batches: list[EncodedBatch] = []
-        schema, draw = self.schema, self.partition.draw
+        schema, draw, read = self.schema, self.partition.draw, 0
         source = _Batches(self.partition, Reading(self.spec, schema))
         try:
             with single_thread():
@@ -88,17 +91,25 @@ class LearningTask:
                         encoded = encode_reduced(self.spec, schema, raw, self.admit, expected)
                         batches = [batches[0].merge(encoded, self.spec) if batches else encoded]
                     else:
-                        encoded = encode(self.spec, schema, raw)
+                        rows, read = range(read, read + len(raw)), read + len(raw)
+                        encoded = encode(self.spec, schema, raw, self._stretches(rows))
                         if draw and len(encoded):
                             encoded = encoded.take(draw(len(encoded)))
                         if self.branch is not None and schema is not None:
-                            encoded = encoded.branched(self.spec, schema, self.branch)
+                            encoded = encoded.branched(
+                                self.spec, schema, self.branch, self.expected
+                            )
                         batches.append(encoded)
                     schema = schema or encoded.schema
                     del raw  # so that the next one can take its memory
         except RowfitError as error:
             return source.result(error=error)
         return source.result(batches=tuple(batches))
+
+    def _stretches(self, rows: range) -> Beside:
+        if not self.shuffled_rows:
+            return {}
+        return {SIDE: stretches_of(self.partition.spans, self.shuffled_rows, rows)}
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from rowfit.core.stored import Stored
 from rowfit.engine.design.formula import MAX_EFFECTS, MAX_ORDER
 from rowfit.engine.design.roles import OFFSET, ROLES
 from rowfit.engine.learning.migrations import upgraded
+from rowfit.solvers.covariance import stretches
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -31,6 +32,7 @@ _SIDE_TYPES = {
     role.name: np.float64 if role.kind == "number" else np.int64 for role in (*ROLES, OFFSET)
 }
 _SIDE_TYPES |= {effect_side(j): np.int64 for j in range(MAX_EFFECTS * MAX_ORDER)}
+_SIDE_TYPES[stretches.SIDE] = np.int64
 
 
 def pack(value: Any, path: str, arrays: Arrays) -> Any:

@@ -29,6 +29,10 @@ def _renamed(tree: Tree, **names: str) -> Tree:
     return {names.get(name, name): value for name, value in tree.items()}
 
 
+def _with_new_fields(tree: Tree, fresh: Any) -> Tree:
+    return {**vars(fresh), **tree}
+
+
 def _with_schema(tree: Tree, _: Any) -> Tree:
     """The layout also repeated parts of the spec."""
     tree, kept = _renamed(tree, layout="schema", tally="report"), _SCHEMA_FIELDS
@@ -59,7 +63,12 @@ STEPS: dict[int, dict[str, Step]] = {
         "exact": lambda factor, fresh: {"factor": factor, "segments": fresh.segments},
         "sandwich": _around_its_method,
         "score_sums": lambda tree, _: tree | {"folded": 0},
-        "gauss_newton": lambda tree, fresh: vars(fresh) | tree,
-        "column_scales": lambda tree, fresh: vars(fresh) | tree,
+        "gauss_newton": _with_new_fields,
+        "column_scales": _with_new_fields,
+    },
+    3: {
+        "segments": _with_new_fields,
+        "folds": _with_new_fields,
+        "wide_segments": _with_new_fields,
     },
 }

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from rowfit.core.batch import Batch, Floats, Matrix
+from rowfit.core.batch import Batch, Floats, Ints, Matrix
 from rowfit.core.errors import DataError
 from rowfit.core.skipping import of_rows
 from rowfit.core.spellings import Spellings
@@ -27,16 +27,25 @@ from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import naming
 from rowfit.storage.source import Arrays, RawBatch
 
+Beside = Mapping[str, Ints]
+"""Sides that are no column of the rows, such as where each lies in its source."""
 
-def encode(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch:
+
+def encode(
+    spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Beside | None = None
+) -> EncodedBatch:
     """Return the rows of `raw` that can be learned. `known` is the model's schema, if any."""
     if not spec.max_bad_rows:
-        return _encoded(spec, known, raw)
-    encoded, _, skipped = without_bad_rows(raw, partial(_encoded, spec, known))
+        return _encoded(spec, known, raw, beside or {})
+
+    def encoded_part(part: RawBatch, kept: Ints) -> EncodedBatch:
+        return _encoded(spec, known, part, {k: side[kept] for k, side in (beside or {}).items()})
+
+    encoded, _, skipped = without_bad_rows(raw, encoded_part)
     return replace(encoded, report=encoded.report + ReadReport(skipped=skipped))
 
 
-def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBatch:
+def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Beside) -> EncodedBatch:
     absent = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes)
     if not len(raw):
         if not isinstance(raw, Arrays):
@@ -55,7 +64,7 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch) -> EncodedBat
             place = found.sides[WEIGHT].place(row := int(negative[0]), 0)
             raise of_rows(f"{place}: the weight {w[row]:g} is negative", negative)
         keep = w > 0 if keep is None else keep & (w > 0)
-    rows = Batch(found.A.values, np.asarray(found.b.values), w, sides, spellings)
+    rows = Batch(found.A.values, np.asarray(found.b.values), w, {**sides, **beside}, spellings)
     check_targets(spec, found.b, keep)
     encoded = EncodedBatch(found.schema, rows, report + absent + ReadReport(notes=found.notes))
     if keep is not None and not keep.all():

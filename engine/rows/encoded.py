@@ -108,12 +108,15 @@ class EncodedBatch:
         chosen = ((steps + steps * 0.6180339887 % 1) * (rows / count)).astype(np.int64)
         return ((self.take(chosen), float(stride)),)
 
-    def branched(self, spec: ModelSpec, schema: Schema, branch: Any) -> EncodedBatch:
+    def branched(
+        self, spec: ModelSpec, schema: Schema, branch: Any, expected: int = 0
+    ) -> EncodedBatch:
         """Return the rows as `branch` learns them, or as they are if they bring a new level."""
         if self.schema is None or spec.union(schema, self.schema) != schema:
             return self
         state = reduce(spec.method(schema).update, self.designed(spec, schema), branch)
-        return EncodedBatch(schema, Reduced(len(self), state), self.report)
+        samples = self.sampled(spec, expected - len(self))
+        return EncodedBatch(schema, Reduced(len(self), state, samples), self.report)
 
     def merge(self, other: EncodedBatch, spec: ModelSpec) -> EncodedBatch:
         """Return one reduced batch for the rows of both."""

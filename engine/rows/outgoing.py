@@ -68,7 +68,7 @@ class Packer:
             return lambda rows: _arrow_body(whole[rows])
         from rowfit.storage.formats.columnar.fields import SKIPPED
 
-        whole, kept, skipped = without_bad_rows(raw, self._table)
+        whole, kept, skipped = without_bad_rows(raw, lambda part, _: self._table(part))
         said = {SKIPPED: orjson.dumps([str(skipped.count), *skipped.reasons])}
         first = whole.replace_schema_metadata(whole.schema.metadata | said)
 

@@ -16,14 +16,14 @@ T = TypeVar("T")
 Raw = TypeVar("Raw", bound=RawBatch)
 
 
-def without_bad_rows(raw: Raw, read: Callable[[Raw], T]) -> tuple[T, Ints, Skipped]:
+def without_bad_rows(raw: Raw, read: Callable[[Raw, Ints], T]) -> tuple[T, Ints, Skipped]:
     """Return what `read` makes of the rows that it does not refuse, which those are, and what was
-    skipped, by the file's reader too."""
+    skipped, by the file's reader too. `read` is given some rows and their indices."""
     kept, part = np.arange(len(raw)), raw
     reasons: dict[int, str] = {}
     while True:
         try:
-            found = read(part)
+            found = read(part, kept)
         except DataError as error:
             if (rows := rows_at_fault(error)) is None:
                 raise

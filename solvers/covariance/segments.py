@@ -9,26 +9,29 @@ A segment's factor is all that this needs, so it adds no work per row.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import ClassVar, Self
 
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
+from rowfit.solvers.covariance.stretches import SIDE, STRETCHES, by_stretch
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows, factors_of
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.solution import Checked, Solution
 
-AIMED, MOST, FEWEST = 24, 32, 8
+AIMED, MOST, FEWEST = STRETCHES, 32, 8
 """How many segments new rows are cut for, how many are kept, and how many a check needs."""
 
 LEAST_SPAN = 2
 # A direction that only one segment informs has no move. Below this share it counts as such.
 _LONE = 1e-7
 _SORTED_SHARE = 0.9
+_FEW_ROWS = 4096  # up to here, adding rows twice costs less than merging a factor of each stretch
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class Segments(Stored, name="segments"):
     span: int
     """The fewest rows at which a segment is closed."""
     factors: tuple[Factor, ...] = ()
+    """Of the rows that came in their own order."""
+    stretches: tuple[Factor, ...] = ()
+    """Of the rows that did not, by their place in their source. Empty until some have come."""
 
     aimed: ClassVar[int] = AIMED
     most: ClassVar[int] = MOST
@@ -56,15 +62,37 @@ class Segments(Stored, name="segments"):
     def validated(self) -> Self:
         if len(self.factors) > self.most or not all(factor.rows for factor in self.factors):
             raise ValueError("factors")
+        if len(self.stretches) not in (0, self.aimed):
+            raise ValueError("stretches")
         return self
 
     def of(self, whole: Factor) -> tuple[Factor, ...]:
-        """Return the segments of the state whose factor is `whole`."""
-        return self.factors or ((whole,) if 0 < whole.rows <= self.span else ())
+        """Return the `factors` of the state whose factor is `whole`."""
+        return (whole,) if self._is_unbegun and 0 < whole.rows <= self.span else self.factors
+
+    @property
+    def _is_unbegun(self) -> bool:
+        return not (self.factors or self.stretches)
+
+    def in_order(self) -> tuple[Factor, ...]:
+        """Return the segments of all rows, at most `most` of them."""
+        stretches = [factor for factor in self.stretches if factor.rows]
+        if self.factors and stretches:
+            return self.extended([], [*self.factors, *stretches]).factors
+        return self.factors or tuple(stretches)
+
+    def with_stretches(self, whole: Factor, added: Iterable[tuple[int, Factor]]) -> Self:
+        """Return these segments of `whole`, with each added factor in its stretch."""
+        stretches = list(self.stretches or [self.element()] * self.aimed)
+        for place, factor in added:
+            stretches[place] = stretches[place].merge(factor)
+        return replace(self, factors=self.of(whole), stretches=tuple(stretches))
 
     def updated(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Self]:
         """Return `whole` and its segments with the rows added."""
-        if not len(batch) or (not self.factors and whole.rows + len(batch) <= self.span):
+        if len(batch) and SIDE in batch.sides:
+            return self._updated_by_stretch(whole, batch)
+        if not len(batch) or (self._is_unbegun and whole.rows + len(batch) <= self.span):
             return add_rows(whole, batch), self
         factors = list(self.of(whole))
         span = self._span_for(sum(factor.rows for factor in factors) + len(batch))
@@ -76,13 +104,25 @@ class Segments(Stored, name="segments"):
             whole = whole.merge(factor)
         return whole, self.extended(factors, added)
 
+    def _updated_by_stretch(self, whole: Factor, batch: Batch) -> tuple[Factor, Self]:
+        places, parts = by_stretch(batch, self.aimed)
+        if len(batch) > _FEW_ROWS:
+            added = factors_of(parts)
+            after = self.with_stretches(whole, zip(places, added, strict=True))
+            return reduce(Factor.merge, added, whole), after
+        stretches = list((after := self.with_stretches(whole, [])).stretches)
+        for place, part in zip(places, parts, strict=True):
+            stretches[place] = add_rows(stretches[place], part)
+        return add_rows(whole, batch), replace(after, stretches=tuple(stretches))
+
     def merged(
         self, mine: Factor, other: Segments, theirs: Factor, both: Factor, problem: Problem
     ) -> Self:
         """Return the segments of `both`, the factors `mine` and `theirs` merged."""
-        if not (self.factors or other.factors) and both.rows <= self.span:
+        if self._is_unbegun and other._is_unbegun and both.rows <= self.span:
             return self
-        return self.extended(list(self.of(mine)), other.of(theirs))
+        merged = self.with_stretches(mine, enumerate(other.stretches)) if other.stretches else self
+        return merged.extended(list(self.of(mine)), other.of(theirs))
 
     def _span_for(self, rows: int) -> int:
         return max(self.span, rows // self.aimed)
@@ -100,53 +140,33 @@ class Segments(Stored, name="segments"):
         return replace(self, factors=tuple(factors))
 
     def recode(self, change: Recode, problem: Problem) -> Self:
-        factors = tuple(factor.recode(change) for factor in self.factors)
-        return replace(self, width=problem.width, factors=factors)
-
-    def moves(self, solution: Solution, problem: Problem) -> tuple[Floats, Floats, Floats]:
-        """Return each segment's move, K × terms × targets; its share of the information on each
-        term, K × terms; and a root of the part of (AᵀA)⁻¹ that no move can show."""
-        bread, whole, n = solution.bread, solution.factor, problem.features
-        assert bread is not None
-        assert whole is not None
-        whitening, root = bread.whitening(whole.origin[:n], problem.intercept)[0], bread.root
-        residual = residual_form(whole, solution.x, whole.origin)
-        factors = (*self.factors, whole)
-        rows = np.array([as_rows(factor, whole) for factor in factors])
-        Z, identity = rows[..., : n + 1] @ whitening, np.eye(root.shape[1])
-        H, scores = Z.mT @ Z, Z.mT @ (rows @ residual)
-        if problem.ridge:  # A segment takes its share of the penalty away with it.
-            share = np.array([factor.weight / whole.weight for factor in factors])[:, None, None]
-            H, scores = H + share * (identity - H[-1]), scores - share * scores[-1]
-        H, scores = H[:-1], scores[:-1]
-        inverse = np.linalg.inv(identity * (1 + _LONE**1.5) - H)
-        moves = root @ inverse @ scores
-        shares = np.einsum("kij,ij->ki", root @ H, root)
-        total = (root**2).sum(axis=1)
-        lone = np.zeros((len(root), 0))
-        if np.abs(inverse).max(initial=0.0) * _LONE * len(identity) > 1:
-            values, vectors = np.linalg.eigh(H)
-            lone = root @ vectors.mT[values > 1 - _LONE].T
-        return moves, shares / np.where(total > 0, total, 1.0), lone
+        factors, stretches = (
+            tuple(own.recode(change) if own.rows else Factor.empty(problem.width) for own in some)
+            for some in (self.factors, self.stretches)
+        )
+        return replace(self, width=problem.width, factors=factors, stretches=stretches)
 
     def checked(self, solution: Solution, problem: Problem) -> Checked | None:
         """Return the jackknife, or None while there are too few segments."""
-        rows, whole = np.array([factor.rows for factor in self.factors]), solution.factor
+        factors = self.in_order()
+        rows, whole = np.array([factor.rows for factor in factors]), solution.factor
         if not has_enough(rows) or whole is None or solution.noise_variance is None:
             return None
         with np.errstate(all="ignore"):
             try:
-                moves, shares, lone = self.moves(solution, problem)
+                moves, shares, lone = moves_of(factors, solution, problem)
             except np.linalg.LinAlgError:
                 return None
-            weights = np.array([factor.weight for factor in self.factors]) / whole.weight
+            weights = np.array([factor.weight for factor in factors]) / whole.weight
             scaled = moves.T * np.sqrt((1 - weights) / weights.sum())
             unseen = np.sqrt(solution.noise_variance)[:, None, None] * lone
             root = np.concatenate([scaled, unseen], axis=2)
-            means = np.array([(f.origin - whole.origin) + f.offset for f in self.factors])
-            in_order = sorted_terms(means[:, : problem.features], rows, whole, problem)
+            means = np.array([(f.origin - whole.origin) + f.offset for f in factors])
+            by_value = sorted_terms(means[:, : problem.features], rows, whole, problem)
             variances = (root**2).sum(axis=2).T
-        return Checked(variances, freedom_of(shares), len(rows), in_order, root)
+        # Rows that are read in random order do not come sorted, whatever their source is.
+        by_value = () if self.stretches else by_value
+        return Checked(variances, freedom_of(shares), len(rows), by_value, root)
 
 
 @dataclass(frozen=True)
@@ -154,6 +174,35 @@ class Folds(Segments, name="folds"):
     """A few long segments, for cross-validation alone."""
 
     aimed, most = 5, 6
+
+
+def moves_of(
+    segments: Sequence[Factor], solution: Solution, problem: Problem
+) -> tuple[Floats, Floats, Floats]:
+    """Return each segment's move, K × terms × targets; its share of the information on each
+    term, K × terms; and a root of the part of (AᵀA)⁻¹ that no move can show."""
+    bread, whole, n = solution.bread, solution.factor, problem.features
+    assert bread is not None
+    assert whole is not None
+    whitening, root = bread.whitening(whole.origin[:n], problem.intercept)[0], bread.root
+    residual = residual_form(whole, solution.x, whole.origin)
+    factors = (*segments, whole)
+    rows = np.array([as_rows(factor, whole) for factor in factors])
+    Z, identity = rows[..., : n + 1] @ whitening, np.eye(root.shape[1])
+    H, scores = Z.mT @ Z, Z.mT @ (rows @ residual)
+    if problem.ridge:  # A segment takes its share of the penalty away with it.
+        share = np.array([factor.weight / whole.weight for factor in factors])[:, None, None]
+        H, scores = H + share * (identity - H[-1]), scores - share * scores[-1]
+    H, scores = H[:-1], scores[:-1]
+    inverse = np.linalg.inv(identity * (1 + _LONE**1.5) - H)
+    moves = root @ inverse @ scores
+    shares = np.einsum("kij,ij->ki", root @ H, root)
+    total = (root**2).sum(axis=1)
+    lone = np.zeros((len(root), 0))
+    if np.abs(inverse).max(initial=0.0) * _LONE * len(identity) > 1:
+        values, vectors = np.linalg.eigh(H)
+        lone = root @ vectors.mT[values > 1 - _LONE].T
+    return moves, shares / np.where(total > 0, total, 1.0), lone
 
 
 def as_rows(factor: Factor, whole: Factor) -> Floats:

@@ -1,13 +1,4 @@
-"""Segments for a model too wide to keep a factor of each: O(n) numbers a segment.
-
-For each term, a segment has a score u and its information I, with Var u = σ²I under even,
-independent noise. Both add up over neighbours, and the checked variance is vᵢ·Σu²/ΣI, where v is
-the diagonal of (AᵀA)⁻¹. They come from the step that the estimate took over the segment,
-
-    u = (x_after − x_before)/√(v_before·v_after),    I = 1/v_after − 1/v_before,
-
-or, where one batch makes many segments, from its rows' residuals.
-"""
+"""Segments for a model too wide to keep a factor of each. It keeps their `Records` instead."""
 
 from __future__ import annotations
 
@@ -20,105 +11,73 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
 from rowfit.solvers.covariance import segments
-from rowfit.solvers.covariance.scores import centred, linear_residuals
-from rowfit.solvers.covariance.segments import AIMED, MOST, Folds, Segments
+from rowfit.solvers.covariance.records import (
+    Mark,
+    Records,
+    of_residuals,
+    of_sums,
+    weighted_products,
+)
+from rowfit.solvers.covariance.segments import AIMED, Folds, Segments
+from rowfit.solvers.covariance.stretches import SIDE, STRETCHES, by_stretch
 from rowfit.solvers.linalg.blas import column_norms
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import plain_fit
 from rowfit.solvers.linalg.reduction import add_rows, factors_of
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.solution import LEAST_FREEDOM, Bread, Checked, Solution
+from rowfit.solvers.solution import LEAST_FREEDOM, Checked, Solution
 
 _LONG_SPAN = 4096
+_SETTLED_ROWS_A_TERM = 32
 _MAX_FOLDED_WIDTH = 258
-"""Up to here a wide model keeps folds too, which take at most 3.3 MB."""
+"""Up to here a wide model keeps folds too, which take at most 6 MB."""
 
 
 @dataclass(frozen=True)
-class Records(Stored, name="segment_records"):
-    """A row for each segment."""
+class StretchScores:
+    """What a task keeps in place of segments: by stretch, Σ w·[1, a]ᵀ·[residuals, 1].
 
-    rows: Floats
-    means: Floats
-    scores: Floats
-    """K × terms × targets."""
-    information: Floats
+    The residuals are from the model's estimate `x`. A fit of the task's own rows would be too close
+    to them, since neighbouring rows may be worth far fewer than their number.
+    """
 
-    @staticmethod
-    def none(problem: Problem) -> Records:
-        terms = problem.terms
-        shapes = ((), (problem.features,), (terms, problem.targets), (terms,))
-        return Records(*(np.empty((0, *shape)) for shape in shapes))
-
-    def validated(self) -> Records:
-        if len({len(part) for part in vars(self).values()}) > 1 or (self.rows < 1).any():
-            raise ValueError("rows")
-        return self
-
-    def extended(self, other: Records, least_span: int) -> Records:
-        both = [
-            np.concatenate(pair)
-            for pair in zip(*(vars(r).values() for r in (self, other)), strict=True)
-        ]
-        if not all(np.isfinite(part).all() for part in both):
-            return self
-        rows, starts = self.rows.tolist(), list(range(len(self.rows)))
-        span = max(least_span, int(both[0].sum()) // AIMED)
-        for j, count in enumerate(other.rows.tolist(), len(rows)):
-            if rows and segments.joins(rows[-1], count, span):
-                rows[-1] += count
-            else:
-                rows.append(count)
-                starts.append(j)
-        while len(rows) > MOST:
-            j = segments.smallest_pair(rows)
-            rows[j : j + 2] = [rows[j] + rows[j + 1]]
-            del starts[j + 1]
-        if not rows:
-            return self
-        both[1] *= both[0][:, None]
-        counts, sums, *rest = (np.add.reduceat(part, starts) for part in both)
-        return Records(counts, sums / counts[:, None], *rest)
-
-
-@dataclass(frozen=True)
-class Mark(Stored, name="segment_mark"):
-    """Where the estimate stood when the open segment began. No rows means that there is none."""
-
-    rows: int
-    weight: float
-    aliased: int
-    mean: Floats
     x: Floats
-    variances: Floats
-    """The diagonal of (AᵀA)⁻¹; 0 where a term had no estimate."""
+    rows: Floats
+    sums: Floats
+    folds: Folds
 
     @staticmethod
-    def none(problem: Problem) -> Mark:
-        x = problem.starting_point(None)
-        return Mark(0, 0.0, 0, np.zeros(problem.features), x, np.zeros(problem.terms))
+    def start(x: Floats, problem: Problem) -> StretchScores:
+        sums = np.zeros((STRETCHES, problem.features + 1, problem.targets + 1))
+        return StretchScores(x, np.zeros(STRETCHES), sums, Folds.start(problem, 0))
 
-    @staticmethod
-    def at(whole: Factor, problem: Problem) -> Mark:
-        fit = plain_fit(whole, problem)
-        with np.errstate(over="ignore", invalid="ignore"):
-            variances = np.einsum("ij,ij->i", fit.root, fit.root)
-        if not (np.isfinite(variances).all() and np.isfinite(fit.x).all()):
-            return replace(Mark.none(problem), rows=whole.rows, weight=whole.weight)
-        mean = whole.mean[: problem.features]
-        return Mark(whole.rows, whole.weight, len(fit.aliased), mean, fit.x, variances)
+    def updated(
+        self, whole: Factor, batch: Batch, problem: Problem
+    ) -> tuple[Factor, StretchScores]:
+        whole, folds = _folded(self.folds, whole, batch, problem)
+        return whole, replace(self.with_rows(batch, problem), folds=folds)
 
-    def step_to(self, later: Mark) -> Records:
-        known = (self.variances > later.variances) & (later.variances > 0)
-        known &= self.aliased == later.aliased  # else the terms have changed their meaning
-        before, after = (np.where(known, mark.variances, 1.0) for mark in (self, later))
-        with np.errstate(all="ignore"):
-            scores = (later.x - self.x) * (known / np.sqrt(before) / np.sqrt(after))[:, None]
-            mean = self.mean + (later.mean - self.mean) * later.weight / (
-                later.weight - self.weight
-            )
-            parts = (np.array(float(later.rows - self.rows)), mean, scores, 1 / after - 1 / before)
-        return Records(*(part[None] for part in parts))
+    def with_rows(self, batch: Batch, problem: Problem) -> StretchScores:
+        rows, sums = self.rows.copy(), self.sums.copy()
+        for place, part in zip(*by_stretch(batch), strict=True):
+            residuals = part.b - part.times(self.x, problem.intercept)
+            rows[place] += len(part)
+            sums[place] += weighted_products(part, residuals)
+        return replace(self, rows=rows, sums=sums)
+
+    def recode(self, change: Recode, problem: Problem) -> StretchScores:
+        x, folds = change.coefficients(self.x), self.folds.recode(change, problem)
+        if change.relabel is not None:  # the residuals were of other targets
+            return replace(StretchScores.start(x, problem), folds=folds)
+        totals, columns = self.sums[:, :1], self.sums[:, 1:]
+        flat = change.features(columns.mT.reshape(-1, columns.shape[1]), 0.0)
+        moved = flat.reshape(STRETCHES, -1, problem.features).mT
+        moved += change.features(np.zeros((1, columns.shape[1]))).T * totals
+        return StretchScores(x, self.rows, np.concatenate([totals, moved], axis=1), folds)
+
+    def about(self, origin: Floats) -> Floats:
+        """Return the sums with a − origin in place of a."""
+        return self.sums - np.append(0.0, origin)[:, None] * self.sums[:, :1]
 
 
 @dataclass(frozen=True)
@@ -129,29 +88,53 @@ class WideSegments(Stored, name="wide_segments"):
     records: Records
     mark: Mark
     folds: Folds
+    stretches: Records
+    """Of the rows that came out of order, by their place in their source; or none."""
+
+    def validated(self) -> WideSegments:
+        if (self.records.rows < 1).any() or len(self.stretches.rows) not in (0, STRETCHES):
+            raise ValueError("records")
+        return self
 
     @staticmethod
     def start(problem: Problem, span: int) -> WideSegments:
         folds = Folds.start(problem, span * AIMED // Folds.aimed)
-        return WideSegments(span, Records.none(problem), Mark.none(problem), folds)
+        none = Records.none(problem)
+        return WideSegments(span, none, Mark.none(problem), folds, none)
 
     @staticmethod
     def of(narrow: Segments, solution: Solution | None, problem: Problem) -> WideSegments:
         """Return the segments of a model that new levels have made wide."""
         wide = WideSegments.start(problem, narrow.span)
+        stretches = [place for place, factor in enumerate(narrow.stretches) if factor.rows]
+        factors = [*narrow.factors, *(narrow.stretches[place] for place in stretches)]
         if has_folds(problem):
-            wide = replace(wide, folds=wide.folds.extended([], narrow.factors))
+            folds = wide.folds.extended([], narrow.factors)
+            if stretches:
+                added = [(k * folds.aimed // STRETCHES, narrow.stretches[k]) for k in stretches]
+                folds = folds.with_stretches(narrow.element(), added)
+            wide = replace(wide, folds=folds)
         if solution is None or problem.ridge or (bread := solution.bread) is None:
             return wide
         with np.errstate(all="ignore"):
-            moves, shares, _ = narrow.moves(solution, problem)
+            moves, shares, _ = segments.moves_of(factors, solution, problem)
             variances = (bread.root**2).sum(axis=1)
             inverse = 1 / np.where(variances > 0, variances, np.inf)
             scores = moves * (np.sqrt(np.maximum(0, 1 - shares)) * inverse)[..., None]
-        rows = np.array([float(factor.rows) for factor in narrow.factors])
-        means = np.array([factor.mean[: problem.features] for factor in narrow.factors])
+        rows = np.array([float(factor.rows) for factor in factors])
+        means = np.array([factor.mean[: problem.features] for factor in factors])
         found = Records(rows, means, scores, np.where(shares < 0.999, shares, 0) * inverse)
-        return replace(wide, records=wide.records.extended(found, 0))
+        wide = replace(wide, records=wide.records.extended(found[: len(narrow.factors)], 0))
+        return wide._with_stretches(stretches, found[len(narrow.factors) :], problem)
+
+    def _with_stretches(
+        self, places: Sequence[int], added: Records, problem: Problem
+    ) -> WideSegments:
+        if not places:
+            return self
+        old = self.stretches if len(self.stretches.rows) else Records.none(problem, STRETCHES)
+        with np.errstate(all="ignore"):
+            return replace(self, stretches=old.added_at(places, added))
 
     def _span_for(self, rows: int, problem: Problem) -> int:
         # Closing a segment takes a solve, which half as many rows as columns outweigh.
@@ -159,9 +142,11 @@ class WideSegments(Stored, name="wide_segments"):
 
     def updated(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, WideSegments]:
         """Return `whole` and its segments with the rows added."""
+        if len(batch) and SIDE in batch.sides:
+            return self._updated_by_stretch(whole, batch, problem)
         span = self._span_for(len(batch), problem)
         if len(batch) < 3 * span or whole.rows + len(batch) < 2 * problem.terms:
-            whole, folds = self._folded(whole, batch, problem)
+            whole, folds = _folded(self.folds, whole, batch, problem)
             return whole, replace(self._stepped(whole, problem), folds=folds)
         cuts = [batch[start:stop] for start, stop in segments.cut(len(batch), span)]
         parts: Sequence[Batch | Factor] = cuts
@@ -172,19 +157,41 @@ class WideSegments(Stored, name="wide_segments"):
             folds = folds.extended(before, factors) if has_folds(problem) else folds
             whole = reduce(Factor.merge, factors, whole)
         else:
-            whole, folds = self._folded(whole, batch, problem)
+            whole, folds = _folded(self.folds, whole, batch, problem)
         mark = Mark.at(whole, problem)
-        records = self.records.extended(_of_residuals(whole, mark, parts, problem), span)
+        records = self.records.extended(of_residuals(whole, mark, parts, problem), span)
         return whole, replace(self, records=records, mark=mark, folds=folds)
 
-    def _folded(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Folds]:
-        if has_folds(problem):
-            return self.folds.updated(whole, batch, problem)
-        return add_rows(whole, batch), self.folds
+    def _updated_by_stretch(
+        self, whole: Factor, batch: Batch, problem: Problem
+    ) -> tuple[Factor, WideSegments]:
+        """Residuals from the fit before these rows are too large, and from the fit after them too
+        small, the more so the more alike the rows are. Halfway between, the two cancel."""
+        both, folds = _folded(self.folds, whole, batch, problem)
+        after = replace(self, mark=Mark.at(both, problem), folds=folds)
+        if both.rows < 2 * problem.terms:  # the fit is still too close to its rows
+            return both, after
+        if whole.rows < 2 * problem.terms:
+            places, parts = by_stretch(batch)
+            added = of_residuals(both, after.mark, parts, problem)
+            return both, after._with_stretches(places, added, problem)
+        halfway = (plain_fit(whole, problem).x + after.mark.x) / 2
+        scores = StretchScores.start(halfway, problem).with_rows(batch, problem)
+        return both, after._with_scores(scores, both, problem)
 
-    @property
-    def factors(self) -> tuple[Factor, ...]:
-        return self.folds.factors
+    def _with_scores(self, scores: StretchScores, whole: Factor, problem: Problem) -> WideSegments:
+        """`mark` must be that of `whole`."""
+        if not (places := np.flatnonzero(scores.rows).tolist()):
+            return self
+        sums = scores.about(whole.origin[: problem.features])[places]
+        added = of_sums(whole, self.mark, scores.rows[places], sums, problem, in_sample=False)
+        return self._with_stretches(places, added, problem)
+
+    def apart(self, whole: Factor, problem: Problem) -> StretchScores | None:
+        """Return the start for rows that a task learns, or None while the estimate is too rough."""
+        if whole.rows < _SETTLED_ROWS_A_TERM * problem.terms:
+            return None
+        return StretchScores.start(plain_fit(whole, problem).x, problem)
 
     def _stepped(self, whole: Factor, problem: Problem) -> WideSegments:
         """Close the open segment if it is long enough."""
@@ -198,34 +205,48 @@ class WideSegments(Stored, name="wide_segments"):
         return replace(self, records=records, mark=mark)
 
     def merged(
-        self, mine: Factor, other: WideSegments, theirs: Factor, both: Factor, problem: Problem
+        self,
+        mine: Factor,
+        other: WideSegments | StretchScores,
+        theirs: Factor,
+        both: Factor,
+        problem: Problem,
     ) -> WideSegments:
         """Return the segments of `both`, the factors `mine` and `theirs` merged."""
         folds = self.folds
         if has_folds(problem):
             folds = folds.merged(mine, other.folds, theirs, both, problem)
-        if not len(other.records.rows):
+        if isinstance(other, StretchScores):
+            merged = replace(self, mark=Mark.at(both, problem), folds=folds)
+            return merged._with_scores(other, both, problem)
+        if not (len(other.records.rows) or len(other.stretches.rows)):
             return replace(self._stepped(both, problem), folds=folds)
         records = self.records.extended(other.records, self._span_for(0, problem))
-        return replace(self, records=records, mark=Mark.at(both, problem), folds=folds)
+        merged = replace(self, records=records, mark=Mark.at(both, problem), folds=folds)
+        return merged._with_stretches(range(len(other.stretches.rows)), other.stretches, problem)
 
     def recode(self, change: Recode, problem: Problem) -> WideSegments:
         """A term keeps its records if its coefficient keeps its meaning."""
         fresh, old, mark = WideSegments.start(problem, self.span), self.records, self.mark
         if has_folds(problem):
             fresh = replace(fresh, folds=self.folds.recode(change, problem))
-        if change.refits or change.relabel is not None or not (mark.rows or len(old.rows)):
+        if (
+            change.refits
+            or change.relabel is not None
+            or not (mark.rows or len(old.rows) or len(self.stretches.rows))
+        ):
             return fresh
         same = change.unchanged_terms()
-        scores = np.einsum("ij,kjt->kit", same, old.scores, optimize=True)
-        records = Records(old.rows, change.features(old.means), scores, old.information @ same.T)
+        records, stretches = (own.recode(change, same) for own in (old, self.stretches))
         mean = change.features(mark.mean[None])[0]
         mark = replace(mark, mean=mean, x=same @ mark.x, variances=same @ mark.variances)
-        return replace(fresh, records=records, mark=mark)
+        return replace(fresh, records=records, mark=mark, stretches=stretches)
 
     def checked(self, solution: Solution, problem: Problem) -> Checked | None:
         """Return the checked variances, or None while there are too few segments."""
         found, whole, noise = self.records, solution.factor, solution.noise_variance
+        if is_shuffled := len(self.stretches.rows) > 0:
+            found = found.extended(self.stretches[self.stretches.rows > 0], 0)
         if not segments.has_enough(found.rows) or whole is None or noise is None:
             return None
         assert solution.variances is not None
@@ -240,12 +261,20 @@ class WideSegments(Stored, name="wide_segments"):
             # Residuals sum to zero over a level, so its few segments may show too little.
             freedom = np.minimum(freedom, _freedom_of_values(found, whole, problem))
             ratios = np.where((freedom < LEAST_FREEDOM)[:, None], np.maximum(ratios, 1.0), ratios)
-            in_order = segments.sorted_terms(found.means, found.rows, whole, problem)
-            return Checked(solution.variances * ratios, freedom, len(found.rows), in_order)
+            by_value = segments.sorted_terms(found.means, found.rows, whole, problem)
+            by_value = () if is_shuffled else by_value
+            return Checked(solution.variances * ratios, freedom, len(found.rows), by_value)
 
 
 def has_folds(problem: Problem) -> bool:
     return problem.width <= _MAX_FOLDED_WIDTH
+
+
+def _folded(folds: Folds, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, Folds]:
+    """Return `whole` and its folds with the rows added."""
+    if has_folds(problem):
+        return folds.updated(whole, batch, problem)
+    return add_rows(whole, batch), folds
 
 
 def _freedom_of_values(found: Records, whole: Factor, problem: Problem) -> Floats:
@@ -256,39 +285,3 @@ def _freedom_of_values(found: Records, whole: Factor, problem: Problem) -> Float
     spreads = between + shares * np.maximum(total - between.sum(axis=0), 0.0)
     freedom = segments.freedom_of(np.nan_to_num(spreads / spreads.sum(axis=0)))
     return np.concatenate([np.full(int(problem.intercept), np.inf), freedom])
-
-
-def _sums(part: Batch | Factor, whole: Factor, form: Floats, spread: Floats) -> Floats:
-    """Return Σ w·[1, a − origin]ᵀ·[residuals, 1] over the rows."""
-    n = len(spread)
-    if isinstance(part, Factor):
-        X = segments.as_rows(part, whole)
-        return np.asarray(X[:, : n + 1].T @ np.column_stack([X @ form, X[:, 0]]))
-    total = np.zeros((n + 1, form.shape[1] + 1))
-    for rows, left in centred(part, whole.origin, spread):
-        values = np.column_stack([linear_residuals(rows, left, form), np.ones(len(rows))])
-        values *= 1.0 if rows.weights is None else rows.weights[:, None]
-        products = rows.transposed_times(values, True)
-        products[1:] -= np.outer(left[:n], products[0])
-        total += products
-    return total
-
-
-def _of_residuals(
-    whole: Factor, mark: Mark, parts: Sequence[Batch | Factor], problem: Problem
-) -> Records:
-    fit, n = plain_fit(whole, problem), problem.features
-    form = segments.residual_form(whole, fit.x, whole.origin)
-    rows = np.array([part.rows if isinstance(part, Factor) else len(part) for part in parts], float)
-    with np.errstate(all="ignore"):
-        spread = column_norms(whole.R[:, :n]) / np.sqrt(whole.weight)
-        sums = np.array([_sums(part, whole, form, spread) for part in parts])
-        whitening = Bread(fit.root, whole).whitening(whole.origin[:n], problem.intercept)[0]
-        flat = sums[..., :-1].transpose(1, 0, 2).reshape(n + 1, -1)
-        moves = (fit.root @ (whitening.T @ flat)).reshape(problem.terms, len(parts), -1)
-        shares = sums[:, 0, -1] / whole.weight
-        inverse = 1 / np.where(mark.variances > 0, mark.variances, np.inf)
-        kept = np.sqrt((1 - shares) * (1 - fit.rank / whole.rows))
-        scores = moves.transpose(1, 0, 2) * (inverse / kept[:, None])[..., None]
-        means = whole.origin[:n] + sums[:, 1:, -1] / sums[:, :1, -1]
-    return Records(rows, means, scores, np.outer(shares, inverse))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rowfit.core.errors import StorageError
 
-VERSION = 2
+VERSION = 3
 """Of what records hold, in the data folder and in the model file alike."""
 _HEAD = struct.Struct("<HI")  # format version, length of the JSON
 _CHECKSUM = struct.Struct("<I")

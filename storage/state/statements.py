@@ -38,6 +38,7 @@ SCHEMA = (
     DROP TABLE first_models;
     ALTER TABLE heads ADD COLUMN versions BLOB;
     """,
+    "",  # only the records changed
 )
 """Script n takes a data folder from format version n to n + 1."""
 FORMAT_VERSION = len(SCHEMA)
