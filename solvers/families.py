@@ -120,9 +120,13 @@ class Smooth(Family):
         if self.has_classes:
             return 0.0
         with np.errstate(all="ignore"):
+            return float(np.nan_to_num(self.pearson_terms(scores, batch).sum(), posinf=1e300))
+
+    def pearson_terms(self, scores: Floats, batch: Batch) -> Floats:
+        """Return each row's w·(b − mean)²/variance, for a family with one score."""
+        with np.errstate(all="ignore"):
             terms = (self.slope(scores, batch.b) ** 2 / self.bend(scores, np.ones(1)))[:, 0]
-            total = terms.sum() if batch.weights is None else terms @ batch.weights
-        return float(np.nan_to_num(total, posinf=1e300))
+            return terms if batch.weights is None else terms * batch.weights
 
     def first_scores(self, batch: Batch) -> Floats:
         """Return scores to linearise at, before there is any x."""

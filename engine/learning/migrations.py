@@ -70,5 +70,6 @@ STEPS: dict[int, dict[str, Step]] = {
         "segments": _with_new_fields,
         "folds": _with_new_fields,
         "wide_segments": _with_new_fields,
+        "gauss_newton": _with_new_fields,
     },
 }

@@ -4,7 +4,8 @@ Each row is linearised at the current point and added to a factor. Once tr(M) fa
 threshold, that subproblem is solved well enough: the point moves to its solution and the threshold
 shrinks. A row linearised far from its true score would mislead for ever, so the latest rows are
 also kept, and are linearised again if they move their own scores much, as a rare class or an
-outlier does. Rows with wild features stay among them, since any later step moves their scores.
+outlier does. Rows with wild features stay among them, since any later step moves their scores. So
+do the largest residuals, on which an estimated dispersion rests.
 
 On a stream that is all, and the answer is approximate. On a stored source, damped Newton steps on
 full passes then finish at the maximum-likelihood estimate, so there workers may share the first
@@ -18,9 +19,11 @@ from functools import partial
 
 import numpy as np
 
-from rowfit.core.batch import Batch, Floats
+from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.lazy import lazy, once
 from rowfit.core.stored import Stored
+from rowfit.solvers.families import Reach
+from rowfit.solvers.glm.audit import Audit
 from rowfit.solvers.glm.linearised import Linearised
 from rowfit.solvers.glm.mixing import Mixing, class_sums, share_loss
 from rowfit.solvers.glm.newton_passes import NewtonPass, Search, Totals
@@ -44,6 +47,7 @@ _ABOVE_PEAK = 5.0
 _CLOSE = 0.2  # how far a kept row's score may be from where it was linearised
 _WILD = 5.0  # a row is held back if its score is this many times less certain than the usual one
 _SURE = 0.01  # ... unless its standard error is below this
+_OUTLYING = 50.0  # ... or if its Pearson term is this many times the mean
 _DIRECTIONS = 12
 _MOST_STEPS = 50
 _KEPT_BYTES = 16 << 20
@@ -63,6 +67,16 @@ _UNMIXED = Notice(
     "when they are sorted, and one pass cannot make up for that. Start a new model, and either "
     "send the rows in random order or fit all of them from one stored source."
 )
+_DRIFTED = Notice(
+    "Do not trust this estimate: the level of the target changed as the rows came, as when they "
+    "are sorted or drift, and one pass cannot make up for that. Start a new model, and either "
+    "send the rows in random order or fit all of them from one stored source."
+)
+_UNSURE = Notice(
+    "Do not trust the standard errors: the rows have drifted, and one pass over them may have "
+    "ended several errors from the batch answer. Fit all of them from one stored source, or add "
+    "the trend to the model as a term."
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +94,8 @@ class GaussNewtonState(Stored, name="gauss_newton"):
     """`factor` without those."""
     search: Search
     next_check: int
+    audit: Audit
+    """Of the rows behind `before`."""
     threshold: float = 0.0
     moved_at: int = 0
     recent_loss: float = 0.0
@@ -141,6 +157,7 @@ class GaussNewton(Method[GaussNewtonState]):
             before=self._linear.empty(),
             search=Search.start(problem),
             next_check=max(64, self._rows_kept // 4),
+            audit=Audit.start(problem),
         )
 
     def update(self, state: GaussNewtonState, batch: Batch) -> GaussNewtonState:
@@ -198,13 +215,18 @@ class GaussNewton(Method[GaussNewtonState]):
     def _added(self, state: GaussNewtonState, factor: Factor, rows: Batch, x: Floats) -> Factor:
         if state.first_step and state.next_check == _NEVER:
             return self._linear.add(factor, rows, self.problem.smooth.first_scores(rows), np.inf)
+        return self._linear.add(factor, rows, *self._linearisation(state, rows, x))
+
+    def _linearisation(
+        self, state: GaussNewtonState, rows: Batch, x: Floats
+    ) -> tuple[Floats, Reach]:
+        """Return the scores at which to linearise streamed rows, and how far they may pull."""
         scores = rows.scores(x, self.problem.intercept)
         if self.problem.smooth.has_log_link:  # a wild row's weight would swamp all others
-            scores = np.minimum(scores, np.log(state.peak or 1.0) + _ABOVE_PEAK)
-            return self._linear.add(factor, rows, scores, _STREAM_REACH)
+            return np.minimum(scores, np.log(state.peak or 1.0) + _ABOVE_PEAK), _STREAM_REACH
         # The curvature lent to a mistake far out would hold its wild features' terms in place.
         far = np.minimum(np.abs(scores).max(axis=1, keepdims=True), 1e3) ** 3 / 8
-        return self._linear.add(factor, rows, scores, np.maximum(_STREAM_REACH, far))
+        return scores, np.maximum(_STREAM_REACH, far)
 
     def _loss_at(self, rows: Batch, x: Floats) -> float:
         return self.problem.smooth.total(rows.scores(x, self.problem.intercept), rows)
@@ -289,16 +311,33 @@ class GaussNewton(Method[GaussNewtonState]):
         )
 
     def _committed(self, state: GaussNewtonState, fit: LeastSquares) -> GaussNewtonState:
-        """Let go of the kept rows, but for those whose scores are by far the least certain."""
+        """Let go of the kept rows, but for outliers and those whose scores are least certain."""
         kept, first = state.kept, self.problem.intercept
         doubt = _score_variances(kept, fit.root, first)
         wild = np.flatnonzero(doubt > max(_SURE**2, _WILD**2 * np.median(doubt)))
         held = np.zeros(len(kept), np.bool_)
         held[wild[np.argsort(-doubt[wild])[: self._rows_kept // 2]]] = True
-        if not held.any():
-            return replace(self._scored(state, kept), kept=kept[:0], before=state.factor)
-        before = self._added(state, state.before, rest := kept[~held], state.point)
-        return replace(self._scored(state, rest), kept=kept[held], before=before)
+        held[self._outliers(state)] = True
+        rest, before = kept, state.factor
+        if held.any():
+            before = self._added(state, state.before, rest := kept[~held], state.point)
+        audit = state.audit.added(
+            rest, *self._linearisation(state, rest, state.point), self.problem
+        )
+        return replace(self._scored(state, rest), kept=kept[held], before=before, audit=audit)
+
+    def _outliers(self, state: GaussNewtonState) -> Ints:
+        """Return the kept rows with by far the largest terms in an estimated dispersion.
+
+        A fit of few rows bends toward such a row, so its residual there is far too small.
+        """
+        family, kept = self.problem.smooth, state.kept
+        if family.dispersion is not None:
+            return np.empty(0, np.int64)
+        terms = family.pearson_terms(kept.scores(state.point, self.problem.intercept), kept)
+        largest = np.argsort(-terms)[: self._rows_kept // 8]
+        with np.errstate(over="ignore"):
+            return largest[terms[largest] > _OUTLYING * (state.pearson + terms.sum()) / state.rows]
 
     def next_pass(self, state: GaussNewtonState) -> NewtonPass | None:
         if self._wants_information(state):
@@ -331,6 +370,7 @@ class GaussNewton(Method[GaussNewtonState]):
         return replace(
             state,
             mixing=state.mixing.forgiven(),
+            audit=Audit.start(self.problem),
             point=search.best,
             factor=total.factor,
             kept=state.kept[:0],
@@ -355,15 +395,16 @@ class GaussNewton(Method[GaussNewtonState]):
             notices += (_UNFINISHED,) if not notices and self._wants_information(state) else ()
         else:
             state, fit = self._refitted(state)
-            if state.before.rows and state.mixing.failed:
-                return Solution(
-                    fit.x, degrees_of_freedom=state.rows, unsettled=True, warnings=(_UNMIXED,)
-                )
-            state = self._scored(state, state.kept)
+            pearson = min(1e300, state.pearson * state.audit.pearson_ratio(fit.x, self.problem))
+            state = self._scored(replace(state, pearson=pearson), state.kept)
             x, notices = fit.x, self._doubts(state, fit, null_loss)
-        freedom, dispersion = state.rows - fit.root.shape[-1], self.problem.smooth.dispersion
-        if dispersion is None:
-            dispersion = state.pearson / freedom if freedom > 0 else np.inf
+            if (disorder := self._disorder(state, fit, bool(notices))) is _UNSURE:
+                notices += (_UNSURE,)
+            elif disorder is not None:
+                return Solution(
+                    fit.x, degrees_of_freedom=state.rows, unsettled=True, warnings=(disorder,)
+                )
+        freedom, dispersion = state.rows - fit.root.shape[-1], self._dispersion(state, fit)
         hessian = state.observed[0] if state.observed else state.factor
         curved = (
             self._linear.solve(hessian, self.problem.ridge_penalty()) if state.observed else fit
@@ -389,6 +430,27 @@ class GaussNewton(Method[GaussNewtonState]):
             unshrunk=once(partial(self._unshrunk, x, state.factor, dispersion)),
             units=partial(state.scales.deviations, self.problem.intercept),
         )
+
+    def _dispersion(self, state: GaussNewtonState, fit: LeastSquares) -> float:
+        if (known := self.problem.smooth.dispersion) is not None:
+            return known
+        freedom = state.rows - fit.root.shape[-1]
+        return state.pearson / freedom if freedom > 0 else np.inf
+
+    def _disorder(self, state: GaussNewtonState, fit: LeastSquares, doubted: bool) -> Notice | None:
+        """Return a warning if the order of a stream's rows has spoiled its estimate, or may have.
+
+        Separated classes move the estimate too, so if they are `doubted` the audit says nothing.
+        """
+        has_classes = self.problem.family.has_classes
+        if state.before.rows and state.mixing.failed:
+            return _UNMIXED
+        if has_classes and doubted:
+            return None
+        verdict = state.audit.verdict(fit, self._dispersion(state, fit), self.problem)
+        if verdict == "biased":
+            return _UNMIXED if has_classes else _DRIFTED
+        return _UNSURE if verdict == "unsure" else None
 
     def _unshrunk(self, x: Floats, factor: Factor, dispersion: float) -> Floats | None:
         if not self.problem.ridge:
@@ -439,6 +501,7 @@ class GaussNewton(Method[GaussNewtonState]):
             point=change.coefficients(state.point),
             factor=self._linear.recode(state.factor, change),
             kept=change.batch(state.kept),
+            audit=state.audit.recode(change),
             before=self._linear.recode(state.before, change),
             observed=(),
             search=Search.start(self.problem),
@@ -451,6 +514,7 @@ class GaussNewton(Method[GaussNewtonState]):
             factors * self.factor_bytes()
             + vectors
             + 16 * self._most_kept * (self.problem.width + 1)
+            + Audit.most_bytes(self.problem)
         )
 
 
