@@ -11,6 +11,7 @@ from rowfit.engine.fit.driver import fit_source
 from rowfit.engine.fit.progress import Progress
 from rowfit.engine.fit.runner import Runner
 from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.unusual import watched
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.rows.sources import refusals_named
 
@@ -38,6 +39,6 @@ def learn_increment(
             opened = replace(increment.open(Reading(model.spec, model.schema)), in_full=True)
         runner = runners[opened.suits_workers]
         after = fit_source(model, opened, runner, admit, report, interrupted)
-        after = after.checked_as_stream() if model.rows else after
+        after = watched(model, after.checked_as_stream()) if model.rows else after
     seen = increment.recorded(after.seen)
     return after if seen is after.seen else after.changed(seen=seen)

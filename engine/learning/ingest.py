@@ -8,6 +8,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.remembering import noting_repeats, remembering
+from rowfit.engine.learning.unusual import watched
 from rowfit.engine.rows.encode import encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.reading import Opened
@@ -45,11 +46,16 @@ def _is_large(raw: RawBatch, model: Model, schema: Schema | None) -> bool:
     return 8 * len(raw) * (schema.inputs + schema.targets) > method.counted_bytes()
 
 
+def learn_watched(model: Model, encoded: EncodedBatch, admit: Admit) -> Model:
+    """Return the model with a batch of a stream added, and recorded if it is unusual."""
+    return watched(model, model.learn(encoded, admit))
+
+
 def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Model:
     skipped = model.report.skipped
     for encoded in batches:
         model.check_room_for(encoded)
-        model = model.learn(encoded, admit)
+        model = learn_watched(model, encoded, admit)
     if model.report.skipped != skipped:
         model.check_bad_share()
     return model.checked_as_stream()

@@ -10,6 +10,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.remembering import remembering_too
 from rowfit.engine.learning.residuals import pooled
@@ -41,9 +42,18 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         if other.schema is not None and model.schema is None:
             encoded = _as_specified(model.spec, encoded, other.schema)
         both = remembering_too(model.learn(encoded, admit).checked_as_stream(), other)
-        return both.changed(residuals=pooled(both.residuals, other.residuals))
+        residuals = pooled(both.residuals, other.residuals)
+        return both.changed(residuals=residuals, damage=_damage_of_both(model, other))
     except DataError as error:
         raise ConflictError(f"cannot merge: {error}") from None
+
+
+def _damage_of_both(model: Model, other: Model) -> Damage | None:
+    if (theirs := other.damage) is None:
+        return model.damage
+    if model.damage is None:
+        return replace(theirs, after_row=model.rows + theirs.after_row)
+    return model.damage.plus(theirs.rows, theirs.loss)
 
 
 def _state_for(spec: ModelSpec, other: Model) -> Any:

@@ -16,6 +16,7 @@ from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.design import Design
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning import history, residuals
+from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.stopping import StepWatch, rows_needed, rule_met
 from rowfit.engine.rows.encoded import EncodedBatch, Sample
 from rowfit.engine.rows.report import ReadReport
@@ -47,6 +48,7 @@ class Model:
     """An accuracy rule holds, but on a part of a source that may not be like the rest."""
     seen: Seen = NOTHING_SEEN
     residuals: Floats = field(default_factory=lambda: residuals.NO_BINS)
+    damage: Damage | None = None
 
     @lazy
     def design(self) -> Design | None:
@@ -109,8 +111,14 @@ class Model:
         return rule_met(self.spec.stop, solution, self.watch, self.names, inflation)
 
     @lazy
+    def is_damaged(self) -> bool:
+        """Whether batches that were flagged as unusual dominate the loss."""
+        damage = self.damage
+        return damage is not None and damage.dominates(self.latest, self.rows, self.spec.intercept)
+
+    @lazy
     def converged(self) -> bool:
-        return not self.doubted and self.rule_met() is not None
+        return not self.doubted and self.rule_met() is not None and not self.is_damaged
 
     @property
     def stop_reason(self) -> str | None:
@@ -126,7 +134,9 @@ class Model:
             return 0
         stop = self.spec.stop
         needed = [] if stop.max_rows is None else [max(0, stop.max_rows - self.rows_read)]
-        if self.spec.forgetting == 1 and not (self.doubted and self.rule_met()):
+        if self.spec.forgetting == 1 and not (
+            (self.doubted or self.is_damaged) and self.rule_met()
+        ):
             needed += rows_needed(stop, self.solution, self.names, self.rows)
         return min(needed, default=None)
 

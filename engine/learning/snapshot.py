@@ -16,6 +16,7 @@ from rowfit.engine.design.design import check_classes
 from rowfit.engine.design.schema import Schema, sorted_levels
 from rowfit.engine.learning import history, residuals
 from rowfit.engine.learning.codec import Arrays, pack, require, unpack
+from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.migrations import upgraded
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.stopping import StepWatch
@@ -45,6 +46,7 @@ class _StoredModel(BaseModel):
     """The length of each block of the record of what was read."""
     troubles: dict[str, tuple[str, ...]] = {}
     uploads: dict[str, str] = {}
+    damage: Damage | None = None
 
 
 def to_record(model: Model) -> Record:
@@ -57,6 +59,7 @@ def to_record(model: Model) -> Record:
         "rows_read": model.rows_read,
         "ended": model.ended,
         "doubted": model.doubted,
+        "damage": model.damage and asdict(model.damage),
         "state": pack(model.state, "state", arrays),
         "watch": pack(model.watch, "watch", arrays),
     }
@@ -127,6 +130,7 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     )
     require(all(0 <= count < 2**62 for count in counts), "report")
     require((schema is None) == (stored.rows == 0) and stored.rows <= stored.rows_read, "rows")
+    require(stored.damage is None or schema is not None, "damage")
     bins = record.arrays.get("residuals", residuals.NO_BINS)
     require(bins.shape[1:] == (4,) and len(bins) <= 2 * residuals.BINS, "residuals")
     require(
@@ -144,6 +148,7 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
         doubted=stored.doubted,
         seen=_seen(stored, record),
         residuals=bins,
+        damage=stored.damage,
     )
     if schema is None:
         return model

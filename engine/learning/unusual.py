@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.history import FIELDS
 from rowfit.engine.learning.model import Model
 
@@ -14,29 +17,62 @@ _RECENT, _ENOUGH_POINTS = 32, 8
 _READ, _LOSS = FIELDS.index("rows_read"), FIELDS.index("loss")
 
 
-def unusual_loss(before: Model, after: Model) -> float | None:
-    """Return how many times the usual loss the worst batch between the two had, if that is many.
+class _Flag(NamedTuple):
+    """The batches between two models that were far beyond the usual."""
 
-    A new level has no coefficient yet, so nothing is said of rows that bring one.
+    usual: float
+    rows: float
+    loss: float
+    worst: float
+    """The largest mean loss among them."""
+
+
+def unusual_loss(before: Model, after: Model) -> float | None:
+    """Return how many times the usual loss the worst batch between the two had, if that is many."""
+    return None if (flag := _flagged(before, after)) is None else flag.worst / flag.usual
+
+
+def watched(before: Model, after: Model) -> Model:
+    """Return `after`, with any unusual batches since `before` in its record of damage.
+
+    One bad batch raises the usual loss, so while it dominates, others like it count too.
     """
+    if before.damage is not None and before.is_damaged:
+        damage = before.damage
+        for rows, loss in _batches(before, after):
+            damage = damage.plus(rows, rows * loss) if damage.is_like(loss) else damage
+        return after.changed(damage=damage)
+    if (flag := _flagged(before, after)) is None:
+        return after
+    return after.changed(damage=Damage(before.rows, flag.usual, 0, 0).plus(flag.rows, flag.loss))
+
+
+def _batches(before: Model, after: Model) -> list[tuple[float, float]]:
+    """Return the rows and the mean loss of each of the latest batches between the two."""
+    points = after.history[-_RECENT - 1 :]
+    new = points[points[:, _READ] > before.rows_read]
+    sizes = np.diff(new[:, _READ], prepend=before.rows_read)
+    return list(zip(sizes.tolist(), new[:, _LOSS].tolist(), strict=True))
+
+
+def _flagged(before: Model, after: Model) -> _Flag | None:
+    """A new level has no coefficient yet, so nothing is said of rows that bring one."""
     if before.schema is None or after.schema is None or after.rows == before.rows:
         return None
     if after.method.problem.terms != before.method.problem.terms:
         return None
-    points = after.history[-_RECENT - 1 :]
-    first = int(points[:, _READ].searchsorted(before.rows_read, "right"))
-    past = sorted(loss for loss in points[:first, _LOSS].tolist() if loss == loss)
+    batches = _batches(before, after)
+    earlier = after.history[-_RECENT - 1 :, _LOSS].tolist()[: -len(batches) or None]
+    past = sorted(loss for loss in earlier if loss == loss)
     usual = past[3 * len(past) // 4] if len(past) >= _ENOUGH_POINTS else 0.0
     least = 0.0 if after.spec.family.is_least_squares else 0.05  # a rare event is no damage
-
-    read, worst = before.rows_read, None
-    for end, loss in points[first:, [_READ, _LOSS]].tolist():
-        rows, read = end - read, end
-        if _is_far(loss, rows, usual, least):  # only then is it worth a look at the state
-            usual = max(usual, _loss_so_far(before, past))
-            if _is_far(loss, rows, usual, least):
-                worst = max(worst or 0.0, loss / usual)
-    return worst
+    if not any(_is_far(loss, rows, usual, least) for rows, loss in batches):
+        return None
+    usual = max(usual, _loss_so_far(before, past))  # only now is it worth a look at the state
+    if not (far := [(rows, loss) for rows, loss in batches if _is_far(loss, rows, usual, least)]):
+        return None
+    rows, losses = zip(*far, strict=True)
+    return _Flag(usual, sum(rows), sum(size * loss for size, loss in far), max(losses))
 
 
 def _is_far(loss: float, rows: float, usual: float, least: float) -> bool:

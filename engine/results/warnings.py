@@ -78,6 +78,12 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
             "spell them alike."
         )
     found += _overdispersion(model, solution)
+    if model.damage is not None and model.is_damaged:
+        found.append(
+            f"{model.damage.rows:,.0f} unusual row(s), which came after row "
+            f"{model.damage.after_row:,}, account for most of the model's loss. If they are wrong, "
+            f"as in another unit, fit without them.{no_stop}"
+        )
     if model.doubted:
         found.append(
             "The stop rule holds on the part of the source that was read, but that part is not "

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from rowfit.engine.admission import admit_any
 from rowfit.engine.learning import snapshot
+from rowfit.engine.learning.ingest import learn_watched
 from rowfit.engine.learning.model import Model
 from rowfit.engine.rows.encoded import Reduced
 from rowfit.engine.server.changes import Outcome
@@ -36,7 +37,7 @@ def read_state(store: Database, name: str, base: int, version: int) -> tuple[Mod
     record, journal, size = store.read_state(name, base, version)
     model = snapshot.from_record(record, admit_any, f'the snapshot of model "{name}"')
     for entry in journal:
-        model = model.learn(snapshot.from_journal_entry(entry), admit_any)
+        model = learn_watched(model, snapshot.from_journal_entry(entry), admit_any)
     return model, size
 
 

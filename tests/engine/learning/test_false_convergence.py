@@ -115,3 +115,53 @@ def test_a_fit_that_stops_early_says_that_it_may_lack_levels():
     with pytest.raises(rowfit.DataError, match="never seen"):
         model.predict(frame)
     assert rowfit.fit(frame, target="price", stop={"max_rows": 20_001}).estimate().warnings == []
+
+
+def sales(rows, seed, unit=1):
+    rng = np.random.default_rng(seed)
+    area = rng.normal(80, 20, rows)
+    return pd.DataFrame({"area": area, "price": unit * (50 + 2 * area + rng.normal(0, 30, rows))})
+
+
+SALES = {"target": "price", "stop": {"scaled_error": 0.012}}
+
+
+@pytest.mark.parametrize("spec", [{}, {"covariance": "segments"}])
+def test_a_batch_in_cents_does_not_make_a_model_converge(spec, tmp_path):
+    model = rowfit.Model(**SALES | spec).update(sales(1000, 0))
+    assert not model.estimate().converged
+    model.update(sales(300, 1, unit=100)).save(tmp_path / "model.zip")
+    for held in (rowfit.load(tmp_path / "model.zip"), model):
+        for seed in range(2, 8):
+            found = held.update(sales(5000, seed)).estimate()
+            assert not found.converged
+        assert any("300 unusual row(s), which came after row 1,000" in w for w in found.warnings)
+
+
+def test_the_server_remembers_the_bad_batch_through_a_merge_and_until_a_rollback(server, create):
+    with rowfit.Client(server.url) as client:
+        model, merged = (client.model(create(**SALES).rpartition("/")[2]) for _ in range(2))
+        assert model.update(sales(20_000, 0))["converged"]
+        receipts = [model.update(sales(300, seed, unit=100)) for seed in range(5)]
+        assert ("warning" in receipts[0], "warning" in receipts[-1]) == (True, False)
+        assert not any(receipt["converged"] for receipt in receipts)
+        assert model.estimate().rows_to_stop is None
+        assert not merged.merge(model.download())["converged"]
+        model.rollback(1)
+        assert model.estimate().converged
+
+
+def test_an_unusual_batch_stops_counting_once_other_rows_outweigh_it():
+    wild = sales(10, 1).assign(price=lambda rows: rows.price + 600)
+    model = rowfit.Model(target="price", stop={"scaled_error": 0.05}).update(sales(2000, 0))
+    assert not model.update(wild).estimate().converged
+    assert model.update(sales(4000, 2)).estimate().converged
+
+
+def test_rows_that_an_early_estimate_only_extrapolated_badly_do_no_damage():
+    rng = np.random.default_rng(0)
+    A = np.append(rng.normal(0, 0.01, 200), rng.normal(0, 10, 2000))[:, None]
+    b = A[:, 0] + rng.normal(size=len(A))
+    model = rowfit.Model(stop={"scaled_error": 0.05}).update(A[:200], b[:200])
+    assert model.update(A[200:], b[200:])._model.damage is not None
+    assert model.estimate().converged
