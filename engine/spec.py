@@ -17,13 +17,13 @@ from rowfit.engine.design.design import Design
 from rowfit.engine.design.formula import (
     Formula,
     Products,
-    Variable,
     parse_effects,
     parse_formula,
     parse_offset,
 )
 from rowfit.engine.design.roles import ROLES, WEIGHT, Role, effect_role
 from rowfit.engine.design.schema import Schema
+from rowfit.engine.design.variable import Variable
 from rowfit.engine.spec_fields import SpecFields
 from rowfit.engine.spec_fields import Stop as Stop
 from rowfit.solvers.families import FAMILIES, Family, Tweedie
@@ -60,7 +60,21 @@ class ModelSpec(SpecFields):
 
     @property
     def parsed(self) -> Formula | None:
+        """The formula, in which a dot stands for no column as yet."""
         return None if self.formula is None else parse_formula(self.formula)
+
+    def formula_over(self, columns: Iterable[str]) -> Formula | None:
+        """Return the formula for a table with these columns, which give a dot its meaning."""
+        if self.formula is None or not (formula := parse_formula(self.formula)).has_dot:
+            return self.parsed
+        return parse_formula(self.formula, formula.dot_columns(columns, self.reserved))
+
+    def formula_for(self, schema: Schema | None) -> Formula | None:
+        """Return the formula of a model that has this schema."""
+        if (formula := self.parsed) is None or schema is None or not formula.has_dot:
+            return formula
+        made = {name for v in formula.named if not v.is_plain for name in v.features}
+        return self.formula_over(f.name for f in schema.features if f.name not in made)
 
     @property
     def target_variables(self) -> tuple[Variable, ...]:
@@ -119,10 +133,12 @@ class ModelSpec(SpecFields):
         variables = (*self.target_variables, *filter(None, [self.offset_variable]))
         return (*(name for v in variables for name in v.columns), *self.side_columns.values())
 
-    def input_columns(self, training: bool) -> list[str] | None:
-        """Return the columns behind the features, if the spec lists them."""
-        if (formula := self.parsed) is None:
+    def input_columns(self, training: bool, schema: Schema | None = None) -> list[str] | None:
+        """Return the columns behind the features, or None if all of a table's are wanted."""
+        if (formula := self.formula_for(schema)) is None:
             return None if self.features is None else list(self.features)
+        if formula.has_dot and (training or schema is None):
+            return None
         variables = formula.variables if training else formula.predictors
         return list(dict.fromkeys(name for variable in variables for name in variable.columns))
 
@@ -155,11 +171,12 @@ class ModelSpec(SpecFields):
         return document
 
     def design(self, schema: Schema) -> Design:
-        formula, absorbs = self.parsed, bool(self.effects)
+        formula, absorbs = self.formula_for(schema), bool(self.effects)
         chosen = {fold(name): level for name, level in self.reference.items()}
-        for variable in formula.variables if formula and chosen else ():
-            if variable.is_category and (column := fold(variable.column or "")) in chosen:
-                chosen[variable.name] = chosen[column]
+        for variable in formula.variables if formula else ():
+            level = variable.reference or chosen.get(fold(variable.column or ""))
+            if variable.is_category and level is not None:
+                chosen[variable.name] = level
         settings = (self.family, self.feature_map, self.seed, formula, tuple(chosen.items()))
         return _design(schema, self.intercept or absorbs, *settings, absorbs)
 
@@ -192,6 +209,7 @@ class ModelSpec(SpecFields):
             tuple(tuple(map(columns.index, effect)) for effect in self.effects),
             *(unknown if design is None else design.instrumentation),
             is_two_stage=bool(unknown[1]),
+            reference_terms=() if design is None else design.reference_terms,
         )
 
     def method(self, schema: Schema | None) -> Method[Any]:

@@ -50,7 +50,10 @@ def two_stage(factor: Factor, problem: Problem) -> Solution:
         values = X[:, given] @ stage.x[first:] + constant * stage.x[:first].sum(axis=0)
         return np.hstack([X[:, ordinary], values, X[:, n:]])
 
-    shown = Problem(n - problem.instruments, problem.targets, intercept)
+    references = tuple(
+        j for j in problem.reference_terms if j < problem.terms - problem.instruments
+    )
+    shown = Problem(n - problem.instruments, problem.targets, intercept, reference_terms=references)
     fit, below = solve(factor.mapped(fitted), shown), ((0, problem.instruments), (0, 0))
     x, root, freedom = np.pad(fit.x, below), np.pad(fit.root, below), factor.rows - fit.rank
     with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from rowfit.core.batch import Batch, Floats, Matrix
+from rowfit.core.batch import Batch, Floats, Ints, Matrix
 from rowfit.core.errors import SpecError
 from rowfit.solvers.families import FAMILIES, SQUARED, Family, Smooth
 
@@ -40,6 +40,8 @@ class Problem:
     """The last features are that many instrumented terms, and then that many instruments."""
     is_two_stage: bool = False
     """Also while a category among those has only one level, and so no term."""
+    reference_terms: tuple[int, ...] = ()
+    """The terms of chosen reference levels. Where one of several must be aliased, these are."""
 
     @property
     def terms(self) -> int:
@@ -49,6 +51,13 @@ class Problem:
     @property
     def width(self) -> int:
         return self.features + self.targets
+
+    def judging_order(self) -> Ints:
+        """Return the terms in the order in which each is kept, or aliased by those before it."""
+        rank = np.zeros(self.terms)
+        rank[list(self.reference_terms)] = 1
+        rank[self.terms - self.instruments :] = 2
+        return np.argsort(rank, kind="stable")
 
     def require_family(self, solver: str, kind: type) -> None:
         if not isinstance(self.family, kind):

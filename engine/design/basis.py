@@ -40,6 +40,7 @@ def _basis(old: Design, new: Design, size: int) -> sparse.csr_array:
     first = old.intercept + old.mapped
     places = {frozenset(t): i for i, t in enumerate(dict.fromkeys([*old.terms, *padded]), first)}
     contrasted = {frozenset(product.columns): product.contrasted for product in old.products}
+    omitted = {frozenset(product.columns): product.omitted for product in old.products}
     if old.intercept:
         places[frozenset()] = 0
 
@@ -51,7 +52,8 @@ def _basis(old: Design, new: Design, size: int) -> sparse.csr_array:
             name = next(name for name in lone if levels[name])
             for level in levels[name] or ():
                 yield sign, places[frozenset([TermFactor(name, level)])]
-        else:  # an old reference level is 1 less every other level of its category
+        elif omitted[frozenset(factor.column for factor in term)].isdisjoint(term):
+            # An old reference level is 1 less every other level of its category.
             left_out = contrasted[frozenset(factor.column for factor in term)]
             name = next(c for c, level in term if c in left_out and level == (levels[c] or "")[0])
             rest = tuple(factor for factor in term if factor.column != name)

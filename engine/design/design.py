@@ -9,7 +9,7 @@ from rowfit.core.lazy import lazy
 from rowfit.engine.design.feature_maps import AnyFeatureMap
 from rowfit.engine.design.formula import Formula
 from rowfit.engine.design.schema import Feature, Schema
-from rowfit.engine.design.terms import Levels, Product, Term, coded, term_name
+from rowfit.engine.design.terms import Levels, Product, Term, TermFactor, coded, term_name
 from rowfit.solvers.families import Family
 from rowfit.storage.cells.names import fold
 
@@ -45,14 +45,40 @@ class Design:
     def references(self) -> dict[str, str]:
         """Return the level that the others are compared with, for each category that has one."""
         contrasted = {name for product in self.products for name in product.contrasted}
+        contrasted |= {factor.column for factor in self._named_references if self._omits(factor)}
         return {name: own[0] for name, own in self.levels.items() if own and name in contrasted}
+
+    def _omits(self, factor: TermFactor) -> bool:
+        return any(factor in product.omitted for product in self.products)
+
+    @lazy
+    def _named_references(self) -> set[TermFactor]:
+        """The reference levels that the user chose, and that some row has had."""
+        chosen = {fold(name): level for name, level in self.reference}
+        firsts = (TermFactor(name, own[0]) for name, own in self.levels.items() if own)
+        return {factor for factor in firsts if chosen.get(fold(factor.column)) == factor.level}
+
+    @lazy
+    def reference_terms(self) -> tuple[int, ...]:
+        """The places of the terms that hold a chosen reference level, as in treated:C(year)."""
+        named, first = self._named_references, int(self.intercept and not self.absorbs)
+        if all(factor.column in p.contrasted for factor in named for p in self._with(factor)):
+            return ()
+        places = enumerate(self.terms, first + self.mapped)
+        return tuple(place for place, term in places if not named.isdisjoint(term))
+
+    def _with(self, factor: TermFactor) -> list[Product]:
+        return [product for product in self.products if factor.column in product.columns]
 
     @lazy
     def products(self) -> list[Product]:
         """A feature map takes the place of the numeric features."""
         if (formula := self.formula) is not None:  # each stage is a regression of its own
+            omitted = [
+                TermFactor(v.name, v.reference) for v in formula.variables if v.omits_reference
+            ]
             second, first = (
-                coded(formula.exogenous + own, self.levels, self.intercept)
+                coded(formula.exogenous + own, self.levels, self.intercept, omitted)
                 for own in (formula.instrumented, formula.instruments)
             )
             return second + first[len(formula.exogenous) :]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.design.formula import Formula, Products, Variable
+from rowfit.engine.design.formula import Formula, Products
+from rowfit.engine.design.variable import Variable
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
 
@@ -56,8 +57,7 @@ def formula_without(formula: Formula, names: Sequence[str]) -> str:
 
 
 def _text(variable: Variable) -> str:
-    plain = variable.column is not None and not variable.is_category
-    return _column(variable.column or "") if plain else f"({variable.source})"
+    return _column(variable.name) if variable.is_plain else f"({variable.source})"
 
 
 def _column(name: str) -> str:

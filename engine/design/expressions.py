@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,7 +44,6 @@ _BY_KNOTS = "use bs(x, knots=[…])"
 _NEED_ALL_ROWS = {
     **dict.fromkeys(("scale", "center", "standardize", "mean", "sd", "min", "max"), _BY_NUMBERS),
     **dict.fromkeys(("ns", "cr", "cc", "cut", "rank"), _BY_KNOTS),
-    "poly": "write x + I(x**2) + I(x**3)",
     **dict.fromkeys(("lag", "l", "d", "diff", "cumsum"), "add it to the table as a column"),
 }
 
@@ -77,6 +77,8 @@ def columns_of(node: Node) -> Iterator[tuple[str, bool]]:
         yield node.value, True
     elif node.kind == "call":
         _check_call(node)
+    elif node.kind == "dot":
+        raise SpecError("a dot stands for all other columns, so it can only be a term, as in y ~ .")
     elif node.kind in ("text", "list") or (node.kind == "operator" and node.value == ":"):
         raise SpecError(
             f"{quoted(node.source)} is no number. Text can be compared with a column, as in "
@@ -93,7 +95,7 @@ def _check_call(node: Node) -> None:
     if name not in _FUNCTIONS:
         raise SpecError(
             f"{quoted(name)} is not a function here; there are {', '.join(_FUNCTIONS)}, and as "
-            "whole terms C, bs and offset"
+            "whole terms C, i, bs, poly and offset"
         )
     if node.marks != ("",):
         raise SpecError(f"{quoted(node.source)}: {name}() takes one argument")
@@ -109,8 +111,10 @@ def _with_text(node: Node) -> tuple[str, str] | None:
 
 def _as_meant(node: Node, parts: Sequence[Floats]) -> list[Floats]:
     """Return the sides of a comparison with a constant, such that a 32-bit 0.1 equals 0.1."""
+    if node.value not in COMPARISONS:
+        return []
     constant = [not any(columns_of(part)) for part in node.parts]
-    if node.value not in COMPARISONS or sum(constant) != 1:
+    if sum(constant) != 1:
         return []
     if not (value := float(parts[constant.index(True)][0])) % 1:
         return []
@@ -134,7 +138,7 @@ def computed(node: Node, rows: Rows) -> Floats:
         elif node.kind == "call":
             values = _FUNCTIONS[node.value.removeprefix("np.")](parts[0])
         else:
-            values = _OPERATORS[node.value](*(_as_meant(node, parts) or parts))
+            values = reduce(_OPERATORS[node.value], _as_meant(node, parts) or parts)
     gaps = np.logical_or.reduce([np.isnan(part) for part in parts])
     if (failed := ~(np.isfinite(values) | gaps)).any():
         values = np.where(failed & (rows.unweighted() > 0), 1.0, values)

@@ -1,8 +1,9 @@
-"""B-splines with given knots, as `bs(x, knots=[…])` in a formula."""
+"""Terms that make several features of one number: B-splines with given knots, and raw powers."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,7 +14,7 @@ from rowfit.core.errors import SpecError
 from rowfit.engine.design.syntax import Node
 from rowfit.storage.cells.messages import quoted
 
-_MAX_DEGREE, _MAX_KNOTS = 5, 200
+_MAX_DEGREE, _MAX_KNOTS, _MAX_POWER = 5, 200, 20
 _DEGREES = [(float(degree),) for degree in range(1, _MAX_DEGREE + 1)]
 _KEYWORDS = ("knots", "degree", "lower_bound", "upper_bound", "Boundary.knots")
 
@@ -60,12 +61,53 @@ class Spline:
         """The first function is left out, since all of them add up to the constant."""
         return len(self.knots) - 2 + self.degree
 
-    def basis(self, x: Floats) -> Floats:
+    @property
+    def labels(self) -> range:
+        return range(self.width)
+
+    def at(self, x: Floats) -> Floats:
         from scipy.interpolate import BSpline  # slow to load
 
         padded = np.pad(self.knots, self.degree, "edge")
         values: Floats = BSpline(padded, np.eye(self.width + 1)[:, 1:], self.degree)(x)
         return values
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The powers from 1 to `degree`, as R's poly(x, 2, raw=TRUE)."""
+
+    argument: Node
+    degree: int
+
+    @staticmethod
+    def of(call: Node) -> Polynomial:
+        keywords = [mark or "degree" for mark in call.marks[1:]]
+        given = {key: part.source for key, part in zip(keywords, call.parts[1:], strict=True)}
+        if given.get("raw") not in ("TRUE", "True", "T"):
+            raise SpecError(
+                "orthogonal polynomials need all rows first; write x + I(x**2) or "
+                "poly(x, 2, raw=TRUE), which fit the same values"
+            )
+        degree = given.get("degree", "1")
+        known = len(given) == len(keywords) and set(given) <= {"degree", "raw"}
+        if call.marks[0] or not known or degree not in map(str, range(1, _MAX_POWER + 1)):
+            raise SpecError(
+                f"{quoted(call.source)}: give one column and a degree of 1 to {_MAX_POWER}, as in "
+                "poly(x, 2, raw=TRUE)"
+            )
+        return Polynomial(call.parts[0], int(degree))
+
+    @property
+    def labels(self) -> range:
+        return range(1, self.degree + 1)
+
+    def at(self, x: Floats) -> Floats:
+        with np.errstate(over="ignore"):  # screening names the row
+            return x[:, None] ** np.array(self.labels, np.float64)
+
+
+BASES: dict[str, Callable[[Node], Spline | Polynomial]] = {"bs": Spline.of, "poly": Polynomial.of}
 
 
 def _numbers(node: Node) -> list[float]:

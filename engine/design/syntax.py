@@ -24,9 +24,12 @@ _SUM, _SIGN = 4, 7
 
 @dataclass(frozen=True)
 class Node:
-    """A sum has a sign for each of its parts, and a call a keyword or an empty one."""
+    """A sum has a sign for each of its parts, and a call a keyword or an empty one.
 
-    kind: Literal["number", "text", "name", "call", "list", "sum", "operator"]
+    An operator has two parts, but a run of | or of & is one node.
+    """
+
+    kind: Literal["number", "text", "name", "dot", "call", "list", "sum", "operator"]
     value: str = ""
     parts: tuple[Node, ...] = ()
     marks: tuple[str, ...] = ()
@@ -92,6 +95,11 @@ class Parser:
                     parts.append(self._expression(_SUM))
                     signs.append(mark)
                 left = self._node(Node("sum", "", tuple(parts), tuple(signs)), start)
+            elif mark in "|&":
+                parts = [left]
+                while self.take(mark):
+                    parts.append(self._expression(_BINDING[mark]))
+                left = self._node(Node("operator", mark, tuple(parts)), start)
             else:
                 self._at += 1
                 right = self._expression(_BINDING[mark] - (mark == "^"))
@@ -105,7 +113,7 @@ class Parser:
 
     def _operand(self) -> Node:
         start, token = self._at, self._tokens[self._at]
-        if token.kind == "end" or (token.kind == "mark" and token.text not in "+-(["):
+        if token.kind == "end" or (token.kind == "mark" and token.text not in "+-([."):
             raise self._error("a column, a number or a function")
         self._at += 1
         if token.kind == "name" and self.take("("):
@@ -116,6 +124,8 @@ class Parser:
             return self._node(
                 Node("number" if token.kind == "number" else "name", token.text), start
             )
+        if token.text == ".":
+            return self._node(Node("dot"), start)
         if token.text == "[":
             return self._node(Node("list", "", *self._arguments("]")), start)
         if token.text == "(":

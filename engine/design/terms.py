@@ -35,32 +35,43 @@ class Product:
     columns: tuple[str, ...]
     contrasted: frozenset[str]
     """Its categories that leave out their reference level, because other terms span it."""
+    omitted: frozenset[TermFactor] = frozenset()
+    """Levels that have no term although no other terms span them."""
 
     def size(self, levels: Levels) -> int:
         """Return how many terms it has, without listing them."""
-        return math.prod(len(levels[c] or [None]) - (c in self.contrasted) for c in self.columns)
+        return math.prod(len(self._factors(column, levels)) for column in self.columns)
 
     def terms(self, levels: Levels) -> Iterator[Term]:
-        def factors(column: str) -> list[TermFactor]:
-            if (own := levels[column]) is None:
-                return [TermFactor(column)]
-            kept = own[1:] if column in self.contrasted else own
-            return [TermFactor(column, level) for level in kept]
+        return itertools.product(*(self._factors(column, levels) for column in self.columns))
 
-        return itertools.product(*map(factors, self.columns))
+    def _factors(self, column: str, levels: Levels) -> list[TermFactor]:
+        if (own := levels[column]) is None:
+            return [TermFactor(column)]
+        factors = (TermFactor(column, level) for level in own[column in self.contrasted :])
+        return [factor for factor in factors if factor not in self.omitted]
 
 
-def coded(products: Sequence[tuple[str, ...]], levels: Levels, intercept: bool) -> list[Product]:
+def coded(
+    products: Sequence[tuple[str, ...]],
+    levels: Levels,
+    intercept: bool,
+    omitted: Sequence[TermFactor] = (),
+) -> list[Product]:
     """Return the products, coded so that no term repeats others. Lower orders must come first.
 
     A category leaves out its reference level if the product without it is in the model. Without an
-    intercept, the first lone category keeps all its levels, and they stand in for the constant.
+    intercept, the first lone category keeps all its levels, and they stand in for the constant. The
+    `omitted` levels are left out of every interaction.
     """
     present: set[frozenset[str]] = {frozenset()} if intercept else set()
     found = []
     for columns in products:
         whole, categories = frozenset(columns), [c for c in columns if levels[c] is not None]
-        found.append(Product(columns, frozenset(c for c in categories if whole - {c} in present)))
+        contrasted = frozenset(c for c in categories if whole - {c} in present)
+        in_full = whole - contrasted if len(columns) > 1 else frozenset()
+        left_out = frozenset(factor for factor in omitted if factor.column in in_full)
+        found.append(Product(columns, contrasted, left_out))
         present.add(whole)
         if len(columns) == len(categories) == 1:
             present.add(frozenset())

@@ -180,7 +180,7 @@ def _check_schema(schema: Schema, spec: ModelSpec) -> None:
     else:
         names = {feature.name for feature in schema.features}
         require(schema.inputs == len(schema.features) == len(names), "schema")
-    if (formula := spec.parsed) is not None:
+    if (formula := spec.formula_for(schema)) is not None:
         expected = [name for variable in formula.variables for name in variable.features]
         require([feature.name for feature in schema.features] == expected, "schema")
     labels = schema.provenance.labels

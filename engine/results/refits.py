@@ -55,8 +55,8 @@ def without(model: Model, columns: Sequence[str]) -> Model:
     if not old.is_table:
         return _matrix_without(model, schema, columns)
     changes: dict[str, Any]
-    if old.parsed is not None:
-        changes = {"formula": formula_without(old.parsed, columns)}
+    if (formula := old.formula_for(schema)) is not None:
+        changes = {"formula": formula_without(formula, columns)}
     else:
         names = [feature.name for feature in schema.features]
         changes = {"features": [names[j] for j in _kept(names, columns)], "exclude": []}

@@ -129,9 +129,11 @@ def _unseen_references(model: Model) -> Iterator[str]:
     chosen = {fold(name): level for name, level in model.design.reference}
     for name, levels in model.design.levels.items():
         if levels and chosen.get(fold(name), levels[0]) != levels[0]:
+            stand_in = model.design.references().get(name)
             yield (
                 f"No row has had the reference level {quoted(chosen[fold(name)])} in column "
-                f"{quoted(name)}, so {quoted(levels[0])} stands in for it."
+                f"{quoted(name)}"
+                + (f", so {quoted(stand_in)} stands in for it." if stand_in else ".")
             )
 
 

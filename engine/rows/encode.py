@@ -49,7 +49,7 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Besid
     absent = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes)
     if not len(raw):
         if not isinstance(raw, Arrays):
-            from rowfit.engine.rows import encode_table
+            from rowfit.engine.rows.tables import encode_table
 
             encode_table.check_header(spec, raw)
         return EncodedBatch(report=absent)
@@ -144,7 +144,7 @@ def columns_of(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: b
 def _picked(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
     said = len(raw.notes)
     if not isinstance(raw, Arrays):
-        from rowfit.engine.rows import encode_table  # keeps pyarrow out of matrix fits
+        from rowfit.engine.rows.tables import encode_table  # keeps pyarrow out of matrix fits
 
         if spec.is_table:
             return encode_table.columns(spec, known, raw, training)

@@ -114,7 +114,7 @@ class Packer:
         """Return it in Arrow. Columns are typed here, where an error can name the file's line."""
         import pyarrow as pa
 
-        from rowfit.engine.rows.encode_table import unused_index
+        from rowfit.engine.rows.tables.encode_table import unused_index
         from rowfit.storage.cells.messages import quoted
         from rowfit.storage.cells.names import default_name, fold
         from rowfit.storage.formats.columnar.fields import FOLDERS, NOTES, as_field

@@ -96,7 +96,8 @@ class Reading:
         fixed = [feature.name for feature in self.schema.features] if self.schema else []
         if not spec.is_table:
             return None
-        if (inputs := spec.input_columns(self.training)) is None and fixed and not self.training:
+        inputs = spec.input_columns(self.training, self.schema)
+        if inputs is None and fixed and not self.training:
             inputs = fixed
         if inputs is not None:
             offset = spec.offset_variable
@@ -105,6 +106,9 @@ class Reading:
                 list(dict.fromkeys((*(spec.reserved if self.training else beside), *inputs)))
                 or None
             )
+        if (formula := spec.formula_for(self.schema)) is not None:  # it has a dot
+            named = (column for variable in formula.named for column in variable.columns)
+            return AllBut.of(set(), (*spec.reserved, *spec.declared, *named))
         unused = {*map(fold, spec.exclude)} - {*map(fold, spec.reserved)}
         return AllBut.of(unused, (*spec.reserved, *spec.exclude, *spec.declared, *fixed))
 

@@ -76,7 +76,7 @@ class AbsorbedLeastSquares(Absorbing[LevelSums]):
         problem, total, n = self.problem, state.factor, self.problem.features
         if not total.rows:
             return Solution(problem.starting_point(None))
-        left = within(state, n)
+        left = within(state, problem)
         found = (two_stage if problem.is_two_stage else batch_solution)(left.factor, problem)
         tables = tuple(map(Keyed, (own.keys for own in state.levels), left.effects(found.x)))
         rss = left.factor.squared_error(found.x, False)

@@ -190,7 +190,7 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
         Where a level's counts are r times their fitted sum, Newton's step moves its scores by
         r − 1, and the right move is log r. A level of tiny counts would take dozens of passes.
         """
-        left = within(state.sums, self.problem.features)
+        left = within(state.sums, self.problem)
         x = plain_fit(left.factor, self.problem).x
         effects = self._by_counts(state, left.effects(x), 0.0)
         fitted = self._by_counts(state, [own.values[:, WEIGHT] for own in state.sums.levels], 1.0)
@@ -236,8 +236,10 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
             text = f"There is no estimate yet: {_STORED_ONLY}, with no stop.max_epochs."
             text = "Every count is 0." if zeros else text
             return Solution(problem.starting_point(None), unsettled=True, warnings=(Notice(text),))
-        left = within(state.sums, problem.features)
+        left = within(state.sums, problem)
         fit, freedom = plain_fit(left.factor, problem), left.factor.rows
+        if state.best.x[list(fit.aliased)].any():  # it was stored with another level aliased
+            state = replace(state, best=self._stepped(state))
         doubts = left.notices + self._doubts(state)
         tables = tuple(
             Keyed(own.keys, np.where(own.values > 0, values[:, None], -np.inf))

@@ -146,7 +146,7 @@ class AbsorbedSandwich(Absorbing[RobustState]):
             return wanted
         if (solution := self.inner.solution(state.inner)).bread is None:
             return None
-        left = within(sums := self.sums(state), self.problem.features)
+        left = within(sums := self.sums(state), self.problem)
         means = tuple(
             Keyed(own.keys[~gone], values[~gone])
             for own, values, gone in zip(sums.levels, left.means, left.emptied, strict=True)
@@ -160,7 +160,7 @@ class AbsorbedSandwich(Absorbing[RobustState]):
             return self._around(self.inner.after_pass(state.inner, total))
         total = total or _Totals(state.scores, {})
         nested = {effect for (effect, _), table in total.clusters.items() if _is_nested(table)}
-        emptied = within(self.sums(state), self.problem.features).emptied
+        emptied = within(self.sums(state), self.problem).emptied
         levels = (int((~gone).sum()) - 1 for i, gone in enumerate(emptied) if i not in nested)
         scores = tuple(replace(own, rows=np.nan_to_num(own.rows)).fold() for own in total.scores)
         return RobustState(state.inner, scores, max(0, 1 + sum(levels)))

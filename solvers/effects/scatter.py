@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rowfit.core.batch import Floats
+from rowfit.core.batch import Floats, Ints
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import independent_columns
@@ -57,18 +57,24 @@ class WithinScatter:
 
 
 def within_scatter(
-    total: Factor, whitening: Whitening, explained: Floats, features: int
+    total: Factor, whitening: Whitening, explained: Floats, order: Ints
 ) -> WithinScatter:
     """Return the factor, given the scatter of the whitened rows that the effects explain.
 
-    This is Gram-Schmidt on the columns, under the inner product within levels.
+    This is Gram-Schmidt on the features in `order`, under the inner product within levels.
     """
-    norms, width = blas.column_norms(total.R), len(total.R)
+    features, width = len(order), len(total.R)
+    columns = np.append(order, np.arange(features, width))
+    norms = blas.column_norms(total.R)[columns]
     scale = np.where(norms > 0, norms, 1.0)
     inner = np.eye(len(explained)) - explained
     # Each column's remainder so far: in whitened coordinates, and as a combination of the columns.
-    remainders, combinations = whitening.back / scale, np.eye(width)
-    column_noise, R, aliased = _column_noise(total) / scale, np.zeros((width, width)), list[int]()
+    remainders, combinations = whitening.back[:, columns] / scale, np.eye(width)
+    column_noise, R, aliased = (
+        _column_noise(total)[columns] / scale,
+        np.zeros((width, width)),
+        list[int](),
+    )
     for j in range(features):
         remainder, later = remainders[:, j], slice(j + 1, None)
         products, size = inner @ remainder, float(np.linalg.norm(remainder))
@@ -92,13 +98,13 @@ def within_scatter(
     # A remainder's product with the residuals can be measured long after its own square cannot.
     sizes = blas.column_norms(remainders)
     errors = whitening.rounding @ np.abs(remainders)
-    errors += _MEASURABLE * (_norms_about_zero(total) / scale) @ np.abs(combinations)
+    errors += _MEASURABLE * (_norms_about_zero(total)[columns] / scale) @ np.abs(combinations)
     rounding = np.outer(sizes, errors[targets]) + np.outer(errors, sizes[targets])
-    nearly_aliased = tuple(j for j in aliased if (np.abs(products[j]) > rounding[j]).any())
+    nearly = [j for j in aliased if (np.abs(products[j]) > rounding[j]).any()]
     lost = np.diag(products[targets]) < _MEASURABLE * sizes[targets] ** 2
-    return WithinScatter(
-        np.asfortranarray(R * scale), nearly_aliased, bool(features and lost.any())
-    )
+    R = np.asfortranarray((R * scale)[:, np.argsort(columns)])
+    R = blas.triangle(R) if (np.diff(order) < 0).any() else R
+    return WithinScatter(R, tuple(sorted(order[nearly].tolist())), bool(features and lost.any()))
 
 
 def _norms_about_zero(total: Factor) -> Floats:

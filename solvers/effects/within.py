@@ -22,6 +22,7 @@ from rowfit.solvers.effects.schur import Schur
 from rowfit.solvers.effects.sums import SUMS, WEIGHT, LevelSums
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.problem import Problem
 from rowfit.solvers.solution import Notice
 
 _TOO_LITTLE = 1e-9
@@ -122,18 +123,18 @@ class FittedEffects:
         ]
 
 
-_FOUND: WeakKeyDictionary[LevelSums, Within] = WeakKeyDictionary()
+_FOUND: WeakKeyDictionary[LevelSums, tuple[tuple[int, ...], Within]] = WeakKeyDictionary()
 
 
-def within(sums: LevelSums, features: int) -> Within:
-    """It is kept for as long as the sums live."""
-    if (found := _FOUND.get(sums)) is None:
-        found = _FOUND[sums] = _within(sums, features)
-    return found
+def within(sums: LevelSums, problem: Problem) -> Within:
+    """Take the effects out of the rows behind `sums`. The result is kept while the sums live."""
+    if (known := _FOUND.get(sums)) is None or known[0] != problem.reference_terms:
+        known = _FOUND[sums] = problem.reference_terms, _within(sums, problem)
+    return known[1]
 
 
-def _within(sums: LevelSums, features: int) -> Within:
-    total, graph = sums.factor, Graph.of(sums)
+def _within(sums: LevelSums, problem: Problem) -> Within:
+    total, graph, features = sums.factor, Graph.of(sums), problem.features
     whitening = Whitening.of(total)
     shift = (total.origin - sums.origin) + total.offset
     right = [
@@ -141,7 +142,7 @@ def _within(sums: LevelSums, features: int) -> Within:
         for t in sums.levels
     ]
     solved, explained, converged = (schur := Schur(graph)).solve(right, whitening.rounding)
-    scatter = within_scatter(total, whitening, explained, features)
+    scatter = within_scatter(total, whitening, explained, problem.judging_order())
     R, norms = scatter.R, blas.column_norms(total.R)
     swamped = features and (blas.column_norms(R) < np.sqrt(_TOO_LITTLE) * norms)[features:].any()
 

@@ -391,6 +391,8 @@ class GaussNewton(Method[GaussNewtonState]):
         if search.found:
             fit = self._linear.solve(state.factor, self.problem.ridge_penalty())
             x, ranges = search.best, state.scales.ranges(self.problem.intercept)
+            if self.problem.reference_terms and x[list(fit.aliased)].any():
+                x = fit.x  # it was stored with another level aliased
             notices = search.notices(fit.x, ranges, self.problem.smooth.separation)
             notices += (_UNFINISHED,) if not notices and self._wants_information(state) else ()
         else:

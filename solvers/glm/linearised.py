@@ -40,12 +40,15 @@ class Linearised:
     def _contrasts(self) -> Floats:
         return _contrasts(self.problem.targets)
 
-    @property
+    @lazy
     def inner(self) -> Problem:
         """The least-squares problem that the factor belongs to."""
+        problem, references = self.problem, self.problem.reference_terms
         if self._one_score:
-            return Problem(self.problem.features, 1, self.problem.intercept)
-        return Problem(self.problem.terms * (self.problem.targets - 1))
+            return Problem(problem.features, 1, problem.intercept, reference_terms=references)
+        size = problem.terms * (problem.targets - 1)
+        copies = (first + j for first in range(0, size, problem.terms) for j in references)
+        return Problem(size, reference_terms=tuple(copies))
 
     def empty(self) -> Factor:
         return Factor.empty(self.inner.width)

@@ -35,7 +35,7 @@ class LeastSquares:
         return len(self.x) - len(self.aliased)
 
 
-_FITS: WeakKeyDictionary[Factor, tuple[tuple[int, bool], LeastSquares]] = WeakKeyDictionary()
+_FITS: WeakKeyDictionary[Factor, tuple[object, LeastSquares]] = WeakKeyDictionary()
 
 
 def solve(
@@ -48,7 +48,7 @@ def solve(
     """Minimise ‖Ax − b‖² + Σ penaltyⱼ (xⱼ − centreⱼ)², leaving out the terms `without`.
 
     A column that the ones before it explain to within rounding is aliased. A constant column is
-    taken first, wherever it stands, because the others are then solved centred.
+    taken first, because the others are then solved centred, and reference terms are taken last.
     """
     n, k = problem.terms, problem.targets
     T, order, noise = _triangle(factor, problem)
@@ -68,6 +68,10 @@ def solve(
     inverse = blas.invert_upper(T[:n, :n])
     with np.errstate(over="ignore", invalid="ignore"):
         if inverse is None or not (noise @ np.abs(inverse) < 1).all():
+            if problem.reference_terms:
+                moved = np.argsort(np.isin(order, problem.reference_terms), kind="stable")
+                order, scale, noise = order[moved], scale[moved], noise[moved]
+                T = blas.triangle(T[:, [*moved, *range(n, n + k)]])
             T, kept, inverse = _drop_aliased(T, noise, n if penalised else factor.rows)
         r, rows = len(kept), order[kept]
         x, root = np.zeros((n, k)), np.zeros((n, r))
@@ -80,7 +84,7 @@ def solve(
 
 def plain_fit(factor: Factor, problem: Problem) -> LeastSquares:
     """Return `solve` with no penalty. It is kept for as long as the factor lives."""
-    shape = (problem.features, problem.intercept)
+    shape = (problem.features, problem.intercept, problem.reference_terms)
     known = _FITS.get(factor)
     if known is None or known[0] != shape:
         known = _FITS[factor] = shape, solve(factor, problem)

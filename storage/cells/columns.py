@@ -32,6 +32,8 @@ class Numbers:
     unit: str | None = None
     note: str | None = None
     """What was assumed in reading them. It goes on from the column's name."""
+    is_boolean: bool = False
+    """Whether they were written as true and false."""
 
     @property
     def values(self) -> Floats:

@@ -126,7 +126,10 @@ def _read(cells: Cells, kind: Kind | None, marks: Marks, options: ReadOptions) -
         if note is None and not cells.categorical and (cells.typed or inferred or cells.is_folder):
             twice = inferred and inference.merged_pair(words) is not None
             note = inference.padding_note(words.texts, cells.is_folder or (twice and cells.typed))
-        return Numbers(np.append(measures.values, np.nan)[codes], unit, note)
+        known = ~np.isnan(measures.values)
+        truths = (measures.sorts == Sort.SPELLED) & np.isfinite(measures.values)
+        is_boolean = bool(known.any() and truths[known].all())
+        return Numbers(np.append(measures.values, np.nan)[codes], unit, note, is_boolean)
     if kind == "text":
         refuse(words.sorts >= Sort.NUMBER, words.sorts, among_text=True)
     if not (verbatim := kind == "code" or ((cells.typed or cells.is_folder) and kind != "numeral")):
@@ -146,7 +149,7 @@ def _whole(
 ) -> Numbers | None:
     """Return the numbers, where that takes no look at the distinct values."""
     if _is_number(array.type) and not (array.null_count or options.missing):
-        return Numbers(to_numpy(array), cells.unit)
+        return Numbers(to_numpy(array), cells.unit, is_boolean=array.type == pa.bool_())
     if pa.types.is_temporal(array.type):
         values, unit = times.of_typed(array)
         if kind or pa.types.is_duration(array.type):
@@ -158,7 +161,7 @@ def _whole(
         return None
     found = without_markers(found, options.missing, single=array.type == pa.float32())
     note = inference.padding_note(array) if is_text and (cells.typed or not kind) else None
-    return Numbers(found, cells.unit, note)
+    return Numbers(found, cells.unit, note, array.type == pa.bool_())
 
 
 def _rows_with(chosen: NDArray[np.bool_], codes: Ints) -> Ints:

@@ -54,6 +54,8 @@ def as_field(name: str, column: Numbers | Labels | None, rows: int) -> tuple[Any
     """Return a field and an array that `cells_of` gives this column back from."""
     if column is None:
         return pa.field(name, pa.null()), pa.nulls(rows)
+    if isinstance(column, Numbers) and column.is_boolean:
+        return pa.field(name, pa.bool_()), pa.array(column.values > 0, mask=np.isnan(column.values))
     if isinstance(column, Numbers):
         said = {UNIT: column.unit} if column.unit else None
         return pa.field(name, pa.float64(), metadata=said), pa.array(column.values)

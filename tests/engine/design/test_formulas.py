@@ -150,6 +150,11 @@ def test_a_model_file_keeps_the_formula_and_goes_on_learning(tmp_path):
         ("y ~ I([x for x in z])", 'has "for x in z'),
         ("y ~ scale(x)", r"needs other rows .* I\(\(x - 50\)/10\)"),
         ("y ~ poly(x, 3)", r"write x \+ I"),
+        ("y ~ poly(x, z, degree=2, raw=TRUE)", "give one column and a degree"),
+        ("y ~ C(town, Sum)", r"Write C\(k\), C\(k, Treatment"),
+        ("y ~ i(year, x, ref=c(1, 2))", "at most one reference level"),
+        ("y ~ log(.)", "it can only be a term"),
+        ("y ~ x | price ~ .", "before the first bar"),
         ("y ~ bs(x, df=5)", "choosing knots needs all rows"),
         ("y ~ bs(x, knots=[1, 1])", "knots must differ"),
         ("y ~ I(0 < x < 1)", "expected & between two comparisons"),
@@ -180,7 +185,9 @@ def test_a_formula_is_refused_with_the_reason(formula, reason):
 
 @settings(max_examples=300)
 @given(
-    st.lists(st.sampled_from([*"xz01+-*:/^()|~,[]=`'", "log(", "bs(", "C(", "town"]), max_size=12)
+    st.lists(
+        st.sampled_from([*"xz01+-*:/^()|~,[]=`'.&", "i(", "log(", "bs(", "C(", "town"]), max_size=12
+    )
 )
 def test_any_text_is_fitted_or_refused_by_name(parts):
     with suppress(rowfit.SpecError, rowfit.DataError):

@@ -143,7 +143,7 @@ def test_the_server_remembers_the_bad_batch_through_a_merge_and_until_a_rollback
         model, merged = (client.model(create(**SALES).rpartition("/")[2]) for _ in range(2))
         assert model.update(sales(20_000, 0))["converged"]
         receipts = [model.update(sales(300, seed, unit=100)) for seed in range(5)]
-        assert ("warning" in receipts[0], "warning" in receipts[-1]) == (True, False)
+        assert "roll back to version 1" in receipts[0]["warning"]
         assert not any(receipt["converged"] for receipt in receipts)
         assert model.estimate().rows_to_stop is None
         assert not merged.merge(model.download())["converged"]

@@ -11,12 +11,14 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
-from rowfit.engine.design.formula import Variable
+from rowfit.engine.design.formula import Formula
 from rowfit.engine.design.roles import OFFSET, Role
 from rowfit.engine.design.schema import Feature, Schema, check_class_count, check_level_count
+from rowfit.engine.design.variable import Variable
 from rowfit.engine.rows.screening import ColumnGroup, Columns, ranked
-from rowfit.engine.rows.table_columns import ColumnReader
-from rowfit.engine.rows.variables import Variables, level_keys
+from rowfit.engine.rows.tables.column_reader import ColumnReader
+from rowfit.engine.rows.tables.formula_checks import check_logic, truth_notes
+from rowfit.engine.rows.tables.variables import Variables, level_keys
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
@@ -31,7 +33,8 @@ _INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
 
 def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Columns:
     reader = ColumnReader(spec, known, table)
-    table, computed, formula = reader.table, Variables(reader, training), spec.parsed
+    table, computed = reader.table, Variables(reader, training)
+    formula = _formula(spec, known, table, training)
     labels, b = _targets(computed, known) if training else (None, None)
     if formula is None:
         variables = [*map(Variable.of_column, _feature_names(spec, known, table, training))]
@@ -44,11 +47,15 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
 
     if table.open_ended and not training:
         offsets = spec.offset_variable.columns if spec.offset_variable else ()
-        for name in (*(spec.input_columns(False) or ()), *offsets, *spec.effect_columns):
+        for name in (*(spec.input_columns(False, known) or ()), *offsets, *spec.effect_columns):
             if table.find(name) is None:
                 raise DataError(f"no record has the feature {quoted(name)}")
-    features, A = _features(computed, variables, known, training)
-    if training and formula is None and spec.features is None:
+    if formula is not None and known is None:
+        reader.notes += check_logic(formula, computed)
+    features, A = _features(computed, formula, variables, known, training)
+    if formula is not None and known is None:
+        reader.notes += truth_notes(formula, spec.effects, reader.truths)
+    if training and spec.input_columns(True) is None:
         reader.notes += unused_index(table, used.union(map(fold, spec.exclude)))
         reader.notes += _counted_rows(features, np.asarray(A.values)) if known is None else []
     roles = {r: name for r, name in spec.side_columns.items() if training or r.kind == "key"}
@@ -63,10 +70,34 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
     return Columns(schema, A, b, found, tuple(reader.notes))
 
 
+def _formula(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Formula | None:
+    """Return the formula. A dot in it stands for the columns of the model's first rows."""
+    if (typed := spec.parsed) is None or not (typed.has_dot and training):
+        return spec.formula_for(known)
+    formula, fixed = spec.formula_over(table.names), spec.formula_for(known)
+    assert formula is not None
+    assert fixed is not None
+    if known is not None:
+        if new := {fold(v.name) for v in formula.variables} - {fold(v.name) for v in fixed.named}:
+            raise DataError(
+                f"column {quoted(min(new))} was not in the model's first rows; remove it, or list "
+                "the formula's terms in place of the dot so that other columns are ignored"
+            )
+        return fixed
+    for name in (column for variable in typed.named for column in variable.columns):
+        table.cells(name)  # a misspelling in `. - id` would leave the id among the terms
+    _check_names(spec, [variable.name for variable in formula.variables])
+    return formula
+
+
 def _features(
-    computed: Variables, variables: Sequence[Variable], known: Schema | None, training: bool
+    computed: Variables,
+    formula: Formula | None,
+    variables: Sequence[Variable],
+    known: Schema | None,
+    training: bool,
 ) -> tuple[tuple[Feature, ...], ColumnGroup]:
-    reader, formula = computed.reader, computed.reader.spec.parsed
+    reader = computed.reader
     A = np.empty((len(reader.table), sum(len(v.features) for v in variables)), order="F")
     features: list[Feature] = []
     for variable in variables:
@@ -263,11 +294,15 @@ def _feature_names(
                 "remove it, or name the model's features so that other columns are ignored"
             )
         return fixed
+    _check_names(spec, names)
+    return names
+
+
+def _check_names(spec: ModelSpec, names: Sequence[str]) -> None:
     if spec.intercept and "intercept" in names:
         raise DataError('a column is called "intercept"; leave it out, or set intercept to false')
     if not (names or spec.intercept or spec.effects):
         raise DataError("there is nothing to fit: no features and no intercept")
-    return names
 
 
 def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: bool) -> None:

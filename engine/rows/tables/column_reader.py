@@ -27,6 +27,8 @@ class ColumnReader:
         self.spec, self.table = spec, table.as_first_released() if old else table
         self.units = dict(known.provenance.units) if known else {}
         self.notes: list[str] = []
+        self.truths: set[str] = set()
+        """The undeclared columns that hold true and false."""
         self.respelled = set(known.provenance.respelled if known else ())
         self._old = old
 
@@ -47,6 +49,8 @@ class ColumnReader:
         column = self.table.column(name, kind)
         if column is not None and column.note and self.spec.declared.get(fold(name)) != "number":
             self.notes.append(f"Column {quoted(name)} {column.note}")
+        if kind is None and isinstance(column, Numbers) and column.is_boolean:
+            self.truths.add(name)
         if isinstance(column, Labels) and column.respelled:
             self.respelled.add(name)
         elif isinstance(column, Numbers) and column.unit:

@@ -11,9 +11,9 @@ from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
 from rowfit.core.spellings import Spellings
 from rowfit.engine.design.expressions import computed
-from rowfit.engine.design.formula import Variable
+from rowfit.engine.design.variable import Variable
 from rowfit.engine.rows.screening import ColumnGroup
-from rowfit.engine.rows.table_columns import ColumnReader
+from rowfit.engine.rows.tables.column_reader import ColumnReader
 from rowfit.storage.cells.numerals import as_level
 from rowfit.storage.table import Labels
 
@@ -55,7 +55,7 @@ class Variables:
         if variable.expression is None:
             return self.numbers_of(variable.columns[0])[:, None]
         values = computed(variable.expression, self)
-        return values[:, None] if variable.spline is None else variable.spline.basis(values)
+        return values[:, None] if variable.basis is None else variable.basis.at(values)
 
 
 def level_keys(reader: ColumnReader, name: str) -> ColumnGroup:

@@ -1,0 +1,1 @@
+"""From the named columns of a table to features, targets and sides."""
