@@ -4,24 +4,31 @@ from __future__ import annotations
 
 import re
 
-TOTAL = (
-    "total|sum|gesamt|razem|celkem|yhteensä|toplam|итог|всего|合計|合计|总计|総計|小計|小计|합계|"
-    "totaal|ergebnis"
+# These patterns are run by both `re` and Arrow's RE2, so they keep to the syntax the two share.
+_LAST_WORDS = (
+    "(?:sub-?)?total(?:s|e|t|es)?|totaal|(?:zwischen|gesamt)?summe|(?:ins)?gesamt|"
+    "(?:gesamt)?ergebnis|итого?|合計|合计|总计|総計|小計|小计|합계"
 )
-"""One of these lies in each such label."""
+_LONE_WORDS = "sum|summa|suma|razem|celkem|yhteensä|toplam|всего"
+_TOTAL = f"(?:(?:.{{1,40}} )?(?:{_LAST_WORDS})|total(?:e|es)? .{{1,40}}|{_LONE_WORDS}) ?:?"
+_SUMMARY = (
+    r"(?:all|overall|mean|average|avg|mittelwert|moyenne|promedio|median|sd|std|stdev|"
+    r"std\. dev\.|min|max|count):*"
+)
 
-_TOTAL = re.compile(
-    r"(?:(?:.{1,40} )?(?:(?:sub-?)?total(?:s|e|t|es)?|totaal|(?:zwischen|gesamt)?summe|"
-    r"(?:ins)?gesamt|(?:gesamt)?ergebnis|итого?|合計|合计|总计|総計|小計|小计|합계)|"
-    r"total(?:e|es)? .{1,40}|sum|summa|suma|razem|celkem|yhteensä|toplam|всего) ?:?",
-    re.IGNORECASE,
-)
-_SUMMARIES = {"all", "overall", "mean", "average", "avg", "mittelwert", "moyenne", "promedio"}
-_SUMMARIES |= {"median", "sd", "std", "stdev", "std. dev.", "min", "max", "count"}
+LABEL = f"(?i)^(?:{_TOTAL}|{_SUMMARY})$"
+"""Matches the label of a total or of a summary."""
+MENTION = f"(?i)(?:^|[^a-z_])(?:{_LAST_WORDS}|{_LONE_WORDS})(?:[^a-z_]|$)"
+"""Is found in any text that holds the label of a total."""
+STEMS = ("tot", "sum", "amt", "bni", "zem", "kem", "lam")
+"""One of these lies in each such label that is ASCII."""
+
+_is_total = re.compile(_TOTAL, re.IGNORECASE).fullmatch
+_is_summary = re.compile(_SUMMARY, re.IGNORECASE).fullmatch
 
 
 def is_total(label: str) -> bool:
-    return _TOTAL.fullmatch(label) is not None
+    return _is_total(label) is not None
 
 
 def is_subtotal(label: str) -> bool:
@@ -30,4 +37,4 @@ def is_subtotal(label: str) -> bool:
 
 def is_summary(label: str) -> bool:
     """Such a word is an ordinary level as often as not."""
-    return label.lower().rstrip(":") in _SUMMARIES
+    return _is_summary(label) is not None

@@ -40,7 +40,7 @@ from rowfit.storage.formats.delimited.records import (
     with_plain_quotes,
     with_width,
 )
-from rowfit.storage.formats.delimited.trimming import ends_plainly, first_totals, swallowed, trim
+from rowfit.storage.formats.delimited.trimming import Trimmer, swallowed
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.formats.text import Parsed, count_lines
@@ -69,7 +69,7 @@ class _Layout:
     needed: int
     """How many cells a record must have; the others must be empty."""
     index: int
-    shape: Shape
+    trimmer: Trimmer
 
 
 class _Parser(Parser):
@@ -99,7 +99,7 @@ class _Parser(Parser):
         quoted = b'"' in block
         usual = request.options.quoting or not quoted
         if kinds is not None and layout and usual and not self._empty and self._delimiter != " ":
-            plain = not last or ends_plainly(block, self._delimiter, layout.shape, request)
+            plain = layout.trimmer.is_plain(block, last)
             if plain and (table := self._scanned(block, line, layout, kinds)) is not None:
                 return Parsed(table, len(table))
         count = count_lines(block)
@@ -116,13 +116,10 @@ class _Parser(Parser):
             found = self._find_layout(found)
         if self._layout is None or not len(found):
             return Parsed(None, count - left, left)
-        shape, notes = self._layout.shape, tuple[str, ...]()
-        if last and not left:
-            found, notes = trim(found, delimiter, shape, self._empty, request, label)
-        elif self._empty:
-            notes = first_totals(shape, request, label)
+        trimmer = self._layout.trimmer
+        found, notes = trimmer.trimmed(found, self._empty, last and not left)
         if quoted and len(found) < count - left and not self._doubts_quotes:
-            doubts = tuple(swallowed(found, delimiter, shape, label))
+            doubts = tuple(swallowed(found, delimiter, trimmer.shape, label))
             notes, self._doubts_quotes = notes + doubts, bool(doubts)
         self._empty = False
         if len(found):
@@ -172,7 +169,10 @@ class _Parser(Parser):
         used = wanted(names, request.columns)
         spacers = sorted(set(range(width)) - set(named))
         positions, shape = [named[i] for i in used], Shape(body[:_SHAPE_ROWS], needed)
-        self._layout = _Layout(names, used, positions, spacers, width, needed, header.index, shape)
+        trimmer = Trimmer(self.content, request, delimiter, shape, header.first_line)
+        self._layout = _Layout(
+            names, used, positions, spacers, width, needed, header.index, trimmer
+        )
         self._finder = MarkFinder(request.options, delimiter, body)
         return first.since(header.first_line)
 

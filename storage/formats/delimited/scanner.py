@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from rowfit.core.batch import Floats, Ints
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.columns import to_arrow
+from rowfit.storage.cells.totals import STEMS
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 Bytes = NDArray[np.uint8]
@@ -37,6 +38,7 @@ _SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
 _COUNTS = _BITS.sum(axis=1, dtype=np.uint8)
 _PLACES = np.argsort(1 - _BITS, axis=1, kind="stable").astype(np.int32) + np.int32(1)
+_STEMS = np.array([list(stem.encode()) for stem in STEMS], np.uint8)
 
 
 class Column(NamedTuple):
@@ -91,6 +93,11 @@ def scan(
     return rows, [Column(data, column, missing) for column in cells]
 
 
+def has_stem_of_total(block: bytes) -> bool:
+    """Whether the text may hold the label of a total. This is far quicker than a pattern."""
+    return _has_stem(np.frombuffer(block, np.uint8))
+
+
 def _compiled(loop: Loop) -> Loop:
     try:
         return cast(Loop, numba.njit(cache=True, nogil=True, error_model="numpy")(loop))
@@ -104,6 +111,23 @@ def _count(data: Bytes, byte: int) -> int:
     for i in range(len(data)):
         count = np.int32(count + (data[i] == wanted))  # the narrower, the more at a time
     return int(count)
+
+
+@_compiled
+def _has_stem(data: Bytes) -> bool:
+    found, lower = np.uint8(0), np.uint8(32)
+    first, second, third = data[:-2], data[1:-1], data[2:]
+    for i in range(len(first)):
+        a, b, c = (
+            np.uint8(first[i] | lower),
+            np.uint8(second[i] | lower),
+            np.uint8(third[i] | lower),
+        )
+        found = np.uint8(found | np.uint8(c > 127))  # no stem is known for other alphabets
+        for k in range(len(_STEMS)):
+            is_stem = (a == _STEMS[k, 0]) & (b == _STEMS[k, 1]) & (c == _STEMS[k, 2])
+            found = np.uint8(found | np.uint8(is_stem))
+    return bool(found)
 
 
 @_compiled

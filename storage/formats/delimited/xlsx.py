@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -16,8 +18,15 @@ from rowfit.storage.cells.columns import Cells, spell, strings
 from rowfit.storage.cells.messages import Places, check_expansion, decoding, listed, place, quoted
 from rowfit.storage.cells.names import fold, wanted
 from rowfit.storage.cells.numerals import Marks, looks_numeric
-from rowfit.storage.formats.delimited.footer import Shape, trimmed
+from rowfit.storage.cells.totals import is_total
+from rowfit.storage.formats.delimited.footer import Shape, find_footer
 from rowfit.storage.formats.delimited.header import SAMPLE_ROWS, Row, find_header, named_row
+from rowfit.storage.formats.delimited.totals import (
+    LABEL_CELLS,
+    Totals,
+    find_totals,
+    may_end_in_totals,
+)
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.options import MOST_FOOTER_ROWS, ReadOptions
@@ -25,6 +34,8 @@ from rowfit.storage.table import Table
 
 _PIECE_CELLS = 1 << 17
 _MAX_SHEET_ROWS = 1 << 20
+
+_Reader = Callable[[], Generator[Row, None, None]]
 
 
 def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
@@ -38,18 +49,18 @@ def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
                 label = content.label
                 if len(sheets) > 1:
                     label = ", ".join(filter(None, [label, f"sheet {quoted(sheet.title)}"]))
-                with closing(sheet.iter_rows(values_only=True)) as values:
-                    rows = _rows(values, content, request.options)
+                reader = partial(_sheet_rows, sheet, content, request.options)
+                with closing(reader()) as rows:
                     sample = list(islice(rows, SAMPLE_ROWS))
-                    for table in _tables(sample, rows, request, label) if sample else ():
+                    for table in _tables(sample, rows, reader, request, label) if sample else ():
                         table.notes, table.file = table.notes + notes, label
                         yield table
 
 
 def _promise(sheet: Any, content: Content, request: Request) -> tuple[int, bool, bool]:
     """Ranks a sheet with the hinted names, or else with numbers, above a sheet of notes."""
-    with closing(sheet.iter_rows(values_only=True)) as values:
-        rows = list(islice(_rows(values, content, request.options), SAMPLE_ROWS))
+    with closing(_sheet_rows(sheet, content, request.options)) as every:
+        rows = list(islice(every, SAMPLE_ROWS))
     if not rows:
         return 0, False, False
     numbers = sum(looks_numeric(cell) for row in rows for cell in row.cells)
@@ -94,6 +105,11 @@ def _sheets(book: Any, content: Content, request: Request) -> tuple[list[Any], t
     return [best], (note,) if others else ()
 
 
+def _sheet_rows(sheet: Any, content: Content, options: ReadOptions) -> Generator[Row, None, None]:
+    with closing(sheet.iter_rows(values_only=True)) as values:
+        yield from _rows(values, content, options)
+
+
 def _rows(values: Iterator[Any], content: Content, options: ReadOptions) -> Iterator[Row]:
     decimal, count = Marks.of(options).decimal, 0
     for line, row in enumerate(values, 1):
@@ -115,7 +131,7 @@ def _with_gaps(rows: list[Row], line: int) -> Iterator[Row]:
 
 
 def _tables(
-    sample: list[Row], rest: Iterator[Row], request: Request, label: str | None
+    sample: list[Row], rest: Iterator[Row], again: _Reader, request: Request, label: str | None
 ) -> Iterator[Table]:
     options = request.options
     width = max(len(options.columns or ()), *(len(row.cells) for row in sample))
@@ -128,7 +144,7 @@ def _tables(
     rows: Iterator[Row] = (row for row in chain(sample, rest) if row.line >= header.first_line)
     shape = Shape([row for row in padded if row.line >= header.first_line][:12], width)
     line = header.first_line
-    for raw, notes in _batches(rows, shape, request, label):
+    for raw, notes in _batches(rows, again, shape, request, label):
         if request.keeps_empty_rows and raw:
             raw, line = list(_with_gaps(raw, line)), raw[-1].line + 1
         for row in raw:
@@ -148,18 +164,56 @@ def _tables(
         yield table
 
 
-def _batches(
+@dataclass(frozen=True)
+class _Block:
+    """Rows as the search for totals sees them. Their key is their line."""
+
+    rows: list[Row]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def column(self, position: int) -> Any:
+        return strings([row.cells[position] for row in self.rows])
+
+    def row(self, index: int) -> Row:
+        return self.rows[index]
+
+    def key(self, index: int) -> int:
+        return self.rows[index].line
+
+
+def _pieces(
     rows: Iterator[Row], shape: Shape, request: Request, label: str | None
-) -> Iterator[tuple[list[Row], tuple[str, ...]]]:
-    """Yield the rows without footer and totals, and what to say of those."""
+) -> Iterator[tuple[list[Row], tuple[str, ...], bool]]:
+    """Yield the rows without the footer, any warning of it, and whether they are the last."""
     size, held, whole = max(_PIECE_CELLS // shape.width, 1), 2 * MOST_FOOTER_ROWS, True
+    rows = (Row(row.line, row.cells + [""] * (shape.width - len(row.cells))) for row in rows)
     raw = list(islice(rows, size + held))
     while more := list(islice(rows, size)):
-        yield raw[:size], ()
+        yield raw[:size], (), False
         raw, whole = raw[size:] + more, False
-    for row in raw:
-        row.cells.extend([""] * (shape.width - len(row.cells)))
-    cut = trimmed(raw, shape, whole, request, label)
-    blank = cut.totals if request.keeps_empty_rows else ()
-    gone = {*cut.footer, *cut.totals} - {*blank}
-    yield [Row(r.line, []) if r.line in blank else r for r in raw if r.line not in gone], cut.notes
+    count, notes = find_footer(raw, shape, whole, request, label)
+    yield raw[: len(raw) - count], notes, True
+
+
+def _batches(
+    rows: Iterator[Row], again: _Reader, shape: Shape, request: Request, label: str | None
+) -> Iterator[tuple[list[Row], tuple[str, ...]]]:
+    """Yield the rows without footer and totals, and the warnings about those."""
+    totals = None if request.options.skip_footer is None else Totals()
+    for number, (raw, notes, last) in enumerate(_pieces(rows, shape, request, label)):
+        if totals is None and raw:
+            labelled = any(map(is_total, {cell for row in raw for cell in row.cells[:LABEL_CELLS]}))
+            if labelled or (last and may_end_in_totals(raw, shape)):
+                with closing(again()) as reread:
+                    rest = (row for row in reread if row.line >= shape.head[0].line)
+                    pieces = (piece for piece, _, _ in _pieces(rest, shape, request, label))
+                    blocks = map(_Block, [raw] if last and not number else pieces)
+                    totals = find_totals(blocks, shape, label)
+                notes += tuple(note for _, note in totals.notes)
+        gone = totals.left_out if totals else frozenset()
+        if request.keeps_empty_rows:
+            yield [Row(row.line, []) if row.line in gone else row for row in raw], notes
+        else:
+            yield [row for row in raw if row.line not in gone], notes

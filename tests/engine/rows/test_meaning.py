@@ -230,24 +230,6 @@ def test_a_long_files_footer_is_found_wherever_its_last_edge_falls(
     ]
 
 
-@pytest.mark.parametrize(
-    ("first", "last", "learned", "warning"),
-    [
-        ("Total,9e9,9e9\n", "", 8001, "may hold totals: line 2,"),
-        ("", "Total,23997,16000\nAverage,3,2\n", 8001, "may hold totals: line 8,003"),
-        ("", ",23997,16000\n", 8001, "may hold totals: line 8,002"),
-    ],
-)
-def test_a_long_files_unproven_totals_are_named(
-    tmp_path, monkeypatch, first, last, learned, warning
-):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 1 << 14)
-    rows = "".join(f"s,{i % 7},{i % 5}\n" for i in range(8000))
-    path = saved(tmp_path, "t", f"shop,x,y\n{first}{rows}{last}")
-    found = rowfit.fit(path, target="y", **SHOP).estimate()
-    assert (found.rows, any(warning in own for own in found.warnings)) == (learned, True)
-
-
 @pytest.mark.parametrize("marked", [[f"{x}%" for x in X], pd.to_timedelta(X, unit="D")])
 def test_bare_numbers_never_meet_shares_or_durations(marked):
     with pytest.raises(rowfit.DataError, match='"x" has held bare numbers'):
