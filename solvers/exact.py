@@ -75,12 +75,17 @@ class Exact(Method[ExactState]):
     def factor(self, state: ExactState) -> Factor:
         return state.factor
 
+    def of_factor(self, factor: Factor) -> ExactState:
+        return replace(self.start(), factor=factor)
+
     def reduce_unscreened(self, start: ExactState, batch: Batch) -> ExactState | None:
         with np.errstate(all="ignore"):
             state = self.update(start, batch)
         return state if state.factor.is_in_range() else None
 
-    def recode(self, state: ExactState, change: Recode) -> ExactState:
+    def recode(self, state: ExactState | Factor, change: Recode) -> ExactState:
+        if isinstance(state, Factor):  # of a two-stage fit, whose instrumented terms were left out
+            return self.of_factor(state.recode(change))
         factor, segments = state.factor.recode(change), state.segments.recode(change, self.problem)
         if self._is_wide and isinstance(segments, Segments):
             solution = batch_solution(factor, self.problem) if segments.in_order() else None

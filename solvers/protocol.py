@@ -178,6 +178,10 @@ class Method(ABC, Generic[State]):
         """Return the least-squares factor of the rows behind a state that `merges`, if any."""
         return None
 
+    def of_factor(self, factor: Factor) -> State | None:
+        """Return a state for the rows behind another method's factor, if it tells enough."""
+        return None
+
     def loss_of(self, part: State, x: Floats) -> tuple[float, float]:
         """Return the summed loss at x of the rows behind `part`, and their weight; or zeros."""
         if (factor := self.factor(part)) is None:
@@ -226,6 +230,9 @@ class FactorMethod(Method[Factor]):
 
     def factor(self, state: Factor) -> Factor:
         return state
+
+    def of_factor(self, factor: Factor) -> Factor:
+        return factor
 
     def reduce_unscreened(self, start: Factor, batch: Batch) -> Factor | None:
         with np.errstate(all="ignore"):

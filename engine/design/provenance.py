@@ -21,6 +21,10 @@ class Provenance:
     first_release: bool = False
     """Whether release 0.1 began the model, which then goes on reading cells as that did."""
 
+    def shortens(self, column: str) -> bool:
+        """Whether a numeral such as 1.50 in that column is known to have become the level 1.5."""
+        return self.first_release or column in self.respelled
+
     def joined(self, other: Provenance) -> Provenance:
         """Return this, with what only `other` knows. Raise DataError if they disagree."""
         if other == self:

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from rowfit.core.errors import DataError
 from rowfit.engine.design.provenance import Provenance
+
+_READ_AS_NUMBER = re.compile(
+    r"\d+\.?\d*|"
+    r"\d+:\d\d:\d\d[\d.]*|\d{4}(-\d\d-|/\d\d/)\d\d([ T]\d\d:\d\d[\d:.]* ?(Z|UTC|[-+][\d:]+)?)?"
+)
 
 
 def sorted_levels(levels: Iterable[str]) -> tuple[str, ...]:
@@ -89,17 +95,27 @@ def _joined(mine: Feature, theirs: Feature, max_levels: int) -> Feature:
             f'others; fix it, or list "{mine.name}" under categorical'
         )
     levels = {*mine.levels, *theirs.levels}
-    check_level_count(mine.name, len(levels), max_levels)
+    check_level_count(mine.name, levels, max_levels)
     return mine if len(levels) == len(mine.levels) else Feature(mine.name, sorted_levels(levels))
 
 
-def check_level_count(name: str, count: int, max_levels: int) -> None:
-    if count > max_levels:
+def check_level_count(name: str, levels: Collection[str], max_levels: int) -> None:
+    if len(levels) > max_levels:
+        example = min(levels)
+        trend = f"{trend_advice(example)}, " if example[0].isdigit() else ""
         raise DataError(
             f'column "{name}" has more than {max_levels:,} levels, like an id or a timestamp; '
-            "list it under exclude or leave it out of features, list dates under numeric for a "
-            "trend, absorb it, or raise max_levels"
+            f"list it under exclude or leave it out of features, {trend}absorb it, or raise "
+            "max_levels"
         )
+
+
+def trend_advice(level: str) -> str:
+    """Return how a column of dates, times or numerals such as `level` can be given a slope."""
+    if _READ_AS_NUMBER.fullmatch(level):
+        return "list it under numeric for a trend"
+    spelling = "13:45:00" if re.match(r"\d\d?:", level) else "2024-12-31"
+    return f"write it as in {spelling} for a trend"
 
 
 def check_class_count(name: str, count: int, max_levels: int) -> None:

@@ -9,13 +9,17 @@ from rowfit.core.errors import ConflictError, DataError
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.roles import ROLES
-from rowfit.engine.design.schema import Schema
+from rowfit.engine.design.schema import Feature, Schema, sorted_levels
 from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.remembering import remembering_too
 from rowfit.engine.learning.residuals import pooled
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
+from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells import numerals
+
+Levels = tuple[str, ...] | None
 
 # What must agree for two models' rows to mean the same. Priors and penalties need not.
 _MEANING = ("targets", "intercept", "loss", "covariance", *(r.field for r in ROLES), "feature_map")
@@ -37,6 +41,7 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         if mine != theirs:
             raise ConflictError(f"cannot merge: {name} is {mine!r} here and {theirs!r} there")
     try:
+        other = _spelled_alike(model, other)
         rows = Reduced(other.rows, _state_for(model.spec, other)) if other.rows else None
         encoded = EncodedBatch(other.schema, rows, other.report)
         if other.schema is not None and model.schema is None:
@@ -46,6 +51,57 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         return both.changed(residuals=residuals, damage=_damage_of_both(model, other))
     except DataError as error:
         raise ConflictError(f"cannot merge: {error}") from None
+
+
+def _spelled_alike(model: Model, other: Model) -> Model:
+    """Return `other` with levels such as 2.50 and 2.5 spelled as they are in `model`.
+
+    Delimited text gives a numeral one spelling, and typed text keeps what it has.
+    """
+    if (mine := model.schema) is None or (theirs := other.schema) is None:
+        return other
+    formula, known = model.spec.formula_for(mine), {f.name: f.levels for f in mine.features}
+
+    def spelled(name: str, levels: Levels, own: Levels) -> Levels:
+        shortens, shortened = (schema.provenance.shortens(name) for schema in (mine, theirs))
+        if levels is None or own is None or shortens == shortened:
+            return levels
+        spellings = {_shortest(level): level for level in own}
+        fitted = tuple(
+            level
+            if level in own
+            else spellings.get(_shortest(level), _shortest(level) if shortens else level)
+            for level in levels
+        )
+        if fitted != sorted_levels(set(fitted)):
+            raise DataError(
+                f'column "{name}" has numerals that are one level in one model and several in the '
+                "other, as 2.5 and 2.50 can be; spell them alike, and fit that model again"
+            )
+        return fitted
+
+    features = []
+    for feature in theirs.features:
+        variable = formula.by_feature.get(feature.name) if formula else None
+        column = variable.columns[0] if variable else feature.name
+        features.append(
+            Feature(feature.name, spelled(column, feature.levels, known.get(feature.name)))
+        )
+    target = next((v.columns[0] for v in model.spec.target_variables), "b")
+    classes = spelled(target, theirs.classes, mine.classes)
+    notes = tuple(
+        f'Column "{name}" had numerals such as 2.50 shortened to 2.5 in only one of two merged '
+        "models. If the other kept such zeros, those levels or clusters are now split in two."
+        for role, name in model.spec.side_columns.items()
+        if role.kind != "number"
+        and (name in mine.provenance.respelled) != (name in theirs.provenance.respelled)
+    )
+    schema = replace(theirs, features=tuple(features), classes=classes)
+    return replace(other, schema=schema, report=other.report + ReadReport(notes=notes))
+
+
+def _shortest(level: str) -> str:
+    return numerals.canonical(level) if numerals.is_plain(level) else level
 
 
 def _damage_of_both(model: Model, other: Model) -> Damage | None:
@@ -60,9 +116,13 @@ def _state_for(spec: ModelSpec, other: Model) -> Any:
     """Return the other model's state, against the reference levels of `spec`."""
     assert other.schema is not None
     theirs, mine = other.spec.design(other.schema), spec.design(other.schema)
-    if theirs.levels == mine.levels:
-        return other.state
-    return other.method.recode(other.state, change_of_basis(theirs, mine))
+    state = other.state
+    if theirs.levels != mine.levels:
+        state = other.method.recode(state, change_of_basis(theirs, mine))
+    if spec.solver.is_exact and other.spec.solver.is_exact:
+        return state
+    factor = other.method.factor(state)  # solvers with a prior keep nothing else
+    return state if factor is None else spec.method(other.schema).of_factor(factor)
 
 
 def _as_specified(spec: ModelSpec, encoded: EncodedBatch, schema: Schema) -> EncodedBatch:

@@ -114,6 +114,7 @@ class Packer:
         """Return it in Arrow. Columns are typed here, where an error can name the file's line."""
         import pyarrow as pa
 
+        from rowfit.engine.rows.tables.column_reader import read_column
         from rowfit.engine.rows.tables.encode_table import unused_index
         from rowfit.storage.cells.messages import quoted
         from rowfit.storage.cells.names import default_name, fold
@@ -133,7 +134,9 @@ class Packer:
         for j, name in enumerate(names):
             kind = declared.get(fold(name)) or self._kinds.get(fold(name))
             with naming(table.file):
-                column = None if name in excluded else table.column(name, kind)
+                column = (
+                    None if name in excluded else read_column(table, name, kind, spec.max_levels)
+                )
             if isinstance(column, Labels):
                 numerals = any(map(looks_numeric, column.levels))
                 self._kinds[fold(name)] = "category" if numerals else "text"

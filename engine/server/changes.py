@@ -15,6 +15,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.learning.ingest import learn_all
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.unusual import unusual_loss
+from rowfit.engine.results.column_warnings import guessed_kinds
 from rowfit.engine.results.shapes import RESULT, Number
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
@@ -83,7 +84,9 @@ class Receipt(TypedDict):
     rows: Annotated[int, Field(description="Rows in the model.", examples=[1200])]
     covariance_trace: Annotated[Number, Field(examples=[0.0017])]
     converged: Annotated[bool, Field(description="The producer may stop. Later rows still count.")]
-    warning: NotRequired[Annotated[str, Field(description="If they are unlike the others.")]]
+    warning: NotRequired[
+        Annotated[str, Field(description="If they are unusual, or a column's kind was guessed.")]
+    ]
 
 
 def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
@@ -99,7 +102,10 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
 def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
     after = learn_all(model, batches, admit)
     counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
-    return Outcome(after, {**receipt(after, *counts), **_skipped(batches)}, batches, watched=True)
+    answer = {**receipt(after, *counts), **_skipped(batches)}
+    if guesses := guessed_kinds(model, after):
+        answer["warning"] = " ".join(guesses)
+    return Outcome(after, answer, batches, watched=True)
 
 
 def _skipped(batches: Sequence[EncodedBatch]) -> dict[str, int]:
@@ -191,7 +197,8 @@ class Draft:
             f"{self.version}."
         )
         model = outcome.model.changed(report=outcome.model.report + ReadReport(notes=(warning,)))
-        answer, event = {**outcome.answer, "warning": warning}, outcome.event or "unusual batch"
+        both = " ".join(filter(None, [warning, outcome.answer.get("warning")]))
+        answer, event = {**outcome.answer, "warning": both}, outcome.event or "unusual batch"
         return replace(outcome, model=model, answer=answer, batches=None, event=event)
 
     def _run(self, changes: Sequence[Change]) -> list[Change]:
@@ -221,8 +228,8 @@ class Draft:
             after = learn_all(self.model, [joined], self.admit)
         except RowfitError:
             return []
-        if unusual_loss(self.model, after) is not None:  # one by one, they show which it is
-            return []
+        if unusual_loss(self.model, after) is not None or guessed_kinds(self.model, after):
+            return []  # one by one, they show which receipt is to warn
         count = self.model.rows
         self._take(Outcome(after, {}, [joined]))
         shared = receipt(after, 0, 0)

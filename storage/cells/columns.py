@@ -82,6 +82,8 @@ class Cells:
     respelled: bool = False
     may_spell_na: bool = False
     """Whether some of the nulls may have been the letters NA."""
+    has_clock: bool = False
+    """Whether they were timestamps, although one at midnight is spelled as a bare date."""
     unit: str | None = None
     """Set if the format says that these are measurements."""
     underlying: Cells | None = None
@@ -207,6 +209,8 @@ def from_objects(values: Sequence[Any], decimal: str) -> Cells:
     texts = [(text or "").encode(errors="backslashreplace") for text in spellings]
     spans = all(kind.__name__ in _SPANS for kind in types)
     spelled = Cells(pa.array(texts, pa.large_string()), categorical=spans, typed=False)
+    if all(issubclass(kind, dt.datetime) for kind in types):
+        return replace(spelled, has_clock=True)
     if all(issubclass(kind, dt.timedelta) for kind in types):
         seconds = [np.nan if value is None else value.total_seconds() for value in values]
         return Cells(to_arrow(np.array(seconds)), unit=SECONDS, underlying=spelled)

@@ -12,7 +12,7 @@ import numpy as np
 from rowfit.core.batch import Ints
 from rowfit.core.units import DAYS, SECONDS, is_share
 from rowfit.storage.cells import numerals, times
-from rowfit.storage.cells.columns import Cells, Kind
+from rowfit.storage.cells.columns import Cells, Kind, to_arrow
 from rowfit.storage.cells.measures import Measures
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.words import Sort, Words, matches
@@ -20,6 +20,8 @@ from rowfit.storage.cells.words import Sort, Words, matches
 _PADDED = r"^\s*0[0-9]+\s*$"
 _TRAILING = r"^[0-9]+\.[0-9]*[1-9]0+$"
 _SAMPLE = 1024
+_CURRENCY_SIGNS = tuple("$€£¥₹")
+"""These make a number an amount beyond doubt. "USD 1" may as well be the name of a price band."""
 _OR_LEVELS = "For a term per value, list it under categorical."
 
 
@@ -36,7 +38,9 @@ def kind_of(cells: Cells, words: Words, measures: Measures, codes: Ints) -> Kind
     if ((sorts == Sort.MISSING_NUMBER) & matches(words.texts, "^(?i:none|nil)$")).any():
         return "text"  # beside 5 mg and 50 mg, that is a dose
     if (unit := units.pop()) in (DAYS, SECONDS) and not matches(words.texts, "day|P").any():
-        return "number" if times.are_a_scale(measures.values, unit, len(codes)) else "text"
+        with_clock = cells.has_clock or times.show_a_clock(words.texts)
+        is_scale = times.are_a_scale(measures.values, unit, len(codes), with_clock)
+        return "number" if is_scale else "text"
     return "number"
 
 
@@ -88,7 +92,7 @@ def padding_note(texts: Any, at_either_end: bool = False) -> str | None:
 
 def unit_note(unit: str | None) -> str | None:
     """For a column that was inferred to be numbers in `unit`."""
-    if unit is None or numerals.is_currency(unit):
+    if unit is None or unit in _CURRENCY_SIGNS:
         return None
     if unit == DAYS:
         return f"holds dates or times, and was fitted as a trend in {DAYS}. {_OR_LEVELS}"
@@ -114,6 +118,13 @@ def label_note(cells: Cells, words: Words, measures: Measures | None, verbatim: 
             f"has both {quoted(pair[0])} and {quoted(pair[1])} as text, and was taken as a "
             "category. List it under numeric, or under categorical."
         )
+    if measures is not None and cells.typed:
+        padded = words.texts.filter(to_arrow(matches(words.texts, _PADDED)))
+        if len(padded) and not (words.sorts == Sort.TEXT).any():
+            return (
+                f"has text such as {quoted(padded[0].as_py())}, and was taken as a category. For "
+                "a slope, list it under numeric; if they are codes, under categorical."
+            )
     if cells.typed and not cells.categorical:
         unsure = np.flatnonzero(words.sorts == Sort.MISSING_NUMBER)
         if kept := [t for i in unsure if (t := words.texts[i].as_py()) in numerals.MISSING]:

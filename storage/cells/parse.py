@@ -154,7 +154,7 @@ def _whole(
         values, unit = times.of_typed(array)
         if kind or pa.types.is_duration(array.type):
             return Numbers(values, unit)
-        scale = times.are_a_scale(values, unit, len(values))
+        scale = times.are_a_scale(values, unit, len(values), pa.types.is_timestamp(array.type))
         return Numbers(values, unit, inference.unit_note(unit)) if scale else None
     is_text = _is_text(array.type)
     if (is_text and cells.typed and not kind) or (found := _quick_numbers(array, marks)) is None:

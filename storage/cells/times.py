@@ -78,9 +78,16 @@ def of_spans(texts: Any) -> Floats:
     return values
 
 
-def are_a_scale(values: Floats, unit: str, rows: int) -> bool:
-    """Whether the dates or clock times of that many rows are points on a line, not a few levels."""
+def show_a_clock(texts: Any) -> bool:
+    return bool(matches(texts, f"[0-9]{_CLOCK}").any())
+
+
+def are_a_scale(values: Floats, unit: str, rows: int, with_clock: bool) -> bool:
+    """Whether the dates or clock times of that many rows are points on a line, not a few levels.
+
+    Dates that come `with_clock` are timestamps, also if they all fall at midnight.
+    """
     distinct = np.unique(values[~np.isnan(values)])
-    stamps = unit == DAYS and bool((distinct % 1).any())
+    stamps = unit == DAYS and (with_clock or bool((distinct % 1).any()))
     seldom_repeated = 2 * len(distinct) > rows and (stamps or len(distinct) >= _FEW)
     return seldom_repeated or len(distinct) > _MOST_LEVELS

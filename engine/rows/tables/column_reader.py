@@ -19,6 +19,25 @@ from rowfit.storage.cells.names import fold
 from rowfit.storage.table import Kind, Labels, Numbers, Table
 
 
+def read_column(
+    table: Table, name: str, kind: Kind | None, max_levels: int
+) -> Numbers | Labels | None:
+    """Parse a column. Undeclared text such as 0930 is a code, unless there are too many."""
+    column = table.column(name, kind)
+    if kind or not isinstance(column, Labels) or table.cells(name).categorical:
+        return column
+    if all(map(numerals.is_plain, column.levels)) and _expected_levels(column) > max_levels:
+        return table.column(name, "number")
+    return column
+
+
+def _expected_levels(column: Labels) -> float:
+    """Estimate how many levels all rows like these have, by the bias-corrected Chao1."""
+    counts = np.bincount(column.codes + 1)[1:]
+    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    return len(column.levels) + once * (once - 1) / (2 * (twice + 1))
+
+
 class ColumnReader:
     """It gathers the units of the columns that it has read, and what was assumed of them."""
 
@@ -46,7 +65,7 @@ class ColumnReader:
         return "category" if declared or all_numerals or not training else "text"
 
     def read(self, name: str, kind: Kind | None) -> Numbers | Labels | None:
-        column = self.table.column(name, kind)
+        column = read_column(self.table, name, kind, self.spec.max_levels)
         if column is not None and column.note and self.spec.declared.get(fold(name)) != "number":
             self.notes.append(f"Column {quoted(name)} {column.note}")
         if kind is None and isinstance(column, Numbers) and column.is_boolean:

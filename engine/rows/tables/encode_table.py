@@ -13,7 +13,13 @@ from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
 from rowfit.engine.design.formula import Formula
 from rowfit.engine.design.roles import OFFSET, Role
-from rowfit.engine.design.schema import Feature, Schema, check_class_count, check_level_count
+from rowfit.engine.design.schema import (
+    Feature,
+    Schema,
+    check_class_count,
+    check_level_count,
+    trend_advice,
+)
 from rowfit.engine.design.variable import Variable
 from rowfit.engine.rows.screening import ColumnGroup, Columns, ranked
 from rowfit.engine.rows.tables.column_reader import ColumnReader
@@ -307,15 +313,17 @@ def _check_names(spec: ModelSpec, names: Sequence[str]) -> None:
 
 def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: bool) -> None:
     count = len(column.levels)
-    check_level_count(name, count, spec.max_levels)
+    check_level_count(name, column.levels, spec.max_levels)
     if not inferred or count < _ID_LIKE_LEVELS:
         return
     if count > 0.9 * (rows := int((column.codes >= 0).sum())):
+        numbers = "If these are numbers, see numeric and read.units"
+        if re.match(r"\d+([-/.])\d+\1\d|\d+:\d", column.levels[0]):
+            numbers = f"Or {trend_advice(column.levels[0])}"
         raise DataError(
             f"column {quoted(name)} has {count:,} levels in {rows:,} rows, like an id or a "
             f"timestamp, such as {quoted(column.levels[0])}; list it under exclude, or under "
-            "categorical if it is a category, or absorb it. If these are numbers, see numeric "
-            "and read.units"
+            f"categorical if it is a category, or absorb it. {numbers}"
         )
 
 
