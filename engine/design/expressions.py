@@ -130,6 +130,7 @@ def computed(node: Node, rows: Rows) -> Floats:
     if node.kind == "number":
         return np.array([float(node.value)])
     parts = np.broadcast_arrays(*(computed(part, rows) for part in node.parts))
+    values: Any
     with np.errstate(all="ignore"):
         if node.kind == "sum":
             values = sum(
@@ -138,7 +139,8 @@ def computed(node: Node, rows: Rows) -> Floats:
         elif node.kind == "call":
             values = _FUNCTIONS[node.value.removeprefix("np.")](parts[0])
         else:
-            values = reduce(_OPERATORS[node.value], _as_meant(node, parts) or parts)
+            operands: Sequence[Floats] = _as_meant(node, parts) or parts
+            values = reduce(_OPERATORS[node.value], operands)
     gaps = np.logical_or.reduce([np.isnan(part) for part in parts])
     if (failed := ~(np.isfinite(values) | gaps)).any():
         values = np.where(failed & (rows.unweighted() > 0), 1.0, values)

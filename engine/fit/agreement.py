@@ -61,6 +61,9 @@ class Agreement:
             encoded = replace(
                 encoded, content=Reduced(len(encoded), method.factor(encoded.content.state))
             )
+        elif encoded.content is not None and not self._spec.family.is_least_squares:
+            # An offset is on the scale of the scores, so it cannot be taken off these targets.
+            encoded = replace(encoded, content=replace(encoded.content, sides={}))
         self._groups[smallest] = self._groups[smallest].merge(encoded, self._plain)
 
     def inflation(self, schema: Schema) -> float:

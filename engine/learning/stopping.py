@@ -140,5 +140,19 @@ def rows_needed(stop: Stop, solution: Solution, names: Names, rows: int) -> list
     if not stop.reads_errors or not can_judge(solution):
         return []
     least = max(1.0, MIN_DEGREES_OF_FREEDOM - solution.degrees_of_freedom)
-    ratios = worst_excesses(stop, solution, names, math.inf).values()
+    excess, floor = worst_excesses(stop, solution, names, math.inf), ridge_floor(solution)
+    fixed = {} if floor is None else excesses(stop, solution, floor, names)
+    shares = ((ratio, fixed.get(rule, 0.0)) for rule, ratio in excess.items())
+    ratios = ((ratio - stays) / (1 - stays) for ratio, stays in shares if stays < 1)
     return [math.ceil(max(least, rows * (ratio - 1))) for ratio in ratios if rows * ratio < 2**62]
+
+
+def ridge_floor(solution: Solution) -> Floats | None:
+    """Return the part of each variance that more rows cannot lower, or None if there is none.
+
+    Where other columns explain one fully, only the ridge bounds their coefficients.
+    """
+    if solution.rank in (None, len(solution.x)) or (variances := solution.variances) is None:
+        return None
+    unshrunk = solution.unshrunk()
+    return None if unshrunk is None else np.maximum(variances - unshrunk, 0.0)

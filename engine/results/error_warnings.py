@@ -8,7 +8,7 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.engine.learning.model import Model
-from rowfit.engine.learning.stopping import can_judge, excesses
+from rowfit.engine.learning.stopping import can_judge, excesses, ridge_floor
 from rowfit.solvers.solution import Solution
 
 Listed = Callable[[tuple[int, ...]], str]
@@ -61,8 +61,22 @@ def error_bar_warnings(
             "row has had that level, or it is the reference. The rule cannot fire without it."
         )
     if can_judge(solution):
+        yield from _redundant(model, solution, variances, listed)
         yield from _shrinkage(model, solution, variances)
         yield from _dominated(model, solution, variances, names)
+
+
+def _redundant(
+    model: Model, solution: Solution, variances: Floats, listed: Listed
+) -> Iterator[str]:
+    if (floor := ridge_floor(solution)) is None:
+        return
+    if min(excesses(model.spec.stop, solution, floor, model.names).values(), default=0) > 1:
+        terms = tuple(np.flatnonzero((2 * floor > variances).any(axis=1)).tolist())
+        yield (
+            f"One of {listed(terms)} is redundant: the others explain it fully, so only the ridge "
+            "bounds their errors. More rows like these cannot meet the stop rule. Leave one out."
+        )
 
 
 def _shrinkage(model: Model, solution: Solution, variances: Floats) -> Iterator[str]:

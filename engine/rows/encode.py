@@ -16,7 +16,7 @@ from rowfit.core.spellings import Spellings
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.design import check_classes
 from rowfit.engine.design.provenance import Provenance
-from rowfit.engine.design.roles import WEIGHT
+from rowfit.engine.design.roles import OFFSET, WEIGHT
 from rowfit.engine.design.schema import Schema, check_class_count
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.rows.labelled import in_known_order
@@ -26,6 +26,8 @@ from rowfit.engine.rows.skipping import without_bad_rows
 from rowfit.engine.spec import ModelSpec
 from rowfit.storage.cells.messages import naming
 from rowfit.storage.source import Arrays, RawBatch
+
+_LARGE_OFFSET, _LARGEST_OFFSET = 40.0, 200.0
 
 Beside = Mapping[str, Ints]
 """Sides that are no column of the rows, such as where each lies in its source."""
@@ -66,6 +68,8 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Besid
         keep = w > 0 if keep is None else keep & (w > 0)
     rows = Batch(found.A.values, np.asarray(found.b.values), w, {**sides, **beside}, spellings)
     check_targets(spec, found.b, keep)
+    if (offsets := found.sides.get(OFFSET)) is not None and not spec.family.is_least_squares:
+        report += ReadReport(notes=_checked_offsets(spec, offsets, keep))
     encoded = EncodedBatch(found.schema, rows, report + absent + ReadReport(notes=found.notes))
     if keep is not None and not keep.all():
         encoded = encoded.take(keep)
@@ -103,6 +107,21 @@ def check_targets(spec: ModelSpec, b: ColumnGroup, keep: Mask | None) -> None:
                 f"but this is {values[row]:g}",
                 rows,
             )
+
+
+def _checked_offsets(spec: ModelSpec, offsets: ColumnGroup, keep: Mask | None) -> tuple[str, ...]:
+    """Refuse offsets that cannot be logarithms, and return a warning if they are unlikely to be."""
+    values = np.where(True if keep is None else keep, np.asarray(offsets.values)[:, 0], np.nan)
+    if not (np.abs(values) > _LARGE_OFFSET).any():
+        return ()
+    advice = (
+        "An offset is added to the score, so it is a logarithm. For a size or an exposure, write "
+        f"log({offsets.name(0)})"
+    )
+    if len(rows := np.flatnonzero(np.abs(values) > _LARGEST_OFFSET)):
+        place, value = offsets.place(int(rows[0]), 0), values[rows[0]]
+        raise of_rows(f"{place}: {value:g} is too large for the {spec.loss} loss. {advice}", rows)
+    return (f"Some offsets lie beyond ±{_LARGE_OFFSET:g}. {advice}.",)
 
 
 def encode_reduced(

@@ -44,14 +44,15 @@ export function showModel({ info, jobs, history, residuals, summary, versions })
   fill(byId("versions"), versions.map((version) => ({ ...version, name: info.name })), versionRow);
 }
 
-function verdict({ spec, uploads }, { rows, converged, rows_to_stop, covariance_trace }) {
+function verdict({ spec, uploads }, { rows, converged, rows_to_stop, covariance_trace, warnings }) {
   if (Object.keys(uploads).length) return ["unfinished", "Only a part of a file is in the model so far."];
   if (!rows) return ["no rows yet", "Add a file below, start a job, or post rows."];
   const within = spec.stop.scaled_error;
   const goal = within ? `each standardised slope is known to within ${within}` : "the accuracy asked for is reached";
   if (converged) return ["converged", `No more rows are needed: ${RULES.filter((rule) => spec.stop[rule]).length > 1 ? "a stop rule is met" : goal}.`];
   if (RULES.some((rule) => spec.stop[rule])) {
-    return ["not converged", rows_to_stop ? `More rows are needed: about ${number(rows_to_stop, 2)}, until ${goal}.` : "More rows are needed. How many cannot be said yet."];
+    const blocked = warnings.length ? "No stop rule is met, and more rows may not help. See the warnings." : "More rows are needed. How many cannot be said yet.";
+    return ["not converged", rows_to_stop ? `More rows are needed: about ${number(rows_to_stop, 2)}, until ${goal}.` : blocked];
   }
   const halved = covariance_trace && spec.forgetting === 1 ? " Four times the rows would halve each interval." : "";
   return ["no stop rule", `No accuracy was asked for.${halved}`];

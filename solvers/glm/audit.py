@@ -48,7 +48,7 @@ class Audit(Stored, name="linearisation_audit"):
         return 16 * _size(problem) * (problem.width + 3)
 
     def validated(self) -> Audit:
-        sizes = {*map(len, (self.rows, self.draws, self.scores, self.reaches))}
+        sizes = {len(self.rows), len(self.draws), len(self.scores), len(self.reaches)}
         if len(sizes) > 1 or len(self.rows) > self.count or not (self.reaches > 0).all():
             raise ValueError("rows")
         return self

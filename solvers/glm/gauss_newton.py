@@ -335,9 +335,10 @@ class GaussNewton(Method[GaussNewtonState]):
         if family.dispersion is not None:
             return np.empty(0, np.int64)
         terms = family.pearson_terms(kept.scores(state.point, self.problem.intercept), kept)
-        largest = np.argsort(-terms)[: self._rows_kept // 8]
+        largest: Ints = np.argsort(-terms)[: self._rows_kept // 8]
         with np.errstate(over="ignore"):
-            return largest[terms[largest] > _OUTLYING * (state.pearson + terms.sum()) / state.rows]
+            limit = _OUTLYING * (state.pearson + terms.sum()) / state.rows
+        return largest[: np.count_nonzero(terms[largest] > limit)]
 
     def next_pass(self, state: GaussNewtonState) -> NewtonPass | None:
         if self._wants_information(state):

@@ -17,7 +17,18 @@ def loaded(name, folder):
     return rowfit.load(folder / "old.rowfit.zip")
 
 
-@pytest.mark.parametrize("name", MODELS)
+def test_an_event_study_is_now_against_the_year_that_it_names(tmp_path):
+    name = "event-study-reference"
+    model, stored = loaded(name, tmp_path), RELEASED[name]["stored"]
+    found, old = model.estimate(), np.array(stored["summary"]["coefficients"])
+    (level,) = model.spec["reference"].values()
+    years = ["C(" in term for term in found.names]
+    (named,) = (j for j, term in enumerate(found.names) if f"[{level}]" in term)
+    np.testing.assert_allclose(found.coefficients, old - old[named] * np.array(years), atol=1e-9)
+    assert_includes(observed(model, MODELS[name]), {"predictions": stored["predictions"]})
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "event-study-reference"])
 def test_a_model_gives_what_it_gave_and_goes_on_as_it_did(name, tmp_path):
     model, case, expected = loaded(name, tmp_path), MODELS[name], RELEASED[name]
     assert_includes(model.spec, expected["spec"])

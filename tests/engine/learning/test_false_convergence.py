@@ -145,7 +145,6 @@ def test_the_server_remembers_the_bad_batch_through_a_merge_and_until_a_rollback
         receipts = [model.update(sales(300, seed, unit=100)) for seed in range(5)]
         assert "roll back to version 1" in receipts[0]["warning"]
         assert not any(receipt["converged"] for receipt in receipts)
-        assert model.estimate().rows_to_stop is None
         assert not merged.merge(model.download())["converged"]
         model.rollback(1)
         assert model.estimate().converged

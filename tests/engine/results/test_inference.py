@@ -110,7 +110,7 @@ def test_past_the_moment_limit_a_stored_source_is_read_twice_and_a_stream_is_app
         with pytest.raises(rowfit.ConflictError, match="clusters × columns of at most 20,000"):
             model.update(frame.assign(street=range(1000, 1600)))
     once = rowfit.fit(frame, stop={"max_epochs": 1}, **spec).estimate()
-    assert (once.covariance_trace, "no standard errors" in once.warnings[0]) == (None, True)
+    assert "robust errors are approximate" in once.warnings[0]
 
 
 def test_the_second_pass_covers_exactly_the_rows_before_a_stop():

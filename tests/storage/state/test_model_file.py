@@ -23,7 +23,7 @@ def test_plain_zarr_reads_the_names_and_coefficients(tmp_path):
     model.save(tmp_path / "m.zip")
     with zarr.storage.ZipStore(tmp_path / "m.zip", mode="r") as store:
         group = zarr.open_group(store, mode="r")
-        assert group.attrs["rowfit"]["format"] == 2
+        assert group.attrs["rowfit"]["format"] == 3
         assert group.attrs["rowfit"]["names"] == model.estimate().names
         assert (group["coefficients"][:] == model.estimate().coefficients).all()
 
