@@ -10,13 +10,17 @@ _LAST_WORDS = (
     "(?:gesamt)?ergebnis|итого?|合計|合计|总计|総計|小計|小计|합계"
 )
 _LONE_WORDS = "sum|summa|suma|razem|celkem|yhteensä|toplam|всего"
-_TOTAL = f"(?:(?:.{{1,40}} )?(?:{_LAST_WORDS})|total(?:e|es)? .{{1,40}}|{_LONE_WORDS}) ?:?"
+_SPACE = "[ \u00a0\u202f]"
+_TOTAL = (
+    f"(?:(?:.{{1,40}}{_SPACE})?(?:{_LAST_WORDS})|total(?:e|es)?{_SPACE}.{{1,40}}|{_LONE_WORDS})"
+    f"{_SPACE}?:?"
+)
 _SUMMARY = (
     r"(?:all|overall|mean|average|avg|mittelwert|moyenne|promedio|median|sd|std|stdev|"
     r"std\. dev\.|min|max|count):*"
 )
 
-LABEL = f"(?i)^(?:{_TOTAL}|{_SUMMARY})$"
+LABEL = f"(?i)^{_SPACE}*(?:{_TOTAL}|{_SUMMARY}){_SPACE}*$"
 """Matches the label of a total or of a summary."""
 MENTION = f"(?i)(?:^|[^a-z_])(?:{_LAST_WORDS}|{_LONE_WORDS})(?:[^a-z_]|$)"
 """Is found in any text that holds the label of a total."""

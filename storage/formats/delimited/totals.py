@@ -150,7 +150,7 @@ class _Search:
             rows = np.flatnonzero(matches(cells, LABEL))
             raw = cells.take(to_arrow(rows)).cast(pa.binary()).to_pylist() if len(rows) else []
             labels.update(
-                zip(rows.tolist(), (b.decode(errors="replace") for b in raw), strict=True)
+                zip(rows.tolist(), (b.decode(errors="replace").strip() for b in raw), strict=True)
             )
         self._counts.update(labels.values())
         return dict(sorted(labels.items()))

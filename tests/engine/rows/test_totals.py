@@ -47,6 +47,7 @@ TABLES = {
         0,
         ("Left out", "13 more"),
     ),
+    "no-break": ([with_subtotals("{}\u00a0Total\u00a0")], 0, ("Left out", "11 more")),
     "german": ([with_subtotals("Zwischensumme")], 0, ("Left out", "11 more")),
     "first": ([summed("TOTAL"), SALES], 0, ("Left out", "line 2,")),
     "margins": ([SALES, summed("All"), summed("Mean", how="mean")], 0, ("Left out", "1 more")),
