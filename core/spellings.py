@@ -6,10 +6,12 @@ import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rowfit.core.keys import Keys
 from rowfit.core.stored import Stored
 
 _Ints = NDArray[np.int64]
@@ -21,17 +23,37 @@ FIRST_HASH = 1 << 62
 _is_whole = re.compile(WHOLE).fullmatch
 
 
-@dataclass(frozen=True, eq=False)
-class Spellings(Stored, name="spellings"):
-    keys: _Ints
+class _Texts(NamedTuple):
     sizes: _Ints
     """How many of `words` each text takes."""
     words: _Ints
     """UTF-8, each text padded with zeros to a multiple of eight bytes."""
 
     @staticmethod
+    def joined(parts: Sequence[_Texts]) -> _Texts:
+        return (
+            parts[0] if len(parts) == 1 else _Texts(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Spellings(Stored, name="spellings"):
+    """The texts are in the order of their keys, in runs that a larger set shares with a smaller."""
+
+    _keys: Keys
+    _runs: tuple[_Texts, ...]
+
+    @staticmethod
+    def _of_arrays(keys: _Ints, sizes: _Ints, words: _Ints) -> Spellings:
+        return Spellings(Keys.of(keys[:, None]), (_Texts(sizes, words),))
+
+    @staticmethod
     def none() -> Spellings:
-        return Spellings(*np.empty((3, 0), np.int64))
+        return Spellings._of_arrays(*np.empty((3, 0), np.int64))
+
+    @property
+    def keys(self) -> _Ints:
+        return self._keys.array[:, 0]
 
     @staticmethod
     def of(levels: Sequence[str]) -> tuple[_Ints, Spellings]:
@@ -43,28 +65,32 @@ class Spellings(Stored, name="spellings"):
         keys[list(texts)] = hashes
         padded = [text + bytes(-len(text) % 8) for text in texts.values()]
         sizes = np.array([len(text) // 8 for text in padded], np.int64)
-        return keys, Spellings(hashes, sizes, np.frombuffer(b"".join(padded), "<i8"))
+        return keys, Spellings._of_arrays(hashes, sizes, np.frombuffer(b"".join(padded), "<i8"))
 
-    def validated(self) -> Spellings:
-        sizes, count = self.sizes, len(self.words)
-        if (
-            len(sizes) != len(self.keys)
-            or ((sizes < 0) | (sizes > count)).any()
-            or sizes.sum() != count
-        ):
+    def stored_fields(self) -> dict[str, Any]:
+        return {"keys": self.keys, **_Texts.joined(self._runs)._asdict()}
+
+    def restored(self, stored: dict[str, Any]) -> Spellings:
+        sizes, count = stored["sizes"], len(stored["words"])
+        in_range = ((sizes >= 0) & (sizes <= count)).all()
+        if len(sizes) != len(stored["keys"]) or not in_range or sizes.sum() != count:
             raise ValueError("sizes")
-        return self
+        return Spellings._of_arrays(**stored)
 
     def joined(self, other: Spellings | None) -> Spellings:
-        if other is None or not (new := ~np.isin(other.keys, self.keys)).any():
+        """Return these spellings, and those of `other` that are new."""
+        if other is None or not (new := self._keys.find(other._keys.array) < 0).any():
             return self
-        added = (other.keys[new], other.sizes[new], other.words[np.repeat(new, other.sizes)])
-        return Spellings(
-            *map(np.concatenate, zip((self.keys, self.sizes, self.words), added, strict=True))
-        )
+        (sizes, words), runs = _Texts.joined(other._runs), list(self._runs)
+        added = _Texts(sizes[new], words[np.repeat(new, sizes)])
+        while runs and len(runs[-1].sizes) < 2 * len(added.sizes):
+            added = _Texts.joined([runs.pop(), added])
+        return Spellings(self._keys.extended(other._keys.array[new]), (*runs, added))
 
     def texts(self, keys: _Ints) -> list[str]:
-        data, ends = self.words.astype("<i8").tobytes(), (8 * self.sizes.cumsum()).tolist()
+        """Return the level behind each key."""
+        sizes, words = _Texts.joined(self._runs)
+        data, ends = words.astype("<i8").tobytes(), (8 * sizes.cumsum()).tolist()
         spans: dict[int, slice] = dict(
             zip(self.keys.tolist(), map(slice, [0, *ends], ends), strict=True)
         )
@@ -75,4 +101,4 @@ class Spellings(Stored, name="spellings"):
 
     @property
     def nbytes(self) -> int:
-        return 16 * len(self.keys) + self.words.nbytes
+        return 16 * len(self._keys) + sum(run.words.nbytes for run in self._runs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
 _NAMES: dict[str, str] = {}
@@ -21,6 +22,14 @@ class Stored:
         if (owner := _NAMES.setdefault(name, cls.__qualname__)) != cls.__qualname__:
             raise TypeError(f"{owner} is already stored as {name!r}")
         cls.stored_name = name
+
+    def stored_fields(self) -> dict[str, Any]:
+        """Return what is written, by name. A class with another layout in memory overrides it."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def restored(self, stored: dict[str, Any]) -> Self:
+        """Return a value like this one, from `stored_fields` that were read back."""
+        return replace(self, **stored).validated()  # type: ignore[type-var]
 
     def element(self) -> Stored | None:
         """Return a fresh value like those in this one's tuples, if they start out empty."""

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ def pack(value: Any, path: str, arrays: Arrays) -> Any:
         arrays[f"{path}.indptr"] = value.indptr.astype(np.int64)
         return "csr"
     if isinstance(value, Stored):
-        value = {_TYPE: value.stored_name} | {name: getattr(value, name) for name in _names(value)}
+        value = {_TYPE: value.stored_name} | value.stored_fields()
     if isinstance(value, tuple):
         return [pack(item, f"{path}.{i}", arrays) for i, item in enumerate(value)]
     if isinstance(value, Mapping):
@@ -66,10 +65,6 @@ def unpack(fresh: Any, tree: Any, path: str, arrays: Arrays, version: int) -> An
 def require(condition: bool, path: str) -> None:
     if not condition:
         raise ValueError(f"{path} has the wrong type, shape or values")
-
-
-def _names(value: Any) -> list[str]:
-    return [field.name for field in fields(value)]
 
 
 def _with_arrays(tree: Any, path: str, arrays: Arrays) -> Any:
@@ -103,11 +98,11 @@ def _read(fresh: Any, tree: Any, path: str, version: int, element: Any = None) -
     if isinstance(fresh, Batch):
         return _batch(fresh, tree, path, version)
     parts = {
-        name: _read(getattr(fresh, name), tree[name], f"{path}.{name}", version, fresh.element())
-        for name in _names(fresh)
+        name: _read(part, tree[name], f"{path}.{name}", version, fresh.element())
+        for name, part in fresh.stored_fields().items()
     }
     try:
-        return replace(fresh, **parts).validated()  # type: ignore[type-var]
+        return fresh.restored(parts)
     except ValueError as error:
         raise ValueError(f"{path}.{error} has the wrong values") from None
 

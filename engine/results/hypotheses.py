@@ -171,7 +171,8 @@ def wald(covariance: Covariance, R: Floats, values: Floats, rank: int, target: i
 
     def spread(root: Floats) -> Floats:
         own = per_target_roots(root)
-        return np.asarray(R @ own[target % len(own)] * np.sqrt(covariance.scale[target]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(R @ own[target % len(own)] * np.sqrt(covariance.scale[target]))
 
     if not np.isfinite(half := spread(covariance.root)).all():
         return np.nan

@@ -72,7 +72,8 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
             loss += family.reported_loss(scores, rows)
             deviance += family.deviance(scores, rows)
             if schema.classes is None:
-                squares += w @ (rows.b - family.mean(scores)) ** 2
+                with np.errstate(over="ignore"):
+                    squares += w @ (rows.b - family.mean(scores)) ** 2
             else:
                 right += w @ (_chosen(scores, 0.0) == _chosen(rows.b, 0.5))
     if not spread.rows:

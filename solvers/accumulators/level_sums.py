@@ -12,8 +12,8 @@ from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.coded import CodedMatrix
 from rowfit.core.spellings import Spellings
 from rowfit.core.stored import Stored
-from rowfit.solvers.effects.keyed import Keyed, levels_of
-from rowfit.solvers.effects.pairs import Pairs
+from rowfit.solvers.accumulators.keyed import Keyed, levels_of
+from rowfit.solvers.accumulators.pairs import Pairs
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
@@ -45,7 +45,7 @@ class LevelSums(Stored, name="level_sums"):
         factor = add_rows(Factor.empty(problem.width), batch)
         found = [levels_of(batch, columns) for columns in problem.effects]
         levels = tuple(
-            Keyed(keys, _by_level(batch, factor.origin, of_row, len(keys)))
+            Keyed.of(keys, _by_level(batch, factor.origin, of_row, len(keys)))
             for keys, of_row in found
         )
         pairs = tuple(
@@ -70,8 +70,8 @@ class LevelSums(Stored, name="level_sums"):
         if not (self.factor.rows and other.factor.rows):
             return self if self.factor.rows else other
         shift = np.concatenate([np.zeros(2), other.origin - self.origin])
-        moved = (Keyed(t.keys, t.values + t.values[:, WEIGHT, None] * shift) for t in other.levels)
-        levels, places = zip(*map(Keyed.plus, self.levels, moved), strict=True)
+        moved = (t.with_values(t.values + t.values[:, WEIGHT, None] * shift) for t in other.levels)
+        levels, places = zip(*map(Keyed.merged_at, self.levels, moved), strict=True)
         both = zip(self.pairs, other.pairs, combinations(places, 2), strict=True)
         pairs = tuple(mine.plus(theirs, *ends) for mine, theirs, ends in both)
         spellings = self.spellings.joined(other.spellings)
@@ -86,7 +86,7 @@ class LevelSums(Stored, name="level_sums"):
             )
 
         levels = tuple(
-            Keyed(own.keys, np.hstack([own.values[:, :2], moved(own.values[:, SUMS], 0.0)]))
+            own.with_values(np.hstack([own.values[:, :2], moved(own.values[:, SUMS], 0.0)]))
             for own in self.levels
         )
         origin = moved(self.origin[None], 1.0)[0]

@@ -10,7 +10,7 @@ from scipy import sparse
 from rowfit.core.batch import Floats, Ints
 from rowfit.core.memory import release_freed_blocks
 from rowfit.core.stored import Stored
-from rowfit.solvers.effects.keyed import summed_by
+from rowfit.solvers.accumulators.keyed import summed_by
 
 _LOW = (1 << 32) - 1
 _MOST_RUNS, _SLACK, _MANY_CELLS = 32, 1 << 12, 1 << 22
@@ -84,7 +84,7 @@ class Pairs(Stored, name="pairs"):
         if len(both) > 3 * both.distinct + _SLACK:
             return Pairs((whole := _summed(both.runs),), len(whole.cells))
         if len(both.runs) > _MOST_RUNS:
-            return replace(both, runs=(both.runs[0], _summed(both.runs[1:])))
+            return replace(both, runs=_with_short_runs_summed(both.runs))
         return both
 
     def matrix(self, shape: tuple[int, int]) -> sparse.csr_array:
@@ -104,7 +104,18 @@ class Pairs(Stored, name="pairs"):
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for run in self.runs for part in vars(run).values())
+        return sum(
+            part.nbytes for run in self.runs for part in (run.cells, run.counts, run.weighted)
+        )
+
+
+def _with_short_runs_summed(runs: tuple[Run, ...]) -> tuple[Run, ...]:
+    """Sum the last two runs, and each earlier one that is no longer than those together."""
+    start = len(runs) - 2
+    size = sum(len(run.cells) for run in runs[start:])
+    while start and len(runs[start - 1].cells) <= size:
+        start, size = start - 1, size + len(runs[start - 1].cells)
+    return (*runs[:start], _summed(runs[start:]))
 
 
 def _summed(runs: tuple[Run, ...]) -> Run:

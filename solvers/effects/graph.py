@@ -12,7 +12,7 @@ from scipy import sparse
 
 from rowfit.core.batch import Floats, Ints
 from rowfit.core.lazy import lazy
-from rowfit.solvers.effects.sums import ROWS, WEIGHT, LevelSums
+from rowfit.solvers.accumulators.level_sums import ROWS, WEIGHT, LevelSums
 
 
 @dataclass(frozen=True)

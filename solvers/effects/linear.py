@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
-from rowfit.solvers.effects.keyed import Keyed
-from rowfit.solvers.effects.sums import LevelSums
+from rowfit.solvers.accumulators.keyed import Keyed
+from rowfit.solvers.accumulators.level_sums import LevelSums
 from rowfit.solvers.effects.within import FittedEffects, within
 from rowfit.solvers.instruments import two_stage
 from rowfit.solvers.linalg.factor import Factor
@@ -78,7 +78,7 @@ class AbsorbedLeastSquares(Absorbing[LevelSums]):
             return Solution(problem.starting_point(None))
         left = within(state, problem)
         found = (two_stage if problem.is_two_stage else batch_solution)(left.factor, problem)
-        tables = tuple(map(Keyed, (own.keys for own in state.levels), left.effects(found.x)))
+        tables = tuple(map(Keyed.of, (own.keys for own in state.levels), left.effects(found.x)))
         rss = left.factor.squared_error(found.x, False)
         with np.errstate(all="ignore"):
             share, inner = (rss / (own.R[:, n:] ** 2).sum(axis=0) for own in (total, left.factor))

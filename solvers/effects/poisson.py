@@ -15,9 +15,9 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.spellings import Spellings
 from rowfit.core.stored import Stored
-from rowfit.solvers.effects.keyed import Keyed, levels_of, summed_by
+from rowfit.solvers.accumulators.keyed import Keyed, levels_of, summed_by
+from rowfit.solvers.accumulators.level_sums import WEIGHT, LevelSums
 from rowfit.solvers.effects.linear import Absorbing
-from rowfit.solvers.effects.sums import WEIGHT, LevelSums
 from rowfit.solvers.effects.within import FittedEffects, within
 from rowfit.solvers.linalg.least_squares import plain_fit
 from rowfit.solvers.problem import Problem, Recode
@@ -151,7 +151,7 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
             return state
         b = batch.b[:, 0] if batch.weights is None else batch.b[:, 0] * batch.weights
         found = (levels_of(batch, columns) for columns in self.problem.effects)
-        counts = tuple(Keyed(keys, summed_by(of_row, b)[:, None]) for keys, of_row in found)
+        counts = tuple(Keyed.of(keys, summed_by(of_row, b)[:, None]) for keys, of_row in found)
         scores = self.problem.smooth.first_scores(batch)
         sums = _linearised(replace(batch, spellings=None), scores, _REACH, self.problem)
         names = batch.spellings or Spellings.none()
@@ -160,7 +160,7 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
     def merge(self, state: PoissonState, part: PoissonState) -> PoissonState:
         if not (state.rows and part.rows):
             return state if state.rows else part
-        counts = tuple(both for both, _ in map(Keyed.plus, state.counts, part.counts))
+        counts = tuple(both for both, _ in map(Keyed.merged_at, state.counts, part.counts))
         names, sums = state.spellings.joined(part.spellings), state.sums.merge(part.sums)
         return self._learned(state.rows + part.rows, counts, names, sums)
 
@@ -242,7 +242,7 @@ class AbsorbedPoisson(Absorbing[PoissonState]):
             state = replace(state, best=self._stepped(state))
         doubts = left.notices + self._doubts(state)
         tables = tuple(
-            Keyed(own.keys, np.where(own.values > 0, values[:, None], -np.inf))
+            Keyed.of(own.keys, np.where(own.values > 0, values[:, None], -np.inf))
             for own, values in zip(state.counts, state.best.effects, strict=True)
         )
         places = list(map(Keyed.find, state.sums.levels, (own.keys for own in state.counts)))

@@ -15,11 +15,11 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.stored import Stored
+from rowfit.solvers.accumulators.keyed import Keyed, levels_of
+from rowfit.solvers.accumulators.level_sums import LevelSums
 from rowfit.solvers.covariance.meat import sandwiched, without_errors
 from rowfit.solvers.covariance.scores import ScoreSums, cluster_columns, groupings, score_sums
-from rowfit.solvers.effects.keyed import Keyed, levels_of
 from rowfit.solvers.effects.linear import Absorbing
-from rowfit.solvers.effects.sums import LevelSums
 from rowfit.solvers.effects.within import within
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.protocol import SummingPass, Traits
@@ -92,14 +92,14 @@ class _Scores(SummingPass[_Totals | None]):
         if first is None or second is None:
             return first or second
         keys = first.clusters.keys() & second.clusters.keys()
-        tables = {key: first.clusters[key].plus(second.clusters[key])[0] for key in keys}
+        tables = {key: first.clusters[key].merge(second.clusters[key]) for key in keys}
         return _Totals(tuple(map(ScoreSums.plus, first.scores, second.scores)), tables)
 
 
 def _cluster_bits(batch: Batch, columns: tuple[int, ...], hashes: Ints) -> Keyed:
     """Twelve bits keep the sums exact."""
     (keys, of_row), bits = levels_of(batch, columns), (hashes >> 20 & 4095).astype(np.float64)
-    return Keyed(keys, np.column_stack([np.bincount(of_row, bits**k) for k in range(3)]))
+    return Keyed.of(keys, np.column_stack([np.bincount(of_row, bits**k) for k in range(3)]))
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class AbsorbedSandwich(Absorbing[RobustState]):
             return None
         left = within(sums := self.sums(state), self.problem)
         means = tuple(
-            Keyed(own.keys[~gone], values[~gone])
+            Keyed.of(own.keys[~gone], values[~gone])
             for own, values, gone in zip(sums.levels, left.means, left.emptied, strict=True)
         )
         return _Scores(

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.spellings import FIRST_HASH, Spellings
+from rowfit.solvers.accumulators.keyed import Keyed
+from rowfit.solvers.accumulators.level_sums import SUMS, WEIGHT, LevelSums
 from rowfit.solvers.effects.graph import Graph, emptied_levels
-from rowfit.solvers.effects.keyed import Keyed
 from rowfit.solvers.effects.scatter import Whitening, WithinScatter, within_scatter
 from rowfit.solvers.effects.schur import Schur
-from rowfit.solvers.effects.sums import SUMS, WEIGHT, LevelSums
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.problem import Problem
