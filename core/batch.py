@@ -69,8 +69,10 @@ class Batch(Stored, name="batch"):
             return values + x[0] if intercept else values
 
     def scores(self, x: Floats, intercept: bool) -> Floats:
-        """Ax, plus any offset."""
-        values = self.times(x, intercept)
+        """Return Ax, plus any offset."""
+        return self.with_offset(self.times(x, intercept))
+
+    def with_offset(self, values: Floats) -> Floats:
         return values + self.sides["offset"][:, None] if "offset" in self.sides else values
 
     def scores_and_move(self, x: Floats, previous: Floats, intercept: bool) -> tuple[Floats, float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,7 +33,24 @@ class Category:
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """A category times a number: a row has its value in the column of its level."""
+
+    category: Category
+    codes: _Ints
+    values: _Floats
+
+    def __getitem__(self, rows: Any) -> Slopes:
+        return Slopes(self.category, self.codes[rows], self.values[rows])
+
+
+@dataclass(frozen=True)
 class CodedMatrix:
+    """Its columns are numbers, the indicators of categories, and slopes by level.
+
+    An interaction of categories is one category, whose levels are the combinations.
+    """
+
     numbers: _Floats
     """m × p."""
     places: tuple[int, ...]
@@ -42,20 +59,29 @@ class CodedMatrix:
     """categories × m."""
     categories: tuple[Category, ...]
     width: int
+    slopes: tuple[Slopes, ...] = ()
+
+    def _blocks(self) -> Iterator[tuple[Category, _Ints, _Floats | None]]:
+        """Yield each category with its codes, and the values that multiply it, if any."""
+        for category, codes in zip(self.categories, self.codes, strict=True):
+            yield category, codes, None
+        for slopes in self.slopes:
+            yield slopes.category, slopes.codes, slopes.values
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.numbers), self.width
 
     def __getitem__(self, rows: Any) -> CodedMatrix:
-        return replace(
-            self, numbers=rows_of(self.numbers, rows), codes=rows_of(self.codes.T, rows).T
-        )
+        numbers, codes = rows_of(self.numbers, rows), rows_of(self.codes.T, rows).T
+        slopes = tuple(each[rows] for each in self.slopes)
+        return CodedMatrix(numbers, self.places, codes, self.categories, self.width, slopes)
 
     def __matmul__(self, x: _Floats) -> _Floats:
         product = self.numbers @ x[list(self.places)]
-        for category, codes in zip(self.categories, self.codes, strict=True):
-            product += category.per_level(x).take(codes, axis=0, mode="clip")
+        for category, codes, values in self._blocks():
+            chosen = category.per_level(x).take(codes, axis=0, mode="clip")
+            product += chosen if values is None else (chosen.T * values).T
         return product
 
     def sums_by(self, groups: _Ints, count: int, weights: _Floats) -> _Floats:
@@ -63,8 +89,9 @@ class CodedMatrix:
         sums = np.zeros((count, self.width))
         for place, column in zip(self.places, self.numbers.T, strict=True):
             sums[:, place] = np.bincount(groups, weights * column, count)
-        for category, codes in zip(self.categories, self.codes, strict=True):
-            table = np.bincount(groups * category.levels + codes, weights, count * category.levels)
+        for category, codes, values in self._blocks():
+            summed = weights if values is None else weights * values
+            table = np.bincount(groups * category.levels + codes, summed, count * category.levels)
             sums[:, category.columns] = table.reshape(count, -1)[:, int(category.has_reference) :]
         return sums
 
@@ -75,22 +102,32 @@ class CodedMatrix:
         for category, codes in zip(self.categories, self.codes, strict=True):
             counts = np.bincount(codes, minlength=category.levels)[int(category.has_reference) :]
             low[category.columns], high[category.columns] = counts == len(codes), counts > 0
+        for slopes in self.slopes:
+            ends, codes = np.zeros((2, slopes.category.levels)), slopes.codes
+            if (codes == codes[0]).all():  # else each column also has zeros
+                ends[:, codes[0]] = slopes.values[0]
+            np.minimum.at(ends[0], codes, slopes.values)
+            np.maximum.at(ends[1], codes, slopes.values)
+            columns = slopes.category.columns
+            low[columns], high[columns] = ends[:, int(slopes.category.has_reference) :]
         return low, high
 
     def toarray(self) -> _Floats:
         A = np.zeros(self.shape)
         A[:, self.places] = self.numbers
-        for category, codes in zip(self.categories, self.codes, strict=True):
+        for category, codes, values in self._blocks():
             rows = np.flatnonzero(codes >= category.has_reference)
-            A[rows, category.first - category.has_reference + codes[rows]] = 1.0
+            columns = category.first - category.has_reference + codes[rows]
+            A[rows, columns] = 1.0 if values is None else values[rows]
         return A
 
     def tocsr(self) -> sparse.csr_array:
-        (m, p), slots = self.numbers.shape, len(self.places) + len(self.categories)
+        m, p = self.numbers.shape
+        slots = p + len(self.categories) + len(self.slopes)
         values, columns = np.empty((m, slots)), np.empty((m, slots), np.int64)
         values[:, :p], columns[:, :p] = self.numbers, self.places
-        for k, (category, codes) in enumerate(zip(self.categories, self.codes, strict=True), p):
-            values[:, k] = codes >= category.has_reference
+        for k, (category, codes, times) in enumerate(self._blocks(), p):
+            values[:, k] = (codes >= category.has_reference) * (1.0 if times is None else times)
             columns[:, k] = np.maximum(0, category.first - category.has_reference + codes)
         A = sparse.csr_array(
             (values.ravel(), columns.ravel(), np.arange(m + 1) * slots), self.shape
@@ -101,13 +138,24 @@ class CodedMatrix:
 
     def is_like(self, other: object) -> bool:
         """Whether `other` is coded in the same way."""
-        mine = (self.places, self.categories)
-        return isinstance(other, CodedMatrix) and (other.places, other.categories) == mine
+        return isinstance(other, CodedMatrix) and other._layout() == self._layout()
+
+    def _layout(self) -> object:
+        return self.places, self.categories, [slopes.category for slopes in self.slopes]
 
     @staticmethod
     def join(parts: Sequence[CodedMatrix]) -> CodedMatrix:
         numbers = np.concatenate([part.numbers.T for part in parts], axis=1).T
-        return replace(parts[0], numbers=numbers, codes=np.hstack([part.codes for part in parts]))
+        slopes = tuple(
+            Slopes(
+                same[0].category,
+                np.concatenate([each.codes for each in same]),
+                np.concatenate([each.values for each in same]),
+            )
+            for same in zip(*(part.slopes for part in parts), strict=True)
+        )
+        codes = np.hstack([part.codes for part in parts])
+        return replace(parts[0], numbers=numbers, codes=codes, slopes=slopes)
 
 
 def rows_of(matrix: Any, rows: Any) -> Any:

@@ -1,122 +1,147 @@
-"""Exact least squares, which ksgd and sqn both reduce to with their default settings."""
+"""Least squares in one pass. Each method here pairs an accumulator with an estimator."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from rowfit.core.batch import Batch
 from rowfit.core.lazy import once
-from rowfit.core.stored import Stored
-from rowfit.solvers.covariance.segments import AIMED, LEAST_SPAN, MOST, Folds, Segments
-from rowfit.solvers.covariance.wide_segments import WideSegments, has_folds
+from rowfit.solvers.abilities import Incremental, Merging
+from rowfit.solvers.accumulators.accumulator import Accumulator
+from rowfit.solvers.accumulators.level_sums import LevelSums
+from rowfit.solvers.estimators import running
+from rowfit.solvers.estimators.linear import linear_solution, within_solution
 from rowfit.solvers.forgetting import Forgetting
 from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.reduction import add_rows
+from rowfit.solvers.parts import LeastSquaresFit
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, Traits
-from rowfit.solvers.running import followed
-from rowfit.solvers.solution import Solution, batch_solution
+from rowfit.solvers.protocol import Method, Size, Traits
+from rowfit.solvers.segments.segmented import (
+    Segmented,
+    keeps_factors,
+    keeps_segments,
+    segment_bytes,
+)
+from rowfit.solvers.solution import Solution
 
-MAX_NARROW_WIDTH = 64
-"""Up to here each segment keeps its factor, which takes at most 2 MB in all."""
+Sums = TypeVar("Sums", bound=Accumulator)
 
 
 def exact_method(problem: Problem, x0: tuple[float, ...] | None) -> Method[Any]:
+    """Return the method that ksgd and sqn both reduce to with their default settings."""
+    if problem.effects:
+        return Absorbing(problem)
     return Forgetting(problem) if problem.forgetting < 1 else Exact(problem, x0)
 
 
-@dataclass(frozen=True)
-class ExactState(Stored, name="exact"):
-    factor: Factor
-    segments: Any
-    """`Segments`; or for a wide problem `WideSegments`, and in a branch `StretchScores`."""
+class Accumulating(Merging[Sums]):
+    """A method whose whole state is one accumulator."""
+
+    own_traits = Traits(takes_codes=True, merges=True)
+
+    def update(self, state: Sums, batch: Batch) -> Sums:
+        return state.add(batch, self.problem)
+
+    def merge(self, state: Sums, part: Sums) -> Sums:
+        return state.merge(part, self.problem)
+
+    def recode(self, state: Sums, change: Recode) -> Sums:
+        return state.recode(change, self.problem)
+
+    def factor(self, state: Sums) -> Factor:
+        return state.factor
 
 
 @dataclass(frozen=True)
-class Exact(Method[ExactState]):
+class Exact(Accumulating[Segmented], Incremental[Segmented]):
+    """Ordinary, ridge or two-stage least squares, with errors that are checked by segments."""
+
     x0: tuple[float, ...] | None
     """It has no effect without a prior, but one of the wrong length is still a mistake."""
 
-    own_traits = Traits(takes_codes=True, merges=True, has_segments=True)
-
     @property
-    def _is_wide(self) -> bool:
-        return self.problem.width > MAX_NARROW_WIDTH
+    def traits(self) -> Traits:
+        return _SEGMENTED if keeps_segments(self.problem) else self.own_traits
 
-    def start(self) -> ExactState:
-        return self.start_part(0)
+    def start(self) -> Segmented:
+        return Segmented.start(self.problem)
 
-    def start_part(self, rows_expected: int) -> ExactState:
-        kind = WideSegments if self._is_wide else Segments
-        segments = kind.start(self.problem, rows_expected // AIMED)
-        return ExactState(Factor.empty(self.problem.width), segments)
+    def start_part(self, rows_expected: int) -> Segmented:
+        return Segmented.start(self.problem, rows_expected)
 
-    def update(self, state: ExactState, batch: Batch) -> ExactState:
+    def update(self, state: Segmented, batch: Batch) -> Segmented:
         self.problem.starting_point(self.x0)
-        return ExactState(*state.segments.updated(state.factor, batch, self.problem))
+        return super().update(state, batch)
 
-    def merge(self, state: ExactState, part: ExactState) -> ExactState:
-        both = state.factor.merge(part.factor)
-        segments = state.segments.merged(
-            state.factor, part.segments, part.factor, both, self.problem
-        )
-        return ExactState(both, segments)
-
-    def branch(self, state: ExactState, cold: bool) -> ExactState | None:
+    def branch(self, state: Segmented, cold: bool) -> Segmented | None:
         """Return the start for rows that come with their stretches, and are learned apart."""
-        if not self._is_wide:
+        if keeps_factors(self.problem):
             return self.start()
         apart = state.segments.apart(state.factor, self.problem)
-        return apart and ExactState(Factor.empty(self.problem.width), apart)
+        return apart and Segmented(Factor.empty(self.problem.width), apart)
 
-    def factor(self, state: ExactState) -> Factor:
-        return state.factor
-
-    def of_factor(self, factor: Factor) -> ExactState:
+    def of_factor(self, factor: Factor) -> Segmented:
         return replace(self.start(), factor=factor)
 
-    def reduce_unscreened(self, start: ExactState, batch: Batch) -> ExactState | None:
-        with np.errstate(all="ignore"):
-            state = self.update(start, batch)
-        return state if state.factor.is_in_range() else None
+    def solution(self, state: Segmented) -> Solution:
+        return self._with_check(linear_solution(state.factor, self.problem), state)
 
-    def recode(self, state: ExactState | Factor, change: Recode) -> ExactState:
-        if isinstance(state, Factor):  # of a two-stage fit, whose instrumented terms were left out
-            return self.of_factor(state.recode(change))
-        factor, segments = state.factor.recode(change), state.segments.recode(change, self.problem)
-        if self._is_wide and isinstance(segments, Segments):
-            solution = batch_solution(factor, self.problem) if segments.in_order() else None
-            segments = WideSegments.of(segments, solution, self.problem)
-        elif not (self._is_wide or isinstance(segments, Segments)):  # columns were left out
-            segments = Segments(self.problem.width, LEAST_SPAN, segments.folds.in_order())
-        return ExactState(factor, segments)
+    def followed(self, before: Solution, state: Segmented, batch: Batch) -> Solution | None:
+        solution = running.followed(before, state.factor, batch, self.problem)
+        return solution and self._with_check(solution, state)
 
-    def solution(self, state: ExactState) -> Solution:
-        return self._with_check(batch_solution(state.factor, self.problem), state)
+    def _with_check(self, solution: Solution, state: Segmented) -> Solution:
+        if (fit := solution.part(LeastSquaresFit)) is None:
+            return solution
+        check = once(partial(state.segments.checked, solution, self.problem))
+        return solution.with_inference(check=check).with_parts(replace(fit, folds=state.folds))
 
-    def running_solution(
-        self, before: Solution, state: ExactState, batch: Batch
-    ) -> Solution | None:
-        found = followed(before, state.factor, batch, self.problem)
-        return found and self._with_check(found, state)
+    def size(self, state: Segmented | None = None) -> Size:
+        return replace(Size.of_factors(self.problem), segment_bytes=segment_bytes(self.problem))
 
-    def _with_check(self, solution: Solution, state: ExactState) -> Solution:
-        return replace(
-            solution,
-            check=once(partial(state.segments.checked, solution, self.problem)),
-            folds=(state.segments.folds if self._is_wide else state.segments).in_order,
-        )
 
-    def state_bytes(self) -> int:
-        return self.factor_bytes() + self.segment_bytes()
+_SEGMENTED = Traits(takes_codes=True, merges=True, has_segments=True)
 
-    def segment_bytes(self) -> int:
-        if not self._is_wide:
-            return (MOST + AIMED) * self.factor_bytes()
-        folds = (Folds.most + Folds.aimed) * self.factor_bytes() if has_folds(self.problem) else 0
-        return folds + 8 * (MOST + AIMED + 1) * (self.problem.terms + 1) * (
-            self.problem.targets + 2
-        )
+
+class Absorbing(Accumulating[LevelSums]):
+    """Ordinary, ridge or two-stage least squares with absorbed effects."""
+
+    def start(self) -> LevelSums:
+        return LevelSums.none(self.problem)
+
+    def solution(self, state: LevelSums) -> Solution:
+        return within_solution(state, self.problem)
+
+    def size(self, state: LevelSums | None = None) -> Size:
+        grown = 0 if state is None else state.nbytes
+        return replace(Size.of_factors(self.problem, more=grown), level_bytes=grown)
+
+
+class FactorMethod(Merging[Factor]):
+    """A method whose whole state is the factor. Its estimator is up to the subclass."""
+
+    own_traits = Traits(takes_codes=True, merges=True)
+
+    def start(self) -> Factor:
+        return Factor.empty(self.problem.width)
+
+    def update(self, state: Factor, batch: Batch) -> Factor:
+        return add_rows(state, batch)
+
+    def merge(self, state: Factor, part: Factor) -> Factor:
+        return state.merge(part)
+
+    def recode(self, state: Factor, change: Recode) -> Factor:
+        return state.recode(change)
+
+    def factor(self, state: Factor) -> Factor:
+        return state
+
+    def of_factor(self, factor: Factor) -> Factor:
+        return factor
+
+    def size(self, state: Factor | None = None) -> Size:
+        return Size.of_factors(self.problem)

@@ -128,6 +128,10 @@ class Smooth(Family):
             terms = (self.slope(scores, batch.b) ** 2 / self.bend(scores, np.ones(1)))[:, 0]
             return terms if batch.weights is None else terms * batch.weights
 
+    def saturated(self, batch: Batch, dispersion: float) -> float:
+        """Return the log-likelihood of a perfect fit. That of any fit is this less loss/dispersion."""
+        return 0.0
+
     def first_scores(self, batch: Batch) -> Floats:
         """Return scores to linearise at, before there is any x."""
         return np.zeros(batch.b.shape)
@@ -270,6 +274,25 @@ class Tweedie(Smooth):
     def observed(self, scores: Floats, b: Floats) -> Floats:
         own, pull = self._parts(scores, b)
         return (2 - self.power) * own + (self.power - 1) * pull
+
+    def saturated(self, batch: Batch, dispersion: float) -> float:
+        """A zero has the probability 1 under a perfect fit. A row's dispersion is over its weight."""
+        p, some, log_gamma = self.power, batch.b[:, 0] > 0, scipy.special.gammaln
+        b = batch.b[some, 0]
+        precision = (1.0 if batch.weights is None else batch.weights[some]) / dispersion
+        with np.errstate(all="ignore"):
+            if p == 1:
+                return float((precision * (b * (np.log(b) - 1) - log_gamma(b + 1))).sum())
+            if p == 2:
+                constant = precision * (np.log(precision) - 1) - log_gamma(precision)
+                return float((constant - np.log(b)).sum())
+            # The density is a Poisson mixture of gammas, whose series is Wright's function.
+            shape = (2 - p) / (p - 1)
+            x = (precision * b / (p - 1)) ** shape * precision / (2 - p)
+            series = scipy.special.log_wright_bessel(shape, 0.0, x)
+            return float(
+                (series - np.log(b) - precision * b ** (2 - p) / ((p - 1) * (2 - p))).sum()
+            )
 
     def best_shift(self, scores: Floats, batch: Batch) -> float:
         w = 1.0 if batch.weights is None else batch.weights[:, None]

@@ -13,12 +13,14 @@ import numpy as np
 
 from rowfit.core.batch import Batch
 from rowfit.core.stored import Stored
+from rowfit.solvers.estimators.least_squares import solution_of
+from rowfit.solvers.inference import Bread, Covariance
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import design_root, solve
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Recode
-from rowfit.solvers.protocol import Method, Traits
-from rowfit.solvers.solution import Bread, Covariance, Solution
+from rowfit.solvers.protocol import Method, Size, Traits
+from rowfit.solvers.solution import Solution
 
 _FLOOR = 1e-10
 
@@ -62,27 +64,19 @@ class Forgetting(Method[ForgettingState]):
         with np.errstate(over="ignore", invalid="ignore"):
             half = design_root(twice, problem)[:, : problem.terms] @ fit.root
             freedom, root = window - float((half**2).sum()), fit.root @ half.T
-        known = Solution.of_factor(
-            fit.x, factor, replace(problem, ridge=0.0), 0.0, fit.rank, fit.aliased
-        )
+        bread = Bread(fit.root, factor)
         if not (rows > fit.rank and freedom > 1e-3):
-            return known
+            return solution_of(fit, bread, problem, fit.rank, 0.0, None)
         covariance = Covariance(root, fit.rss / freedom)
-        return replace(
-            known,
-            covariance=covariance,
-            squared_errors=covariance.variances(),
-            noise_variance=covariance.scale,
-            bread=Bread(fit.root, factor),
-            degrees_of_freedom=min(rows - fit.rank, freedom * (1 + self.rate)),
-        )
+        effective = min(rows - fit.rank, freedom * (1 + self.rate))
+        return solution_of(fit, bread, problem, fit.rank, effective, covariance)
 
     def recode(self, state: ForgettingState, change: Recode) -> ForgettingState:
         factors = (state.plain, state.faded, state.faded_twice)
         return ForgettingState(*(factor.recode(change) for factor in factors))
 
-    def state_bytes(self) -> int:
-        return 3 * self.factor_bytes()
+    def size(self, state: object = None) -> Size:
+        return Size.of_factors(self.problem, 3)
 
 
 def _faded(factor: Factor, batch: Batch, rate: float) -> Factor:

@@ -17,15 +17,19 @@ from pydantic import Field, model_validator
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError, SpecError
 from rowfit.core.stored import Stored
-from rowfit.solvers.exact import exact_method
+from rowfit.solvers.estimators.least_squares import batch_solution
+from rowfit.solvers.estimators.priors import judged, solve_with_prior
+from rowfit.solvers.exact import FactorMethod, exact_method
 from rowfit.solvers.families import Smooth
+from rowfit.solvers.glm.absorbed import AbsorbedGLM
 from rowfit.solvers.glm.gauss_newton import GaussNewton
+from rowfit.solvers.inference import Covariance
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import FactorMethod, Method, Solver, Traits
+from rowfit.solvers.protocol import Method, Size, Solver, Traits
 from rowfit.solvers.settings import Positive, StartingPoint
-from rowfit.solvers.solution import Covariance, Solution, batch_solution, judged, solve_with_prior
+from rowfit.solvers.solution import Solution
 
 _ADAPTIVE_OPTIONS = ("lower", "upper", "threshold", "start_trace")
 
@@ -75,7 +79,9 @@ class KalmanSGD(Solver):
         if not problem.family.is_least_squares:
             if not self.is_exact or self.x0 is not None:
                 raise SpecError("gamma2, prior_variance and x0 apply only to the squared loss")
-            return GaussNewton(problem, self.trace_shrink)
+            return (
+                AbsorbedGLM(problem) if problem.effects else GaussNewton(problem, self.trace_shrink)
+            )
         if self.is_exact:
             return exact_method(problem, self.x0)
         if not isinstance(self.gamma2, str):
@@ -139,8 +145,8 @@ class Harmonic(Method[HarmonicState]):
     def recode(self, state: HarmonicState, change: Recode) -> HarmonicState:
         return HarmonicState(state.factor.recode(change), state.weighted.recode(change))
 
-    def state_bytes(self) -> int:
-        return 2 * self.factor_bytes()
+    def size(self, state: object = None) -> Size:
+        return Size.of_factors(self.problem, 2)
 
 
 @dataclass(frozen=True)
@@ -201,5 +207,5 @@ class Adaptive(Method[AdaptiveState]):
             root=change.root(state.root, self.settings.prior_variance or 1.0),
         )
 
-    def state_bytes(self) -> int:
-        return 2 * self.factor_bytes()
+    def size(self, state: object = None) -> Size:
+        return Size.of_factors(self.problem, 2)

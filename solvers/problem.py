@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,11 @@ class Problem:
     features: int
     targets: int = 1
     intercept: bool = False
+    _: KW_ONLY
     ridge: float = 0.0
+    l1: float = 0.0
+    standardize: bool = False
+    """Whether the penalties are on each slope times its column's standard deviation."""
     family: Family = SQUARED
     seed: int = 0
     tolerance: float | None = None
@@ -51,6 +55,12 @@ class Problem:
     @property
     def width(self) -> int:
         return self.features + self.targets
+
+    @property
+    def is_penalised_afterwards(self) -> bool:
+        """Whether a least-squares estimate is worked out from the factor, under a penalty that
+        leaves it no errors. Other losses take their penalty in each Newton step."""
+        return self.family.is_least_squares and bool(self.l1 or (self.standardize and self.ridge))
 
     def judging_order(self) -> Ints:
         """Return the terms in the order in which each is kept, or aliased by those before it."""

@@ -7,7 +7,6 @@ from rowfit.solvers.classifiers.homotopy import Homotopy
 from rowfit.solvers.classifiers.scb import SignClassifier
 from rowfit.solvers.covariance.registry import COVARIANCES
 from rowfit.solvers.families import Smooth
-from rowfit.solvers.instruments import TwoStage
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.multipass.bfgs import BFGS
 from rowfit.solvers.multipass.coordinate import CoordinateDescent
@@ -36,47 +35,63 @@ SOLVERS: dict[str, type[Solver]] = {
     solver.model_fields["name"].default: solver for solver in get_args(AnySolver)
 }
 
+_FORGETTING = "forgetting needs the squared loss and the default settings of ksgd or sqn"
+
 
 def method_for(solver: Solver, problem: Problem, covariance: str) -> Method[Any]:
-    """Return the solver's method, with the named covariance around it."""
-    kind, fading = COVARIANCES[covariance], problem.forgetting < 1
-    if fading and not (solver.is_exact and problem.family.is_least_squares):
-        raise SpecError("forgetting needs the squared loss and the default settings of ksgd or sqn")
-    if problem.effects or problem.is_two_stage:
-        _check_structure(solver, problem, covariance)
-    if problem.effects:
-        from rowfit.solvers.effects.registry import absorbing_method
+    """Return the solver's method, with the named covariance around it.
 
-        return absorbing_method(problem, robust=kind.around is not None)
-    method = TwoStage(problem) if problem.is_two_stage else solver.method(problem)
-    log_link = isinstance(problem.family, Smooth) and problem.family.has_log_link
-    if (log_link or problem.has_offset) and not method.traits.takes_any_link:
-        what = f"the {problem.family.name} loss{' with an offset' if problem.has_offset else ''}"
-        raise SpecError(f"{solver.name} does not fit {what}; use ksgd")
-    if kind.needs_segments and not method.traits.has_segments:
-        raise SpecError(
-            f'covariance "{covariance}" needs the squared loss, no forgetting, and the default '
-            "settings of ksgd or sqn, since only those keep segments"
-        )
-    if kind.around is not None and not solver.is_exact:
+    Raise SpecError, with the reason, if the three do not go together.
+    """
+    kind = COVARIANCES[covariance]
+    _check_structure(problem)
+    if not solver.is_exact:
+        _check_inexact(solver, problem)
+    method = solver.method(problem)
+    if (refusal := kind.refusal(problem)) is not None:
+        raise SpecError(f'covariance "{covariance}" does not suit this model: {refusal}')
+    if covariance != "classical" and not solver.is_exact:
         raise SpecError(
             f'covariance "{covariance}" needs the default settings of ksgd or sqn: the estimates '
-            "of other solvers do not minimise the loss, so they have no sandwich"
+            "of other solvers do not minimise the loss, so they have no sandwich and no segments"
         )
-    return method if kind.around is None else kind.around(method)
+    return method if kind.around is None else kind.around(problem, method)
 
 
-def _check_structure(solver: Solver, problem: Problem, covariance: str) -> None:
-    """Refuse what has no meaning with absorbed effects or with instruments."""
-    what = "absorbed effects" if problem.effects else "instruments"
-    if not solver.is_exact or problem.forgetting < 1 or problem.tolerance is not None:
+def _check_structure(problem: Problem) -> None:
+    """Refuse the options that do not go together, whatever the solver."""
+    family, what = problem.family, "absorbed effects" if problem.effects else "instruments"
+    if problem.forgetting < 1 and not family.is_least_squares:
+        raise SpecError(_FORGETTING)
+    has_structure = problem.effects or problem.is_two_stage
+    if has_structure and (problem.forgetting < 1 or problem.tolerance is not None):
+        raise SpecError(f"{what} are solved exactly, with no forgetting and no stop.tolerance")
+    if problem.effects and family.target == "classes":
         raise SpecError(
-            f"{what} are solved exactly, so they need the default settings of ksgd or sqn, no "
-            "forgetting and no stop.tolerance"
+            f"effects cannot be absorbed under the {family.name} loss, since each level would need "
+            "one for each class; fit them as categories"
         )
-    if COVARIANCES[covariance].needs_segments:
-        raise SpecError(f'a model with {what} keeps no segments; use "hc1" or "cluster"')
-    if problem.is_two_stage and (problem.ridge or not problem.family.is_least_squares):
+    has_penalty = problem.ridge or problem.l1 or problem.standardize
+    if problem.is_two_stage and (has_penalty or not family.is_least_squares):
         raise SpecError(
-            "instruments are for two-stage least squares: the squared loss, and no ridge"
+            "instruments are for two-stage least squares: the squared loss, and no ridge, l1 or "
+            "standardize"
         )
+    if problem.standardize and not family.is_least_squares:
+        raise SpecError("standardize needs the squared loss; for another, scale the columns first")
+
+
+def _check_inexact(solver: Solver, problem: Problem) -> None:
+    """Refuse the options that only the default settings of ksgd or sqn take."""
+    family, default = problem.family, "the default settings of ksgd or sqn"
+    if problem.forgetting < 1:
+        raise SpecError(_FORGETTING)
+    if problem.effects or problem.is_two_stage:
+        what = "absorbed effects" if problem.effects else "instruments"
+        raise SpecError(f"{what} are solved exactly, so they need {default}")
+    if problem.l1 or problem.standardize:
+        raise SpecError(f"l1 and standardize need {default}")
+    needs_newton = problem.has_offset or (isinstance(family, Smooth) and family.has_log_link)
+    if needs_newton and solver.name != "ksgd":
+        what = f"the {family.name} loss{' with an offset' if problem.has_offset else ''}"
+        raise SpecError(f"{solver.name} does not fit {what}; use ksgd")

@@ -17,15 +17,19 @@ from pydantic import Field, model_validator
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError, SpecError
 from rowfit.core.stored import Stored
-from rowfit.solvers.exact import exact_method
+from rowfit.solvers.abilities import Revisiting
+from rowfit.solvers.estimators.least_squares import batch_solution
+from rowfit.solvers.estimators.priors import judged, solve_with_prior
+from rowfit.solvers.exact import FactorMethod, exact_method
 from rowfit.solvers.families import Squared
+from rowfit.solvers.inference import Covariance
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import FactorMethod, Method, Traits, steps
+from rowfit.solvers.protocol import Method, Size, steps
 from rowfit.solvers.settings import NonNegative, Positive, StartingPoint
-from rowfit.solvers.solution import Covariance, Solution, batch_solution, judged, solve_with_prior
+from rowfit.solvers.solution import Solution
 from rowfit.solvers.stochastic.sketched_sums import SketchedSums
 from rowfit.solvers.stochastic.sketches import Sketchable
 
@@ -93,7 +97,7 @@ def _judged(x: Floats, root: Floats, diagonal: float, exact: Solution) -> Soluti
     """M = σ̂²·B_k/k = σ̂²(root·rootᵀ + diagonal·I)."""
     noise = exact.noise_variance
     covariance = None if noise is None else Covariance(root, noise, diagonal)
-    return replace(judged(x, covariance, exact), stop_on_error=True)
+    return judged(x, covariance, exact, stops_on_error=True)
 
 
 @dataclass(frozen=True)
@@ -116,12 +120,10 @@ class WoodburyState(Stored, name="woodbury"):
 
 
 @dataclass(frozen=True)
-class Woodbury(Method[WoodburyState]):
+class Woodbury(Revisiting[WoodburyState]):
     """The recursion (13), (14) with the cap (11), for the settings that depend on row order."""
 
     settings: QuasiNewton
-
-    own_traits = Traits(revisits=True)
 
     @property
     def _prior(self) -> float:
@@ -200,8 +202,9 @@ class Woodbury(Method[WoodburyState]):
         )
         return WoodburyState(state.factor.recode(change), iterate, change.batch(state.pending))
 
-    def state_bytes(self) -> int:
-        return 3 * self.factor_bytes() + 16 * self.settings.batch_size * (self.problem.width + 1)
+    def size(self, state: object = None) -> Size:
+        pending = 16 * self.settings.batch_size * (self.problem.width + 1)
+        return Size.of_factors(self.problem, 3, pending)
 
 
 def _woodbury(S: Floats, A: Floats, residual: Floats) -> tuple[Floats, Floats]:

@@ -78,8 +78,10 @@ class Keyed(Stored, name="keyed"):
         return replace(self, _pages=(values,))
 
     def with_row(self, place: int, values: Floats) -> Keyed:
-        pages = self._changed(np.array([place]), values[None], lambda _, new: new)
-        return replace(self, _pages=pages)
+        pages, (number, row) = self._paged(), divmod(place, self._page_rows)
+        pages[number] = pages[number].copy()
+        pages[number][row] = values
+        return Keyed(self._keys, tuple(pages), self.merge_rows)
 
     def merge(self, other: Keyed) -> Keyed:
         return self.merged_at(other)[0]
@@ -98,21 +100,20 @@ class Keyed(Stored, name="keyed"):
     def _page_rows(self) -> int:
         return max(1, _PAGE_NUMBERS // max(1, self.width))
 
+    def _paged(self) -> list[Floats]:
+        return list(self._pages) if len(self._pages) > 1 else _cut(self._pages[0], self._page_rows)
+
     def _changed(
-        self,
-        places: Ints,
-        rows: Floats,
-        merge: MergeRows | None = None,
-        appended: Floats | None = None,
+        self, places: Ints, rows: Floats, appended: Floats | None = None
     ) -> tuple[Floats, ...]:
         """Return the pages with `rows` merged in at their places, and `appended` at the end."""
-        merge, size = merge or self.merge_rows, self._page_rows
+        merge, size = self.merge_rows, self._page_rows
         appended = rows[:0] if appended is None else appended
         if 4 * (size * (len(places) + 1) + len(appended)) > len(self):  # most pages might change
             values = np.concatenate([*self._pages, appended])
             values[places] = merge(values[places], rows)
             return (values,)
-        pages = list(self._pages) if len(self._pages) > 1 else _cut(self._pages[0], size)
+        pages = self._paged()
         numbers, within = np.divmod(places, size)
         order = np.argsort(numbers, kind="stable")
         for chosen in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -66,7 +67,10 @@ class LevelSums(Stored, name="level_sums"):
                 raise ValueError("pairs")
         return self
 
-    def merge(self, other: LevelSums) -> LevelSums:
+    def add(self, batch: Batch, problem: Problem) -> LevelSums:
+        return self.merge(LevelSums.of(batch, problem), problem)
+
+    def merge(self, other: LevelSums, problem: Problem) -> LevelSums:
         if not (self.factor.rows and other.factor.rows):
             return self if self.factor.rows else other
         shift = np.concatenate([np.zeros(2), other.origin - self.origin])
@@ -77,7 +81,7 @@ class LevelSums(Stored, name="level_sums"):
         spellings = self.spellings.joined(other.spellings)
         return LevelSums(self.factor.merge(other.factor), self.origin, levels, pairs, spellings)
 
-    def recode(self, change: Recode) -> LevelSums:
+    def recode(self, change: Recode, problem: Problem) -> LevelSums:
         n = change.old_features
 
         def moved(X: Floats, constant: float) -> Floats:
@@ -85,12 +89,16 @@ class LevelSums(Stored, name="level_sums"):
                 [change.features(X[:, :n], constant), change.targets(X[:, n:], constant)]
             )
 
+        return self.mapped(moved)
+
+    def mapped(self, moved: Callable[[Floats, float], Floats]) -> LevelSums:
+        """Return the sums of `moved(X, 1)`, for a function that is linear in its two arguments."""
         levels = tuple(
             own.with_values(np.hstack([own.values[:, :2], moved(own.values[:, SUMS], 0.0)]))
             for own in self.levels
         )
         origin = moved(self.origin[None], 1.0)[0]
-        return replace(self, factor=self.factor.recode(change), origin=origin, levels=levels)
+        return replace(self, factor=self.factor.mapped(moved), origin=origin, levels=levels)
 
     @property
     def nbytes(self) -> int:

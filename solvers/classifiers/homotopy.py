@@ -19,10 +19,13 @@ from pydantic import Field, model_validator
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import SpecError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import Multipass, SummingPass
 from rowfit.solvers.classifiers.hinge_sums import Pulls, margin_bound, pulls_of, reach_of
 from rowfit.solvers.families import Hinge
+from rowfit.solvers.inference import Inference
+from rowfit.solvers.parts import Margin
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, Solver, SummingPass, Traits, steps
+from rowfit.solvers.protocol import Method, Size, Solver, Traits, steps
 from rowfit.solvers.solution import Notice, Solution
 
 _KEPT_BYTES = 8 << 20
@@ -147,10 +150,10 @@ class HingePass(SummingPass[HingeTotals]):
 
 
 @dataclass(frozen=True)
-class Stages(Method[HomotopyState]):
+class Stages(Multipass[HomotopyState]):
     settings: Homotopy
 
-    own_traits = Traits(has_trace=False, is_square=False, shuffles=True)
+    own_traits = Traits(has_trace=False, shuffles=True)
 
     def start(self) -> HomotopyState:
         n, zero = self.problem.features, np.zeros(self.problem.features + 1)
@@ -242,11 +245,11 @@ class Stages(Method[HomotopyState]):
             text = f"The margin is {margin:.4g}, of at most {bound:.4g}. More stages widen it."
         return Solution(
             state.x,
-            degrees_of_freedom=float(state.sums[:, 0].sum()),
+            Inference(float(state.sums[:, 0].sum())),
             unsettled=True,
             verified=tolerance is not None and margin > 0 and margin >= (1 - tolerance) * bound,
             warnings=(Notice(text),) if text else (),
-            margin=margin,
+            parts=(Margin(margin),),
         )
 
     def recode(self, state: HomotopyState, change: Recode) -> HomotopyState:
@@ -259,5 +262,5 @@ class Stages(Method[HomotopyState]):
             self.start(), sums=sums[::-1].copy() if swapped else sums, kept=change.batch(state.kept)
         )
 
-    def state_bytes(self) -> int:
-        return 2 * _KEPT_BYTES + 80 * (self.problem.features + 1)
+    def size(self, state: object = None) -> Size:
+        return Size(self.problem, 2 * _KEPT_BYTES + 80 * (self.problem.features + 1))

@@ -18,10 +18,12 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DataError, SpecError
 from rowfit.core.lazy import lazy
 from rowfit.core.stored import Stored
+from rowfit.solvers import parts
+from rowfit.solvers.abilities import Merging, Multipass, SummingPass
 from rowfit.solvers.classifiers.sign_patterns import Bits, Patterns, membership
 from rowfit.solvers.families import Mistakes
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, Solver, SummingPass, Traits
+from rowfit.solvers.protocol import Method, Size, Solver, Traits
 from rowfit.solvers.seeding import frozen_stream
 from rowfit.solvers.settings import Settings
 from rowfit.solvers.solution import Notice, Solution
@@ -90,13 +92,12 @@ class Counts(Stored, name="sign_counts"):
 
 
 @dataclass(frozen=True)
-class Counting(Method[Counts]):
+class Counting(Merging[Counts], Multipass[Counts]):
     settings: SignClassifier
 
+    own_traits = Traits(has_trace=False, merges=True)
     # Counts of sign patterns, unlike a factor, depend on the solver's own settings.
-    own_traits = Traits(
-        has_trace=False, is_square=False, merges=True, merges_only_like=("solver", "seed")
-    )
+    shaping_fields = ("solver", "seed")
 
     @lazy
     def patterns(self) -> list[Patterns]:
@@ -176,7 +177,9 @@ class Counting(Method[Counts]):
         text = f"Only {len(state.tables)} of the applications could be made."
         warnings = (Notice(text),) if self.stream_refusal(state) else ()
         nothing = np.empty((0, self.problem.targets))
-        return Solution(nothing, scorer=Scorer(self, state.tables), warnings=warnings)
+        return Solution(
+            nothing, warnings=warnings, parts=(parts.Scorer(Scorer(self, state.tables)),)
+        )
 
     def recode(self, state: Counts, change: Recode) -> Counts:
         # Hyperplanes are drawn column by column, so only appending columns of zeros leaves them be.
@@ -193,10 +196,11 @@ class Counting(Method[Counts]):
             return state if len(state.tables) else self.start()
         return replace(state, tables=change.relabel.spread(state.tables[0], 0.0)[None])
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         first, settings = self.patterns[0], self.settings
         tables = first.cells(settings.levels) * self.problem.targets * settings.applications
-        return 8 * (tables + first.m * self.problem.features * bool(settings.measurements))
+        planes = first.m * self.problem.features if settings.measurements else 0
+        return Size(self.problem, 8 * (tables + planes))
 
 
 @dataclass(frozen=True)

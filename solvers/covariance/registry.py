@@ -6,24 +6,40 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from rowfit.solvers.covariance.jackknifed import jackknifed
-from rowfit.solvers.covariance.sandwich import Sandwich
+from rowfit.solvers.covariance.by_segments import with_checked_errors
+from rowfit.solvers.covariance.errors import refusal_of_jackknife
+from rowfit.solvers.covariance.sandwich import ClusterJackknife, Sandwich
+from rowfit.solvers.problem import Problem
 from rowfit.solvers.protocol import Method
+from rowfit.solvers.segments.segmented import keeps_segments
 from rowfit.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
 class CovarianceKind:
-    around: Callable[[Method[Any]], Method[Any]] | None = None
+    around: Callable[[Problem, Method[Any]], Method[Any]] | None = None
     """For one that keeps a state of its own: it wraps the method."""
-    of: Callable[[Solution], Solution] | None = None
-    """For one that is made from what a solution has."""
-    needs_segments: bool = False
+    of: Callable[[Solution, Problem], Solution] | None = None
+    """For one that is made from what a solution already has."""
+    has_clusters: bool = False
+    refusal: Callable[[Problem], str | None] = lambda _: None
+    """Gives the reason why it does not suit a problem, if there is one."""
+
+
+def _refusal_of_segments(problem: Problem) -> str | None:
+    if problem.effects:
+        return 'a model with absorbed effects keeps no segments; use "hc1" or "cluster"'
+    if not problem.family.is_least_squares or problem.forgetting < 1:
+        return "it needs the squared loss and no forgetting, since only those keep segments"
+    if not keeps_segments(problem):
+        return 'with instruments, segments are kept up to 256 columns; use "cluster"'
+    return None
 
 
 COVARIANCES = {
     "classical": CovarianceKind(),
-    "hc1": CovarianceKind(around=Sandwich.around),
-    "cluster": CovarianceKind(around=Sandwich.around),
-    "segments": CovarianceKind(of=jackknifed, needs_segments=True),
+    "hc1": CovarianceKind(around=Sandwich),
+    "cluster": CovarianceKind(around=Sandwich, has_clusters=True),
+    "segments": CovarianceKind(of=with_checked_errors, refusal=_refusal_of_segments),
+    "crv3": CovarianceKind(ClusterJackknife, has_clusters=True, refusal=refusal_of_jackknife),
 }

@@ -1,352 +1,215 @@
-"""Sandwich errors, heteroskedastic or clustered, around any method whose solution has a bread.
-
-They need each row's score at the final estimate. There are three ways to them:
-
-- Products, for least squares while they are few enough: exact, in one pass.
-- A summing pass over a stored source: exact.
-- Running scores, each batch's at the estimate that it led to: approximate, for a stream.
-"""
+"""Robust errors around any method whose solution has a bread: by row, or by cluster."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from rowfit.core.batch import Batch, Floats
-from rowfit.core.coded import CodedMatrix
+from rowfit.core.lazy import once
 from rowfit.core.stored import Stored
-from rowfit.solvers.covariance import products
-from rowfit.solvers.covariance.meat import sandwiched, without_errors
-from rowfit.solvers.covariance.scores import (
-    Groups,
-    ScoreSums,
-    centred,
-    groupings,
-    linear_residuals,
-    score_sums,
-)
-from rowfit.solvers.covariance.segments import residual_form
-from rowfit.solvers.linalg.factor import typical_row
-from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, SummingPass, Traits
+from rowfit.solvers import abilities
+from rowfit.solvers.abilities import Merging, Multipass, SummingPass
+from rowfit.solvers.accumulators.scores import ScoreSums
+from rowfit.solvers.covariance import meat as meats
+from rowfit.solvers.covariance.errors import jackknifed, sandwiched
+from rowfit.solvers.covariance.leave_out import MAX_NUMBERS, moves_of
+from rowfit.solvers.covariance.meat import Estimate, Meat
+from rowfit.solvers.covariance.passes import ProductPass, ScoreTotals
+from rowfit.solvers.covariance.scoring import Scoring
+from rowfit.solvers.effects.demeaning import CrossingLevels
+from rowfit.solvers.effects.within import Within
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.problem import Recode
+from rowfit.solvers.protocol import Method, Size, Traits
+from rowfit.solvers.segments.jackknife import residual_forms
 from rowfit.solvers.solution import Notice, Solution
 
-MAX_HC1_COLUMNS = 32
-MAX_CLUSTER_PRODUCTS = 2_000_000
-"""Also the most numbers in the clusters' running scores."""
-
-Sums = tuple[ScoreSums, ...]
-"""One for each grouping of the rows."""
-
 _RUNNING = Notice(
-    "The robust errors are approximate: each row's residual was taken at the estimate of its "
-    "time. A fit from one stored source into an empty model gives exact ones."
+    "The robust errors are approximate: each row's residual was taken at the estimate of its time.",
+    passes="A fit from one stored source into an empty model gives exact ones.",
+)
+_NO_PASS = Notice(
+    "There are no standard errors: these take a further pass.",
+    passes="Fit one stored source or frame into an empty model.",
+)
+_VOID = Notice(
+    "There are no standard errors: the robust errors of the model that this one was made from rest "
+    "on that model's residuals. To get them, fit the rows again with this model's spec."
+)
+_TOO_LARGE = Notice(
+    "There are no standard errors: the jackknife would need too much memory, for so many clusters, "
+    'terms and levels of effects that cross clusters. Set covariance to "cluster".'
 )
 
 
 @dataclass(frozen=True)
 class SandwichState(Stored, name="sandwich"):
     inner: Any
-    rows: int
-    origin: Floats
-    products: Sums
-    """Empty unless they cover every row."""
-    scores: Sums
-    """The same. They are kept only where products are not."""
-    exact: bool
-    """Whether `scores` were all taken at the present estimate."""
-    is_part: bool
-    """Whether the rows are learned apart from the model's, whose estimate is not at hand."""
-    whitened: Floats
-    """Of a model from format version 1: its second pass's meat, which takes no more rows."""
-    clusters: int
-    """Those behind `whitened`."""
+    meat: Meat
 
 
 @dataclass(frozen=True)
-class ScorePass(SummingPass[Sums]):
-    problem: Problem
-    origin: Floats
-    x: Floats
-    form: Floats | None
-    """For least squares, the residuals as functions of the centred rows."""
+class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
+    """The meat is the rows' scores, or with clusters their sums. This has the inner one's traits."""
 
-    @staticmethod
-    def at(solution: Solution, origin: Floats, problem: Problem) -> ScorePass:
-        factor = solution.factor
-        form = None if factor is None else residual_form(factor, solution.x, origin)
-        return ScorePass(problem, origin, solution.x, form)
-
-    def over(self, batch: Batch) -> Sums:
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self.form is None:
-                scores = batch.scores(self.x, self.problem.intercept)
-                residuals = -self.problem.smooth.slope(scores, batch.b)
-            else:
-                parts = centred(batch, self.origin)
-                residuals = np.vstack([linear_residuals(*part, self.form) for part in parts])
-            residuals *= 1.0 if batch.weights is None else batch.weights[:, None]
-            joint = self.problem.family.target == "classes"
-            return tuple(
-                score_sums(batch, residuals, self.origin, g, joint) for g in groupings(batch)
-            )
-
-    def combine(self, first: Sums, second: Sums) -> Sums:
-        return _added(first, second)
-
-
-@dataclass(frozen=True)
-class Sandwich(Method[SandwichState]):
     inner: Method[Any]
-
-    @staticmethod
-    def around(inner: Method[Any]) -> Sandwich:
-        return Sandwich(inner.problem, inner)
 
     @property
     def traits(self) -> Traits:
         return replace(self.inner.traits, needs_estimate=True)
 
-    @property
-    def side(self) -> int:
-        return self.inner.side
-
-    @property
-    def _pairs(self) -> int:
-        """How many products a row has; 0 if they are of no use, or too many to keep."""
-        problem, pairs = self.problem, products.pair_count(self.problem.width + 1)
-        if not problem.family.is_least_squares:
-            return 0
-        if problem.cluster_ways:
-            return pairs if 10 * pairs <= MAX_CLUSTER_PRODUCTS else 0
-        return pairs if problem.width <= MAX_HC1_COLUMNS + 1 else 0
-
-    @property
-    def _score_width(self) -> int:
-        return self.problem.targets * (self.problem.features + 1)
-
-    def _none(self, width: int) -> Sums:
-        return (ScoreSums.empty(width),) * (3 if self.problem.cluster_ways == 2 else 1)
-
-    def _state(self, inner: Any, rows: int, origin: Floats, is_part: bool) -> SandwichState:
-        """Return a state that has nothing to make errors from."""
-        sums, whitened = (
-            map(self._none, (self._pairs, self._score_width)),
-            np.empty((0, self.problem.terms)),
-        )
-        return SandwichState(
-            inner, rows, origin, next(sums), next(sums), False, is_part, whitened, 0
-        )
+    def _estimate(self, inner: Any) -> Estimate:
+        return once(partial(self.inner.solution, inner))
 
     def start(self) -> SandwichState:
-        return self._state(self.inner.start(), 0, np.zeros(self.problem.width), False)
+        return SandwichState(self.inner.start(), Meat.none(self.problem))
 
     def start_part(self, rows_expected: int) -> SandwichState:
-        return replace(self.start(), inner=self.inner.start_part(rows_expected), is_part=True)
+        inner = abilities.merging(self.inner).start_part(rows_expected)
+        return SandwichState(inner, Meat.none(self.problem, is_part=True))
 
     def branch(self, state: SandwichState, cold: bool) -> SandwichState | None:
-        inner = self.inner.branch(state.inner, cold)
-        return inner and replace(self.start(), inner=inner, is_part=True)
+        inner = abilities.branch_of(self.inner, state.inner, cold)
+        return inner and SandwichState(inner, Meat.none(self.problem, is_part=True))
 
-    def factor(self, state: SandwichState) -> Any:
-        return self.inner.factor(state.inner)
+    def factor(self, state: SandwichState) -> Factor | None:
+        return abilities.factor_of(self.inner, state.inner)
 
     def loss_of(self, part: SandwichState, x: Floats) -> tuple[float, float]:
-        return self.inner.loss_of(part.inner, x)
+        return abilities.loss_of(self.inner, part.inner, x)
 
     def update(self, state: SandwichState, batch: Batch) -> SandwichState:
         if not len(batch):
             return state
-        inner, rate = self.inner.update(state.inner, batch), self.problem.forgetting
-        origin = state.origin if state.rows else _origin(batch)
-        after = self._state(inner, state.rows + len(batch), origin, state.is_part)
-        if rate < 1:
-            ages = rate ** np.arange(len(batch) - 1.0, -1, -1)
-            batch = replace(batch, weights=ages if batch.weights is None else ages * batch.weights)
-            state = _faded(state, rate ** len(batch))
-        if self._pairs and _covers(state, state.products):
-            groups = groupings(batch)
-            if _clusters_after(state.products, groups) * self._pairs <= MAX_CLUSTER_PRODUCTS:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    new = [products.product_sums(batch, origin, each) for each in groups]
-                    return self._holding(after, _added(state.products, new), self._none(0))
-        if state.is_part or not (_covers(state, state.products) or _covers(state, state.scores)):
-            return after
-        solution = self.inner.solution(inner)
-        new = list(ScorePass.at(solution, origin, self.problem).over(batch))
-        return self._holding(after, self._none(0), _added(self._as_scores(state, solution), new))
-
-    def _as_scores(self, state: SandwichState, solution: Solution) -> Sums:
-        if not len(state.products[0].rows) or solution.factor is None:
-            return state.scores
-        form = residual_form(solution.factor, solution.x, state.origin)
-        return tuple(products.as_scores(sums, form) for sums in state.products)
-
-    def _holding(self, state: SandwichState, exact: Sums, running: Sums) -> SandwichState:
-        """Return `state` with its products, or else its running scores, if they may be kept."""
-        if len(exact[0].rows) and self._pairs and _are_sound(exact):
-            return replace(state, products=exact)
-        if len(exact[0].rows) and not state.is_part:
-            running = self._as_scores(
-                replace(state, products=exact), self.inner.solution(state.inner)
-            )
-        return (
-            replace(state, scores=running)
-            if len(running[0].rows) and _are_sound(running)
-            else state
-        )
+        inner = self.inner.update(state.inner, batch)
+        return SandwichState(inner, state.meat.add(batch, self.problem, self._estimate(inner)))
 
     def merge(self, state: SandwichState, part: SandwichState) -> SandwichState:
-        inner, rows = self.inner.merge(state.inner, part.inner), state.rows + part.rows
-        if not (state.rows and part.rows):
-            return replace(state if state.rows else part, inner=inner, is_part=state.is_part)
-        after, change = (
-            self._state(inner, rows, state.origin, state.is_part),
-            part.origin - state.origin,
-        )
-        if _covers(state, state.products) and _covers(part, part.products):
-            moved = [products.shifted(sums, change) for sums in part.products]
-            return self._holding(after, _added(state.products, moved), self._none(0))
-        if not all(
-            _covers(each, each.products) or _covers(each, each.scores) for each in (state, part)
-        ):
-            return after
-        solution, n = self.inner.solution(inner), self.problem.features
-        shift = np.eye(n + 1)
-        shift[0, 1:] = change[:n]
-        moved = [
-            s.times(np.kron(np.eye(self.problem.targets), shift))
-            for s in self._as_scores(part, solution)
-        ]
-        return self._holding(after, self._none(0), _added(self._as_scores(state, solution), moved))
+        inner = abilities.merging(self.inner).merge(state.inner, part.inner)
+        meat = state.meat.merge(part.meat, self.problem, self._estimate(inner))
+        return SandwichState(inner, meat)
 
     def recode(self, state: SandwichState, change: Recode) -> SandwichState:
-        n, wider = change.old_features, self.problem.features
-        old, k = state.origin[None], len(state.origin) - n
-        origin = np.append(change.features(old[:, :n]), change.targets(old[:, n:]))
-        after = self._state(
-            self.inner.recode(state.inner, change), state.rows, origin, state.is_part
-        )
-        moves = np.zeros((1 + n + k, 1 + len(origin)))
-        moves[0, 0], moves[1 : n + 1, 1 : wider + 1] = 1.0, change.features(np.eye(n), 0.0)
-        moves[n + 1 :, wider + 1 :] = change.targets(np.eye(k), 0.0)
-        scores, targets = state.scores, moves[n + 1 :, wider + 1 :]
-        if len(state.products[0].rows):
-            if (
-                self._pairs
-                and _clusters_after(state.products, ()) * self._pairs <= MAX_CLUSTER_PRODUCTS
-            ):
-                moved = tuple(products.mapped(sums, moves) for sums in state.products)
-                return self._holding(after, moved, self._none(0))
-            if (
-                change.refits
-                or state.is_part
-                or (solution := self.inner.solution(after.inner)).factor is None
-            ):
-                return after
-            # The old rows have the same residuals in either set of columns.
-            form = moves @ residual_form(solution.factor, solution.x, origin) @ targets.T
-            scores = tuple(products.as_scores(sums, form) for sums in state.products)
-        if change.refits or not _covers(state, scores) or not state.rows:
-            return after
-        both = np.kron(targets, moves[: n + 1, : wider + 1])
-        return self._holding(after, self._none(0), tuple(sums.times(both) for sums in scores))
+        inner = self.inner.recode(state.inner, change)
+        return SandwichState(inner, state.meat.recode(change, self.problem, self._estimate(inner)))
+
+    def size(self, state: SandwichState | None = None) -> Size:
+        inner = self.inner.size(state and state.inner)
+        return replace(inner, state_bytes=inner.state_bytes + Meat.most_bytes(self.problem))
+
+    def _is_complete(self, meat: Meat) -> bool:
+        """Whether the meat gives errors, be they exact or approximate."""
+        return bool(meat.exact or meat.takes_rows or len(meat.whitened))
 
     def stream_refusal(self, state: SandwichState) -> str | None:
-        known = len(state.whitened) or state.exact
-        if known or _covers(state, state.products) or _covers(state, state.scores):
+        if refusal := abilities.stream_refusal(self.inner, state.inner):
+            return refusal
+        if self._is_complete(state.meat) or state.meat.is_void:
             return None
+        return f"{self._why_not_in_one_pass()}; fit one stored source or frame into an empty model"
+
+    def _why_not_in_one_pass(self) -> str:
+        if self.problem.effects:
+            return "robust errors with absorbed effects take a second pass"
+        if not self.problem.cluster_ways:
+            return "robust errors in one pass need the scores of all rows so far"
         return (
             "robust errors in one pass need the scores of all rows so far, and clusters × columns "
-            f"of at most {MAX_CLUSTER_PRODUCTS:,}; fit one stored source into an empty model, "
-            "which is read twice"
+            f"of at most {meats.MAX_CLUSTER_PRODUCTS:,}"
         )
 
     def next_pass(self, state: SandwichState) -> SummingPass[Any] | None:
-        if (wanted := self.inner.next_pass(state.inner)) is not None:
+        if (wanted := abilities.next_pass(self.inner, state.inner)) is not None:
             return wanted
-        if state.exact or len(state.whitened) or _covers(state, state.products):
+        if (meat := state.meat).has_products or len(meat.whitened) or self._is_final(meat):
             return None
         solution = self.inner.solution(state.inner)
-        if solution.bread is None or self.problem.forgetting < 1:
-            return None
-        return ScorePass.at(solution, state.origin, self.problem)
+        return None if solution.inference.bread is None else self._own_pass(meat, solution)
+
+    def _is_final(self, meat: Meat) -> bool:
+        """Whether its own passes have been made."""
+        return meat.exact
+
+    def _own_pass(self, meat: Meat, solution: Solution) -> SummingPass[Any] | None:
+        return meat.score_pass(solution, self.problem)
 
     def after_pass(self, state: SandwichState, total: Any) -> SandwichState:
-        if not isinstance(total, tuple):
-            return replace(state, inner=self.inner.after_pass(state.inner, total), exact=False)
-        scores = tuple(replace(sums, rows=np.nan_to_num(sums.rows)) for sums in total)
-        scores = scores if _are_sound(scores) else tuple(sums.fold() for sums in scores)
-        return replace(state, scores=scores, exact=True)
+        if isinstance(total, ScoreTotals):
+            within = self.inner.solution(state.inner).part(Within) if self.problem.effects else None
+            return replace(state, meat=state.meat.after_score_pass(total, within, self.problem))
+        inner = abilities.after_pass(self.inner, state.inner, total)
+        return SandwichState(inner, replace(state.meat, exact=False))
 
     def solution(self, state: SandwichState) -> Solution:
-        solution, problem = self.inner.solution(state.inner), self.problem
-        if (refusal := self.stream_refusal(state)) is not None:
-            return without_errors(solution, Notice(f"There are no standard errors: {refusal}."))
-        if (bread := solution.bread) is None:
-            return without_errors(solution)
-        if len(state.whitened):
-            meats = [state.whitened[None, :, : bread.root.shape[-1]]]
-            counts = [state.clusters] if problem.cluster_ways else []
-            return sandwiched(solution, meats, counts, state.rows, problem)
-        scores, n = self._as_scores(state, solution), problem.features
-        whitening = bread.whitening(state.origin[:n], problem.intercept)
-        with np.errstate(over="ignore", invalid="ignore"):
-            meats = [
-                s.rows.reshape(-1, problem.targets, n + 1).swapaxes(0, 1) @ whitening
-                for s in scores
-            ]
-        if problem.family.target == "classes":
-            meats = [meat.sum(axis=0, keepdims=True) for meat in meats]
-        if not (state.exact or _covers(state, state.products)):
-            solution = replace(solution, warnings=(*solution.warnings, _RUNNING))
-        counts = [sums.clusters for sums in scores] if problem.cluster_ways else []
-        return sandwiched(solution, meats, counts, state.rows, problem)
+        solution, meat = self.inner.solution(state.inner), state.meat
+        bread = solution.inference.bread
+        if bread is None or solution.inference.degrees_of_freedom <= 0:
+            return solution.without_errors()
+        if not self._is_complete(meat):
+            return solution.without_errors(_VOID if meat.is_void else _NO_PASS)
+        return self._with_errors(solution, meat) if bread.root.size else solution
 
-    def segment_bytes(self) -> int:
-        return self.inner.segment_bytes()
-
-    def state_bytes(self) -> int:
-        numbers = self._pairs**2 if self._pairs else self._score_width**2
-        if self.problem.cluster_ways:
-            numbers = max(MAX_CLUSTER_PRODUCTS * 4 // 3, len(self._none(0)) * self._score_width**2)
-        return self.inner.state_bytes() + 8 * (numbers + self.problem.width)
+    def _with_errors(self, solution: Solution, meat: Meat) -> Solution:
+        is_exact = meat.exact or meat.has_products or len(meat.whitened)
+        return sandwiched(solution if is_exact else solution.warned(_RUNNING), meat, self.problem)
 
 
-def _origin(batch: Batch) -> Floats:
-    few = batch[:: max(1, len(batch) // 15)]
-    origin = typical_row(np.column_stack([few.dense(), few.b]))
-    for category in batch.A.categories if isinstance(batch.A, CodedMatrix) else ():
-        origin[category.columns] = 0.0
-    return origin
+class ClusterJackknife(Sandwich):
+    """The meat is the estimate's move when each cluster is left out.
 
+    That takes each cluster's products. Where they were not kept in one pass, the pass for the
+    scores counts the clusters and finds the nested effects, and a further one sums the products.
+    """
 
-def _covers(state: SandwichState, sums: Sums) -> bool:
-    """Whether `sums` stand for all of the state's rows, and can take more."""
-    return not state.rows or (bool(len(sums[0].rows)) and not sums[0].folded)
+    def _is_complete(self, meat: Meat) -> bool:
+        return meat.has_products or meat.exact
 
+    def _why_not_in_one_pass(self) -> str:
+        return (
+            'the covariance "crv3" takes one pass only for least squares with no absorbed effects, '
+            f"and clusters × (columns + 3)²/2 of at most {meats.MAX_CLUSTER_PRODUCTS:,}"
+        )
 
-def _added(first: Sequence[ScoreSums], second: Sequence[ScoreSums]) -> Sums:
-    return tuple(mine.plus(theirs) for mine, theirs in zip(first, second, strict=True))
+    def _is_final(self, meat: Meat) -> bool:
+        return meat.exact and len(meat.moves.rows) > 0
 
+    def _crossing_levels(self, meat: Meat, within: Within | None) -> int:
+        tables = enumerate(within.sums.levels if within else ())
+        return sum(len(table) for j, table in tables if j not in meat.nested)
 
-def _are_sound(sums: Sums) -> bool:
-    """Whether they are finite, and any clusters are few enough."""
-    size = sum(each.rows.size for each in sums if len(each.groups))
-    return size <= MAX_CLUSTER_PRODUCTS and all(np.isfinite(each.rows).all() for each in sums)
+    def _fits_in_memory(self, meat: Meat, within: Within | None) -> bool:
+        crossing = self._crossing_levels(meat, within)
+        levels = sum(map(len, within.sums.levels)) if within else 0
+        products = meat.scores[0].clusters * (self.problem.width + crossing + 1) ** 2
+        return max(products, levels * crossing) <= MAX_NUMBERS
 
+    def _own_pass(self, meat: Meat, solution: Solution) -> SummingPass[Any] | None:
+        if not meat.exact:
+            return super()._own_pass(meat, solution)
+        if not self._fits_in_memory(meat, within := solution.part(Within)):
+            return None
+        crossing = None
+        if within is not None and self._crossing_levels(meat, within):
+            crossing = CrossingLevels.of(within, meat.nested.tolist())
+        scoring = Scoring.at(solution, meat.origin, self.problem, with_singletons=True)
+        return ProductPass(scoring, crossing)
 
-def _clusters_after(sums: Sums, groups: Sequence[Groups | None]) -> int:
-    new = [each.names for each in groups if each] or [each.groups for each in sums]
-    return sum(len(np.union1d(old.groups, names)) for old, names in zip(sums, new, strict=True))
+    def after_pass(self, state: SandwichState, total: Any) -> SandwichState:
+        if not isinstance(total, ScoreSums):
+            return super().after_pass(state, total)
+        solution, meat = self.inner.solution(state.inner), state.meat
+        moves = moves_of(total, None, solution, meat.origin, self.problem)
+        return replace(state, meat=replace(meat, moves=moves))
 
-
-def _faded(state: SandwichState, rate: float) -> SandwichState:
-    exact, running = (
-        tuple(replace(each, rows=rate * each.rows) for each in sums)
-        for sums in (state.products, state.scores)
-    )
-    return replace(state, products=exact, scores=running)
+    def _with_errors(self, solution: Solution, meat: Meat) -> Solution:
+        problem, products = self.problem, meat.products[0]
+        if meat.has_products:
+            residuals = residual_forms(solution, meat.origin, problem)
+            moves = moves_of(products, residuals, solution, meat.origin, problem)
+            return jackknifed(solution, moves, products.clusters, problem)
+        if self._is_final(meat):
+            return jackknifed(solution, meat.moves, meat.scores[0].clusters, problem)
+        fits = self._fits_in_memory(meat, solution.part(Within))
+        return solution.without_errors(_NO_PASS if fits else _TOO_LARGE)

@@ -7,21 +7,22 @@ then I − sᵀα, in which correlated columns lose no further digits. `scatter.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import combinations, compress
+from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Batch, Floats, Ints
-from rowfit.core.spellings import FIRST_HASH, Spellings
+from rowfit.core.batch import Floats
 from rowfit.solvers.accumulators.keyed import Keyed
 from rowfit.solvers.accumulators.level_sums import SUMS, WEIGHT, LevelSums
+from rowfit.solvers.effects.fitted import Components, FittedEffects
 from rowfit.solvers.effects.graph import Graph, emptied_levels
 from rowfit.solvers.effects.scatter import Whitening, WithinScatter, within_scatter
 from rowfit.solvers.effects.schur import Schur
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.parts import Absorbed
 from rowfit.solvers.problem import Problem
 from rowfit.solvers.solution import Notice
 
@@ -46,17 +47,18 @@ _UNMEASURED = Notice(
     "show only rounding."
 )
 
-Components = list[tuple[Ints, Ints]]
-"""Of the first effect with each further one: the component of each level of the two."""
-
 
 @dataclass(frozen=True)
 class Within:
+    """Some rows with their absorbed effects taken out."""
+
+    sums: LevelSums
+    columns: tuple[tuple[int, ...], ...]
+    """Of each effect, among a batch's sides."""
     factor: Factor
     """Of the rows less their effects. It has as many rows as that leaves degrees of freedom."""
-    centre: Floats
     means: list[Floats]
-    """By effect, levels × columns: a row's part of these is what is taken out, beside `centre`."""
+    """By effect, levels × columns: a row's part of these is what is taken out, beside the mean."""
     components: Components
     emptied: list[NDArray[np.bool_]]
     singletons: int
@@ -76,51 +78,18 @@ class Within:
         component one level of each further effect is 0."""
         form = np.vstack([-x, np.eye(x.shape[1])])
         values = [means @ form for means in self.means]
-        values[0] += self.centre @ form
+        values[0] += self.sums.factor.mean @ form
         for own, (first, other) in zip(values[1:], self.components, strict=True):
             shift = own[np.unique(other, return_index=True)[1]]
             values[0] += shift[first]
             own -= shift[other]
         return values
 
-
-@dataclass(frozen=True)
-class FittedEffects:
-    tables: tuple[Keyed, ...]
-    columns: tuple[tuple[int, ...], ...]
-    components: Components
-    spellings: Spellings
-
-    def of(self, batch: Batch) -> Floats:
-        """Return the sum of each row's effects. That is NaN for an unseen level, and for levels
-        that no chain of rows connects."""
-        places = [
-            table.places(batch, own) for table, own in zip(self.tables, self.columns, strict=True)
-        ]
-        total = np.sum([t.values[at] for t, at in zip(self.tables, places, strict=True)], axis=0)
-        known = np.logical_and.reduce([at >= 0 for at in places])
-        for at, (first, other) in zip(places[1:], self.components, strict=True):
-            known &= (first[places[0]] == other[at]) | np.isinf(total[:, 0])
-        return np.where(known[:, None], total, np.nan)
-
-    def counts(self) -> list[int]:
-        return list(map(len, self.tables))
-
-    def twins(self) -> tuple[str, str] | None:
-        for table in self.tables if len(self.spellings.keys) else ():
-            for keys in table.keys.T:
-                whole = keys[keys < FIRST_HASH]
-                texts = self.spellings.texts(keys[keys >= FIRST_HASH][:1000]) if len(whole) else []
-                padded = [text for text in texts if text.isdecimal() and len(text) < 19]
-                for text in compress(padded, np.isin(list(map(int, padded)), whole)):
-                    return text, str(int(text))
-        return None
-
-    def by_level(self) -> list[tuple[list[str], Floats]]:
-        return [
-            (list(map("^".join, zip(*map(self.spellings.texts, t.keys.T), strict=True))), t.values)
-            for t in self.tables
-        ]
+    def absorbed(self, x: Floats) -> Absorbed:
+        """Return the results of the least-squares fit that has the slopes x."""
+        tables = tuple(map(Keyed.with_values, self.sums.levels, self.effects(x)))
+        effects = FittedEffects(tables, self.columns, self.components, self.sums.spellings)
+        return Absorbed(effects, self.singletons, self.sums.factor, self.scatter.residual_is_lost)
 
 
 _FOUND: WeakKeyDictionary[LevelSums, tuple[tuple[int, ...], Within]] = WeakKeyDictionary()
@@ -152,8 +121,9 @@ def _within(sums: LevelSums, problem: Problem) -> Within:
     repeated = sum(max(int(components[i, j][1].max()) + 1 for i in range(j)) for j in effects[1:])
     rank = (len(effects) > 2 and schur.rank()) or sum(map(len, sums.levels)) - repeated
     return Within(
+        replace(sums),  # a copy, since the cache must not keep its own key alive
+        problem.effects,
         replace(Factor.empty(len(R)), rows=max(0, total.rows - rank), weight=total.weight, R=R),
-        total.mean,
         [own @ whitening.back for own in solved],
         [components[0, j] for j in effects[1:]],
         *emptied_levels(sums),

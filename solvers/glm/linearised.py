@@ -19,19 +19,19 @@ from scipy.linalg import helmert
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.lazy import lazy
 from rowfit.solvers.families import Reach
+from rowfit.solvers.glm.newton import Subproblem
+from rowfit.solvers.inference import Bread
 from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.linalg.least_squares import LeastSquares, solve
+from rowfit.solvers.linalg.least_squares import LeastSquares, design_root, solve
+from rowfit.solvers.linalg.penalised import elastic_net, lasso
 from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.solution import Bread
 
 _SLICE_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
-class Linearised:
-    problem: Problem
-
+class Linearised(Subproblem[Factor]):
     @property
     def _one_score(self) -> bool:
         return self.problem.family.target != "classes"
@@ -54,11 +54,9 @@ class Linearised:
         return Factor.empty(self.inner.width)
 
     def add(
-        self, factor: Factor, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
+        self, sums: Factor, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
     ) -> Factor:
-        """Return `factor` with rows linearised at their `scores`, pulling by at most `reach`. Their
-        curvature is the expected one, unless `observed`."""
-        family = self.problem.smooth
+        family, factor = self.problem.smooth, sums
         if self._one_score:
             return add_rows(factor, family.working_rows(batch, scores, reach, observed))
         targets, w = family.working(scores, batch.b, reach)
@@ -75,6 +73,27 @@ class Linearised:
                 factor, Batch(features, targets[rows].reshape(-1, 1), w[rows].ravel())
             )
         return factor
+
+    def merge(self, first: Factor, second: Factor) -> Factor:
+        return first.merge(second)
+
+    def weight(self, sums: Factor) -> float:
+        return sums.weight
+
+    def minimiser(self, sums: Factor) -> Floats:
+        problem = self.problem
+        if not problem.l1:
+            return self.solve(sums, problem.ridge_penalty()).x
+        if self._one_score:  # its squared error is twice the loss
+            return elastic_net(sums, replace(self.inner, ridge=problem.ridge), 2 * problem.l1)
+        # The penalty itself makes the classes' coefficients unique, so they need not add up to 0.
+        T, n = design_root(sums, self.inner), problem.terms
+        A = T[:, :-1] @ np.kron(self._contrasts.T, np.eye(n))
+        is_slope = np.tile(np.arange(n) >= problem.intercept, problem.targets).astype(np.float64)
+        x = lasso(A, T[:, -1:], problem.ridge * is_slope, 2 * problem.l1 * is_slope)
+        x = np.ascontiguousarray(x.reshape(problem.targets, n).T)
+        x[: int(problem.intercept)] -= x[0].mean()
+        return x
 
     def solve(self, factor: Factor, penalty: Floats) -> LeastSquares:
         """The subproblem's minimiser as terms × targets, with a root per target.
@@ -106,9 +125,8 @@ class Linearised:
         """Twice the loss at x as the subproblem has it, but for a constant."""
         return float(factor.squared_error(self._flat(x), self.inner.intercept)[0])
 
-    def bend(self, factor: Factor, step: Floats) -> float:
-        """stepᵀ·H·step, for the loss's Hessian H."""
-        flat = self._flat(step)
+    def curvature(self, sums: Factor, step: Floats) -> float:
+        factor, flat = sums, self._flat(step)
         z = np.append(flat[int(self.inner.intercept) :, 0], 0.0)
         mean = factor.mean @ z + (flat[0, 0] if self.inner.intercept else 0.0)
         return float(((factor.R @ z) ** 2).sum() + factor.weight * mean**2)

@@ -50,15 +50,20 @@ def gcv_ridge(factor: Factor, problem: Problem) -> float:
 def elastic_net(factor: Factor, problem: Problem, l1: float) -> Floats:
     """The minimiser, terms × targets, with exact zeros. The ridge is the problem's."""
     A, b = profiled(factor, problem)
-    n = problem.features
-    if problem.ridge:
-        A, b = np.vstack([A, np.sqrt(problem.ridge) * np.eye(n)]), np.pad(b, ((0, n), (0, 0)))
+    each = np.ones(problem.features)
+    return with_intercept(lasso(A, b, problem.ridge * each, l1 * each), factor, problem)
+
+
+def lasso(A: Floats, b: Floats, ridge: Floats, l1: Floats) -> Floats:
+    """Minimise ‖Ax − b‖² + Σ ridgeⱼxⱼ² + Σ l1ⱼ|xⱼ|, for each column of b."""
+    if ridge.any():
+        A, b = np.vstack([A, np.diag(np.sqrt(ridge))]), np.pad(b, ((0, len(ridge)), (0, 0)))
     scale = blas.column_norms(A)
     scale[scale == 0] = 1.0
     with np.errstate(over="ignore"):
         bounds = l1 / 2 / scale
-    x = np.column_stack([_active_set(A / scale, target, bounds) for target in b.T]) / scale[:, None]
-    return with_intercept(x, factor, problem)
+    x = np.column_stack([_active_set(A / scale, target, bounds) for target in b.T])
+    return x / scale[:, None]
 
 
 def with_intercept(slopes: Floats, factor: Factor, problem: Problem) -> Floats:

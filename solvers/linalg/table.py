@@ -93,7 +93,7 @@ def _triangle(E: Floats, w: Floats | None) -> Floats:
     return add_dense_rows(Factor.empty(E.shape[1]), Batch(E[:, :-1], E[:, -1:], w)).R
 
 
-def _one_row_of_each(cell: Ints, count: int) -> Ints:
+def one_row_of_each(cell: Ints, count: int) -> Ints:
     """A sample has a row of most cells, and reading is quicker than scattered writing."""
     one_row = np.full(count, -1)
     one_row[cell[::32]] = np.arange(0, len(cell), 32)
@@ -130,7 +130,7 @@ def _by_cells(
     weights, cell = np.ones(count), cells.of_row
     weights[used] = (cells.rows if w is None else np.bincount(cell, w, count))[used]
     # Any row of a cell is near its mean, and leaves exact zeros where a column is constant in it.
-    one_row = _one_row_of_each(cell, count)
+    one_row = one_row_of_each(cell, count)
     centres, left = np.array([column[one_row] for column in X]), np.zeros((len(X), count))
     for _ in range(_MOST_ROUNDS):
         G, sums = _scatter(X, w, cell, centres := centres + left)

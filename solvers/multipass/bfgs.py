@@ -17,6 +17,7 @@ from pydantic import Field
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import SummingPass
 from rowfit.solvers.families import Smooth
 from rowfit.solvers.multipass.acceleration import Accelerable, guessed_mu, momentum
 from rowfit.solvers.multipass.full_passes import (
@@ -27,7 +28,7 @@ from rowfit.solvers.multipass.full_passes import (
     weighted,
 )
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.protocol import Method, SummingPass, Traits
+from rowfit.solvers.protocol import Method, Size
 from rowfit.solvers.settings import Positive, StartingPoint
 
 _ARMIJO = 1e-4
@@ -115,8 +116,6 @@ class Curvature(Stored, name="inverse_hessian"):
 class Secants(FullPasses[Curvature]):
     settings: BFGS
 
-    own_traits = Traits(has_trace=False)
-
     @property
     def _may_separate(self) -> bool:
         return not self.problem.family.is_least_squares and not self.problem.ridge
@@ -190,9 +189,10 @@ class Secants(FullPasses[Curvature]):
             V = beta * last.V + (1 - beta) * Y + gamma * change if settings.accelerated else last.V
             return Y + change, V
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         size = self.problem.terms * self.problem.targets
-        return 8 * size * (3 + size * (1 + self.settings.accelerated))
+        numbers = size * (3 + size * (1 + self.settings.accelerated))
+        return Size(self.problem, 8 * numbers, self.problem.width)
 
 
 def _backtrack(last: Curvature, value: float, g: Floats) -> float | None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import SummingPass
 from rowfit.solvers.families import Squared
 from rowfit.solvers.linalg.blas import column_norms
 from rowfit.solvers.multipass.full_passes import (
@@ -25,7 +26,7 @@ from rowfit.solvers.multipass.full_passes import (
 )
 from rowfit.solvers.multipass.projection import Projecting, System, diverged
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.protocol import Method, SummingPass
+from rowfit.solvers.protocol import Method, Size
 from rowfit.solvers.seeding import frozen_stream
 from rowfit.solvers.solution import Notice
 
@@ -156,7 +157,7 @@ class ColumnProjections(FullPasses[ColumnProgress]):
             found.append(Notice(text))
         return tuple(found)
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         problem = self.problem
         side = min(problem.terms, self.settings.table_side)
-        return 32 * (side**2 + problem.terms * problem.targets)
+        return Size(problem, 32 * (side**2 + problem.terms * problem.targets))

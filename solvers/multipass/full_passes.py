@@ -13,8 +13,10 @@ from scipy import sparse
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DataError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import Multipass, SummingPass
+from rowfit.solvers.inference import Inference
 from rowfit.solvers.problem import Recode
-from rowfit.solvers.protocol import Method, SummingPass, Traits
+from rowfit.solvers.protocol import Traits
 from rowfit.solvers.solution import Notice, Solution
 
 Memory = TypeVar("Memory")
@@ -62,10 +64,10 @@ class Passes(Stored, Generic[Memory], name="full_passes"):
 
 
 @dataclass(frozen=True)
-class FullPasses(Method[Passes[Memory]]):
+class FullPasses(Multipass[Passes[Memory]]):
     settings: Any
 
-    own_traits = Traits(has_trace=False, is_square=False)
+    own_traits = Traits(has_trace=False)
     measure: ClassVar[str] = "gradient"
     stall: ClassVar[str] = 'The problem may be too ill-conditioned for it; try the solver "ksgd".'
 
@@ -117,7 +119,7 @@ class FullPasses(Method[Passes[Memory]]):
             notices = (_NO_PASS,)
         return Solution(
             state.x,
-            degrees_of_freedom=np.inf,  # an optimality test needs no estimate of the noise
+            Inference(np.inf),  # an optimality test needs no estimate of the noise
             unsettled=not solved,
             verified=solved,
             warnings=(*notices, _NO_ERROR_BAR),

@@ -16,6 +16,7 @@ from scipy import sparse
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import SpecError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import SummingPass
 from rowfit.solvers.families import Squared
 from rowfit.solvers.linalg.blas import column_norms
 from rowfit.solvers.multipass.full_passes import (
@@ -27,7 +28,7 @@ from rowfit.solvers.multipass.full_passes import (
 )
 from rowfit.solvers.multipass.projection import Projecting, System, diverged
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.protocol import Method, SummingPass
+from rowfit.solvers.protocol import Method, Size
 
 # A held entry takes 12 bytes, and is copied about four times on its way into a system.
 _ENTRY_BYTES = 48
@@ -172,6 +173,6 @@ class RowProjections(FullPasses[RowProgress]):
             return replace(state, outcome="inconsistent")
         return replace(state, x=total.x, memory=RowProgress(total.steps, scale))
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         problem, settings = self.problem, self.settings
-        return settings.budget + 32 * problem.terms * problem.targets
+        return Size(problem, settings.budget + 32 * problem.terms * problem.targets)

@@ -13,8 +13,10 @@ import numpy as np
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import Revisiting
+from rowfit.solvers.inference import Inference
 from rowfit.solvers.problem import Recode
-from rowfit.solvers.protocol import Method, Traits, steps
+from rowfit.solvers.protocol import Traits, steps
 from rowfit.solvers.solution import Notice, Solution
 from rowfit.solvers.stochastic.succession import Succession
 
@@ -61,12 +63,12 @@ class Slope:
 
 
 @dataclass(frozen=True)
-class FirstOrder(Method[WalkState[Memory]]):
+class FirstOrder(Revisiting[WalkState[Memory]]):
     batch_size: int
     automatic: bool
     x0: tuple[float, ...] | None
 
-    own_traits = Traits(has_trace=False, is_square=False, revisits=True)
+    own_traits = Traits(has_trace=False)
 
     @abstractmethod
     def blank(self) -> Memory: ...
@@ -106,7 +108,7 @@ class FirstOrder(Method[WalkState[Memory]]):
                 x = x + share * ((after.average if self.automatic else after.x) - x)
         unmixed = state.order.failed
         warnings = (_UNMIXED, _NO_ERROR_BAR) if unmixed else (_NO_ERROR_BAR,)
-        return Solution(x, degrees_of_freedom=state.rows, unsettled=unmixed, warnings=warnings)
+        return Solution(x, Inference(state.rows), unsettled=unmixed, warnings=warnings)
 
     def _step(self, walk: Walk[Memory], rows: Batch, seen: int) -> Walk[Memory]:
         problem, loss, k = self.problem, self.problem.smooth, walk.k + 1

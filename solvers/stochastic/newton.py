@@ -14,10 +14,12 @@ from pydantic import Field
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DivergedError, SpecError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import Revisiting
 from rowfit.solvers.families import Squared
+from rowfit.solvers.inference import Inference
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, Traits, steps
+from rowfit.solvers.protocol import Method, Size, Traits, steps
 from rowfit.solvers.settings import StartingPoint
 from rowfit.solvers.solution import Notice, Solution
 from rowfit.solvers.stochastic.sketches import Sketchable
@@ -55,10 +57,10 @@ class NewtonState(Stored, name="stochastic_newton"):
 
 
 @dataclass(frozen=True)
-class NewtonSteps(Method[NewtonState]):
+class NewtonSteps(Revisiting[NewtonState]):
     settings: StochasticNewton
 
-    own_traits = Traits(has_trace=False, is_square=False, revisits=True)
+    own_traits = Traits(has_trace=False)
 
     def start(self) -> NewtonState:
         pending = Batch.empty(self.problem.features, self.problem.targets)
@@ -87,16 +89,15 @@ class NewtonSteps(Method[NewtonState]):
             share = len(state.pending) / size if state.k else 1.0
             x = x + share * (self._step(x, state.pending, state.k + 1) - x)
         rows = state.k * size + len(state.pending)
-        return Solution(x, degrees_of_freedom=rows, warnings=(_WEIGHTED,))
+        return Solution(x, Inference(rows), warnings=(_WEIGHTED,))
 
     def recode(self, state: NewtonState, change: Recode) -> NewtonState:
         return NewtonState(state.k, change.coefficients(state.x), change.batch(state.pending))
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         problem = self.problem
-        return 8 * problem.terms * problem.targets + 16 * self.settings.batch_size * (
-            problem.width + 2
-        )
+        pending = 16 * self.settings.batch_size * (problem.width + 2)
+        return Size(problem, 8 * problem.terms * problem.targets + pending)
 
 
 def _least_norm(A: Floats, r: Floats) -> Floats:

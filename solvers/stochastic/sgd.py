@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from rowfit.core.batch import Floats
 from rowfit.solvers.families import Smooth
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method
+from rowfit.solvers.protocol import Method, Size
 from rowfit.solvers.settings import NonNegative, Positive, StartingPoint
 from rowfit.solvers.stochastic.first_order import FirstOrder, Slope, Walk
 from rowfit.solvers.stochastic.sketches import Sketchable
@@ -75,5 +75,5 @@ class Descent(FirstOrder[float]):
     def recode_memory(self, memory: float, change: Recode) -> float:
         return memory
 
-    def state_bytes(self) -> int:
-        return self.held_bytes(2, self.batch_size)
+    def size(self, state: object = None) -> Size:
+        return Size(self.problem, self.held_bytes(2, self.batch_size))

@@ -15,9 +15,10 @@ from scipy.linalg import cho_solve, lapack
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import DataError
 from rowfit.core.stored import Stored
+from rowfit.solvers.inference import Inference
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.problem import Recode
-from rowfit.solvers.protocol import Method
+from rowfit.solvers.protocol import Method, Size
 from rowfit.solvers.solution import Notice, Solution
 
 _SLICE_ROWS = 4096
@@ -65,7 +66,7 @@ class SketchedSums(Method[NormalEquations]):
         R = blas.cholesky(G)
         if R is not None and (np.diag(R) ** 2 > _WEAKEST_PIVOT * diagonal).all():
             x = cho_solve((R, False), right, check_finite=False)
-            return Solution(x, degrees_of_freedom=state.rows - n)
+            return Solution(x, Inference(state.rows - n))
         scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[:, None]
         right = (right - G @ x0) / scale
         R, order, rank, _ = lapack.dpstrf(G / scale / scale.T, tol=_WEAKEST_PIVOT)
@@ -75,7 +76,7 @@ class SketchedSums(Method[NormalEquations]):
         left = tuple(sorted((order[rank:] - 1).tolist()))
         warnings = (Notice(_DEPENDENT.text, left),) if left else ()
         freedom = state.rows - rank
-        return Solution(x, degrees_of_freedom=freedom, unsettled=bool(left), warnings=warnings)
+        return Solution(x, Inference(freedom), unsettled=bool(left), warnings=warnings)
 
     def recode(self, state: NormalEquations, change: Recode) -> NormalEquations:
         old = state.gram
@@ -87,5 +88,5 @@ class SketchedSums(Method[NormalEquations]):
             moment = change.targets(moment, 0.0) + old[:, :1] * change.targets(0 * moment[:1])
         return NormalEquations(state.rows, basis.T @ old @ basis, np.asarray(basis.T @ moment))
 
-    def state_bytes(self) -> int:
-        return self.factor_bytes()
+    def size(self, state: object = None) -> Size:
+        return Size.of_factors(self.problem)

@@ -18,9 +18,11 @@ from scipy import sparse
 from rowfit.core.batch import Batch
 from rowfit.core.errors import DataError, SpecError
 from rowfit.core.stored import Stored
+from rowfit.solvers.abilities import Multipass, Revisiting
 from rowfit.solvers.families import Squared
+from rowfit.solvers.inference import Inference
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, Solver, Traits, steps
+from rowfit.solvers.protocol import Method, Size, Solver, Traits, steps
 from rowfit.solvers.seeding import frozen_stream
 from rowfit.solvers.solution import Notice, Solution
 
@@ -94,13 +96,11 @@ class SketchedState(Stored, name="sketched"):
 
 
 @dataclass(frozen=True)
-class Sketched(Method[SketchedState]):
+class Sketched(Revisiting[SketchedState], Multipass[SketchedState]):
     settings: Sketchable
     inner: Method[Any]
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(has_trace=False, is_square=self.inner.traits.is_square, revisits=True)
+    own_traits = Traits(has_trace=False)
 
     def start(self) -> SketchedState:
         pending = Batch.empty(self.problem.features, self.problem.targets)
@@ -140,7 +140,7 @@ class Sketched(Method[SketchedState]):
         # Whatever covariance the steps kept takes repeated rows for new evidence.
         return Solution(
             found.x,
-            degrees_of_freedom=found.degrees_of_freedom,
+            Inference(found.inference.degrees_of_freedom),
             undetermined=found.undetermined,
             unsettled=found.unsettled,
             warnings=(_DRAWN, *found.warnings),
@@ -163,7 +163,8 @@ class Sketched(Method[SketchedState]):
             'out solver.sketch, or use the solver "ksgd"'
         )
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         held = self.settings.step_rows if self.settings.mixes else 0
         row = 16 * min(self.problem.features, 4096) + 8 * (self.problem.targets + 3)
-        return self.inner.state_bytes() + held * row
+        inner = self.inner.size()
+        return replace(inner, problem=self.problem, state_bytes=inner.state_bytes + held * row)

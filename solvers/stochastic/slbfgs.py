@@ -17,7 +17,7 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
 from rowfit.solvers.families import Smooth
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.protocol import Method, Solver
+from rowfit.solvers.protocol import Method, Size, Solver
 from rowfit.solvers.settings import Positive, StartingPoint
 from rowfit.solvers.stochastic.first_order import FirstOrder, Slope, Walk
 
@@ -117,11 +117,10 @@ class LimitedMemory(FirstOrder[Pairs]):
             change.batch(memory.sample),
         )
 
-    def state_bytes(self) -> int:
+    def size(self, state: object = None) -> Size:
         settings = self.settings
-        return self.held_bytes(
-            4 + 2 * settings.memory, self.batch_size + settings.hessian_batch_size
-        )
+        rows = self.batch_size + settings.hessian_batch_size
+        return Size(self.problem, self.held_bytes(4 + 2 * settings.memory, rows))
 
 
 def _two_loop(pairs: Pairs, gradient: Floats) -> Floats:

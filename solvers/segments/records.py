@@ -16,22 +16,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
-from rowfit.solvers.covariance import segments
-from rowfit.solvers.covariance.scores import centred, linear_residuals
-from rowfit.solvers.covariance.segments import AIMED, MOST
+from rowfit.solvers.inference import Bread
 from rowfit.solvers.linalg.blas import column_norms
+from rowfit.solvers.linalg.centring import as_rows, centred, residual_form, values_of
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import plain_fit
 from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.solution import Bread
 
 
 @dataclass(frozen=True)
-class Records(Stored, name="segment_records"):
+class Records:
     """A row for each segment."""
 
     rows: Floats
@@ -41,59 +38,38 @@ class Records(Stored, name="segment_records"):
     information: Floats
 
     @staticmethod
-    def none(problem: Problem, segments: int = 0) -> Records:
-        """Return that many records of no rows."""
-        terms = problem.terms
-        shapes = ((), (problem.features,), (terms, problem.targets), (terms,))
-        return Records(*(np.zeros((segments, *shape)) for shape in shapes))
+    def width(problem: Problem) -> int:
+        return 1 + problem.features + problem.terms * (problem.targets + 1)
 
-    def validated(self) -> Records:
-        if len({len(part) for part in vars(self).values()}) > 1 or (self.rows < 0).any():
-            raise ValueError("rows")
-        return self
+    def as_sums(self) -> Floats:
+        """Return a row of numbers for each segment, in a form that adds up over neighbours."""
+        rows = self.rows[:, None]
+        scores = self.scores.reshape(len(rows), self.scores.shape[1] * self.scores.shape[2])
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.hstack([rows, rows * self.means, scores, self.information])
 
-    def __getitem__(self, chosen: slice | NDArray[np.bool_]) -> Records:
-        return Records(*(part[chosen] for part in vars(self).values()))
+    @staticmethod
+    def of(sums: Floats, features: int, terms: int) -> Records:
+        """The reverse of `as_sums`."""
+        rows, totals, scores, information = np.hsplit(
+            sums, [1, 1 + features, sums.shape[1] - terms]
+        )
+        scores = scores.reshape(len(sums), terms, scores.shape[1] // terms)
+        return Records(rows[:, 0], totals / rows, scores, information)
 
-    def added_at(self, places: Sequence[int], other: Records) -> Records:
-        """Return these records, with each of the other's added to the one at its place."""
-        into = np.eye(len(self.rows))[:, places]
-        rows = self.rows + into @ other.rows
-        sums = self.rows[:, None] * self.means + into @ (other.rows[:, None] * other.means)
-        known = np.isfinite(other.scores).all(axis=2) & np.isfinite(other.information)
-        scores = np.tensordot(into, np.where(known[..., None], other.scores, 0.0), 1)
-        information = into @ np.where(known, other.information, 0.0)
-        means = np.nan_to_num(sums / np.maximum(rows, 1)[:, None])
-        return Records(rows, means, self.scores + scores, self.information + information)
+    def known(self) -> Records:
+        """Return the records with no information on a term whose numbers are not finite."""
+        known = np.isfinite(self.scores).all(axis=2) & np.isfinite(self.information)
+        scores = np.where(known[..., None], self.scores, 0.0)
+        information = np.where(known, self.information, 0.0)
+        return Records(
+            self.rows, np.nan_to_num(self.means, posinf=0, neginf=0), scores, information
+        )
 
     def recode(self, change: Recode, same: Floats) -> Records:
+        """`same` has a 1 for each new term that is an old one unchanged."""
         scores = np.einsum("ij,kjt->kit", same, self.scores, optimize=True)
         return Records(self.rows, change.features(self.means), scores, self.information @ same.T)
-
-    def extended(self, other: Records, least_span: int) -> Records:
-        both = [
-            np.concatenate(pair)
-            for pair in zip(*(vars(r).values() for r in (self, other)), strict=True)
-        ]
-        if not all(np.isfinite(part).all() for part in both):
-            return self
-        rows, starts = self.rows.tolist(), list(range(len(self.rows)))
-        span = max(least_span, int(both[0].sum()) // AIMED)
-        for j, count in enumerate(other.rows.tolist(), len(rows)):
-            if rows and segments.joins(rows[-1], count, span):
-                rows[-1] += count
-            else:
-                rows.append(count)
-                starts.append(j)
-        while len(rows) > MOST:
-            j = segments.smallest_pair(rows)
-            rows[j : j + 2] = [rows[j] + rows[j + 1]]
-            del starts[j + 1]
-        if not rows:
-            return self
-        both[1] *= both[0][:, None]
-        counts, sums, *rest = (np.add.reduceat(part, starts) for part in both)
-        return Records(counts, sums / counts[:, None], *rest)
 
 
 @dataclass(frozen=True)
@@ -147,11 +123,11 @@ def _sums(part: Batch | Factor, whole: Factor, form: Floats, spread: Floats) -> 
     """Return Σ w·[1, a − origin]ᵀ·[residuals, 1] over the rows."""
     n = len(spread)
     if isinstance(part, Factor):
-        X = segments.as_rows(part, whole)
+        X = as_rows(part, whole.origin)
         return np.asarray(X[:, : n + 1].T @ np.column_stack([X @ form, X[:, 0]]))
     total = np.zeros((n + 1, form.shape[1] + 1))
     for rows, left in centred(part, whole.origin, spread):
-        products = weighted_products(rows, linear_residuals(rows, left, form))
+        products = weighted_products(rows, values_of(form, rows, left))
         products[1:] -= np.outer(left[:n], products[0])
         total += products
     return total
@@ -161,7 +137,7 @@ def of_residuals(
     whole: Factor, mark: Mark, parts: Sequence[Batch | Factor], problem: Problem
 ) -> Records:
     fit, n = plain_fit(whole, problem), problem.features
-    form = segments.residual_form(whole, fit.x, whole.origin)
+    form = residual_form(whole, fit.x, whole.origin)
     rows = np.array([part.rows if isinstance(part, Factor) else len(part) for part in parts], float)
     with np.errstate(all="ignore"):
         spread = column_norms(whole.R[:, :n]) / np.sqrt(whole.weight)

@@ -6,6 +6,7 @@ the scores at any estimate, exactly and in one pass, in O(n⁴) or O(clusters·n
 
 from __future__ import annotations
 
+import math
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
@@ -13,11 +14,13 @@ from scipy import sparse
 
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.coded import CodedMatrix
-from rowfit.solvers.covariance.scores import Groups, ScoreSums, centred
+from rowfit.solvers.accumulators.scores import Groups, ScoreSums
 from rowfit.solvers.linalg import blas
+from rowfit.solvers.linalg.centring import centred
 from rowfit.solvers.linalg.table import Cells, find_cells
 
 _SLICE_BYTES = 4 << 20
+_PRODUCTS_A_CALL = 20_000
 
 
 def pair_count(size: int) -> int:
@@ -30,9 +33,8 @@ def product_sums(batch: Batch, origin: Floats, groups: Groups | None) -> ScoreSu
     for rows, left in centred(batch, origin):
         here = slice(start, start := start + len(rows))
         own = groups and Groups(groups.names, groups.of_row[here])
-        if (part := _by_cells(rows, own)) is None:
-            part = _by_rows(rows, own)
-        total = total.plus(shifted(part, -left))
+        part = _by_cells(rows, own) or (own and _by_clusters(rows, own)) or _by_rows(rows, own)
+        total = total.merge(shifted(part, -left))
     return total
 
 
@@ -53,12 +55,17 @@ def mapped(products: ScoreSums, moves: Floats) -> ScoreSums:
     return products.times(packing @ sparse.kron(few, few, "csc")[:, left * wider + right])
 
 
-def as_scores(products: ScoreSums, residual: Floats) -> ScoreSums:
-    """Return the scores for the residuals z·`residual`."""
-    size, targets = residual.shape
-    t, i, j = np.indices((targets, size - targets, size)).reshape(3, -1)
-    entries = (residual[j, t], (_places(size)[i, j], t * (size - targets) + i))
-    return products.times(sparse.csr_array(entries, (pair_count(size), targets * (size - targets))))
+def as_scores(products: ScoreSums, residuals: Floats, terms: int) -> ScoreSums:
+    """Return the scores of the first `terms` entries of z, for each column of z·`residuals`."""
+    size, count = residuals.shape
+    t, i, j = np.indices((count, terms, size)).reshape(3, -1)
+    entries = (residuals[j, t], (_places(size)[i, j], t * terms + i))
+    return products.times(sparse.csr_array(entries, (pair_count(size), count * terms)))
+
+
+def unpacked(products: Floats) -> Floats:
+    """Return each row of packed products as a symmetric matrix."""
+    return products[:, _places((math.isqrt(8 * products.shape[1] + 1) - 1) // 2)]
 
 
 def _places(size: int) -> Ints:
@@ -78,17 +85,34 @@ def _by_rows(rows: Batch, groups: Groups | None) -> ScoreSums:
         z = np.column_stack([np.ones(len(part)), part.dense(), part.b])
         products = (z if part.weights is None else z * part.weights[:, None])[:, left] * z[:, right]
         if groups is None:
-            total = total.plus(ScoreSums(products, total.groups))
+            total = total.merge(ScoreSums.of_rows(products))
         else:
             present, local = np.unique(groups.of_row[here], return_inverse=True)
             by_group = sparse.csc_array((np.ones(len(z)), local, np.arange(len(z) + 1)))
             sums[present] += np.asarray(by_group @ products)
-    return total if groups is None else ScoreSums(sums, groups.names)
+    return total if groups is None else ScoreSums.of_clusters(groups.names, sums)
+
+
+def _by_clusters(rows: Batch, groups: Groups) -> ScoreSums | None:
+    """Return each cluster's products by one matrix product, if its rows are many enough to gain."""
+    size, counts = rows.A.shape[1] + rows.b.shape[1] + 1, np.bincount(groups.of_row)
+    present, (left, right) = np.flatnonzero(counts), np.triu_indices(size)
+    if len(rows) * len(left) < _PRODUCTS_A_CALL * len(present):
+        return None
+    order, sums = np.argsort(groups.of_row, kind="stable"), np.empty((len(present), len(left)))
+    for i, (start, stop) in enumerate(pairwise([0, *counts[present].cumsum().tolist()])):
+        gram = np.zeros((size, size))
+        for first in range(start, stop, step := max(64, _SLICE_BYTES // (8 * size))):
+            part = rows[order[first : min(stop, first + step)]]
+            z = np.column_stack([np.ones(len(part)), part.dense(), part.b])
+            gram += (z if part.weights is None else z * part.weights[:, None]).T @ z
+        sums[i] = gram[left, right]
+    return ScoreSums.of_clusters(groups.names[present], sums)
 
 
 def _by_cells(rows: Batch, groups: Groups | None) -> ScoreSums | None:
     """Within a cell, the products of u = [1, numbers, b] stand for all of them."""
-    if not isinstance(A := rows.A, CodedMatrix):
+    if not isinstance(A := rows.A, CodedMatrix) or A.slopes:
         return None
     u = [np.ones(len(rows)), *A.numbers.T, *rows.b.T]
     weighted = u if rows.weights is None else [column * rows.weights for column in u]
@@ -103,7 +127,7 @@ def _by_cells(rows: Batch, groups: Groups | None) -> ScoreSums | None:
         products = (weighted[i] * u[j] if i else weighted[j] for i, j in pairs)
         sums = np.array([np.bincount(cells.of_row, each, len(cells.rows)) for each in products])
         found = _spelled_out(A, size, cells.codes[:-1], sums, cells.codes[-1], len(groups.names))
-        return ScoreSums(found, groups.names)
+        return ScoreSums.of_clusters(groups.names, found)
     if (cells := find_cells(codes, counts, len(rows) // (2 * len(pairs)))) is None:
         return None
     triangles = _triangles(cells, u, weighted, pairs)
@@ -111,7 +135,7 @@ def _by_cells(rows: Batch, groups: Groups | None) -> ScoreSums | None:
     found = _spelled_out(
         A, size, codes_of_rows, triangles.T, np.arange(len(triangles)), len(triangles)
     )
-    return ScoreSums(found, np.empty(0, np.int64))
+    return ScoreSums.of_rows(found)
 
 
 def _triangles(

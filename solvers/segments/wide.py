@@ -10,22 +10,25 @@ import numpy as np
 
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
-from rowfit.solvers.covariance import segments
-from rowfit.solvers.covariance.records import (
+from rowfit.solvers.accumulators.packed_factors import unpack
+from rowfit.solvers.inference import LEAST_FREEDOM, Checked
+from rowfit.solvers.linalg.blas import column_norms
+from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.linalg.least_squares import plain_fit
+from rowfit.solvers.linalg.reduction import add_rows, factors_of
+from rowfit.solvers.problem import Problem, Recode
+from rowfit.solvers.segments.checking import freedom_of, segments_left_out, sorted_terms
+from rowfit.solvers.segments.factors import FactorSegments, Folds
+from rowfit.solvers.segments.records import (
     Mark,
     Records,
     of_residuals,
     of_sums,
     weighted_products,
 )
-from rowfit.solvers.covariance.segments import AIMED, Folds, Segments
-from rowfit.solvers.covariance.stretches import SIDE, STRETCHES, by_stretch
-from rowfit.solvers.linalg.blas import column_norms
-from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.linalg.least_squares import plain_fit
-from rowfit.solvers.linalg.reduction import add_rows, factors_of
-from rowfit.solvers.problem import Problem, Recode
-from rowfit.solvers.solution import LEAST_FREEDOM, Checked, Solution
+from rowfit.solvers.segments.runs import AIMED, Segments, cut, has_enough
+from rowfit.solvers.segments.stretches import SIDE, STRETCHES, by_stretch
+from rowfit.solvers.solution import Solution
 
 _LONG_SPAN = 4096
 _SETTLED_ROWS_A_TERM = 32
@@ -82,63 +85,57 @@ class StretchScores:
 
 @dataclass(frozen=True)
 class WideSegments(Stored, name="wide_segments"):
-    """A state of at most `span` rows has no mark and no records, and merges as one segment."""
+    """The records of a wide model's segments, where its open segment began, and its folds.
+
+    A state of at most `span` rows has no mark and no records, and merges as one segment.
+    """
 
     span: int
-    records: Records
+    records: Segments
     mark: Mark
     folds: Folds
-    stretches: Records
-    """Of the rows that came out of order, by their place in their source; or none."""
-
-    def validated(self) -> WideSegments:
-        if (self.records.rows < 1).any() or len(self.stretches.rows) not in (0, STRETCHES):
-            raise ValueError("records")
-        return self
 
     @staticmethod
     def start(problem: Problem, span: int) -> WideSegments:
         folds = Folds.start(problem, span * AIMED // Folds.aimed)
-        none = Records.none(problem)
-        return WideSegments(span, none, Mark.none(problem), folds, none)
+        records = Segments.none(0, Records.width(problem))
+        return WideSegments(span, records, Mark.none(problem), folds)
 
     @staticmethod
-    def of(narrow: Segments, solution: Solution | None, problem: Problem) -> WideSegments:
+    def of(narrow: FactorSegments, solution: Solution | None, problem: Problem) -> WideSegments:
         """Return the segments of a model that new levels have made wide."""
-        wide = WideSegments.start(problem, narrow.span)
-        stretches = [place for place, factor in enumerate(narrow.stretches) if factor.rows]
-        factors = [*narrow.factors, *(narrow.stretches[place] for place in stretches)]
+        wide, places = WideSegments.start(problem, narrow.span), narrow.stretches.keys[:, 0]
         if has_folds(problem):
-            folds = wide.folds.extended([], narrow.factors)
-            if stretches:
-                added = [(k * folds.aimed // STRETCHES, narrow.stretches[k]) for k in stretches]
-                folds = folds.with_stretches(narrow.element(), added)
-            wide = replace(wide, folds=folds)
-        if solution is None or problem.ridge or (bread := solution.bread) is None:
+            folds = wide.folds.extended(narrow.runs.values)
+            joined = (places * folds.aimed // STRETCHES).tolist()
+            wide = replace(wide, folds=folds.with_stretches(joined, narrow.stretches.values))
+        if solution is None or problem.ridge or (bread := solution.inference.bread) is None:
             return wide
+        factors = list(map(unpack, (*narrow.runs.values, *narrow.stretches.values)))
         with np.errstate(all="ignore"):
-            moves, shares, _ = segments.moves_of(factors, solution, problem)
+            left = segments_left_out(factors, solution, problem)
             variances = (bread.root**2).sum(axis=1)
             inverse = 1 / np.where(variances > 0, variances, np.inf)
-            scores = moves * (np.sqrt(np.maximum(0, 1 - shares)) * inverse)[..., None]
+            scores = left.moves * (np.sqrt(np.maximum(0, 1 - left.shares)) * inverse)[..., None]
         rows = np.array([float(factor.rows) for factor in factors])
         means = np.array([factor.mean[: problem.features] for factor in factors])
-        found = Records(rows, means, scores, np.where(shares < 0.999, shares, 0) * inverse)
-        wide = replace(wide, records=wide.records.extended(found[: len(narrow.factors)], 0))
-        return wide._with_stretches(stretches, found[len(narrow.factors) :], problem)
+        information = np.where(left.shares < 0.999, left.shares, 0) * inverse
+        sums = Records(rows, means, scores, information).known().as_sums()
+        runs, stretches = np.split(sums, [len(narrow.runs)])
+        return replace(
+            wide, records=wide.records.extended(runs).with_stretches(places.tolist(), stretches)
+        )
 
-    def _with_stretches(
-        self, places: Sequence[int], added: Records, problem: Problem
-    ) -> WideSegments:
-        if not places:
-            return self
-        old = self.stretches if len(self.stretches.rows) else Records.none(problem, STRETCHES)
-        with np.errstate(all="ignore"):
-            return replace(self, stretches=old.added_at(places, added))
+    def _extended(self, added: Records, span: int) -> Segments:
+        sums = added.as_sums()
+        return self.records.extended(sums, span) if np.isfinite(sums).all() else self.records
+
+    def _with_stretches(self, places: Sequence[int], added: Records) -> WideSegments:
+        return replace(self, records=self.records.with_stretches(places, added.known().as_sums()))
 
     def _span_for(self, rows: int, problem: Problem) -> int:
         # Closing a segment takes a solve, which half as many rows as columns outweigh.
-        return max(self.span, problem.width // 2, (int(self.records.rows.sum()) + rows) // AIMED)
+        return max(self.span, problem.width // 2, self.records.span_for(rows))
 
     def updated(self, whole: Factor, batch: Batch, problem: Problem) -> tuple[Factor, WideSegments]:
         """Return `whole` and its segments with the rows added."""
@@ -148,18 +145,19 @@ class WideSegments(Stored, name="wide_segments"):
         if len(batch) < 3 * span or whole.rows + len(batch) < 2 * problem.terms:
             whole, folds = _folded(self.folds, whole, batch, problem)
             return whole, replace(self._stepped(whole, problem), folds=folds)
-        cuts = [batch[start:stop] for start, stop in segments.cut(len(batch), span)]
+        cuts = [batch[start:stop] for start, stop in cut(len(batch), span)]
         parts: Sequence[Batch | Factor] = cuts
         # A long segment's own factor costs less than a second look at its rows.
         if span >= max(_LONG_SPAN, problem.width**2 // 16):
             parts = factors = factors_of(cuts)
-            folds, before = self.folds, list(self.folds.of(whole))
-            folds = folds.extended(before, factors) if has_folds(problem) else folds
+            folds = (
+                self.folds.begun(whole).with_factors(factors) if has_folds(problem) else self.folds
+            )
             whole = reduce(Factor.merge, factors, whole)
         else:
             whole, folds = _folded(self.folds, whole, batch, problem)
         mark = Mark.at(whole, problem)
-        records = self.records.extended(of_residuals(whole, mark, parts, problem), span)
+        records = self._extended(of_residuals(whole, mark, parts, problem), span)
         return whole, replace(self, records=records, mark=mark, folds=folds)
 
     def _updated_by_stretch(
@@ -174,7 +172,7 @@ class WideSegments(Stored, name="wide_segments"):
         if whole.rows < 2 * problem.terms:
             places, parts = by_stretch(batch)
             added = of_residuals(both, after.mark, parts, problem)
-            return both, after._with_stretches(places, added, problem)
+            return both, after._with_stretches(places, added)
         halfway = (plain_fit(whole, problem).x + after.mark.x) / 2
         scores = StretchScores.start(halfway, problem).with_rows(batch, problem)
         return both, after._with_scores(scores, both, problem)
@@ -185,7 +183,7 @@ class WideSegments(Stored, name="wide_segments"):
             return self
         sums = scores.about(whole.origin[: problem.features])[places]
         added = of_sums(whole, self.mark, scores.rows[places], sums, problem, in_sample=False)
-        return self._with_stretches(places, added, problem)
+        return self._with_stretches(places, added)
 
     def apart(self, whole: Factor, problem: Problem) -> StretchScores | None:
         """Return the start for rows that a task learns, or None while the estimate is too rough."""
@@ -201,7 +199,7 @@ class WideSegments(Stored, name="wide_segments"):
             return self
         mark, records = Mark.at(whole, problem), self.records
         if self.mark.rows:
-            records = records.extended(self.mark.step_to(mark), span)
+            records = self._extended(self.mark.step_to(mark), span)
         return replace(self, records=records, mark=mark)
 
     def merged(
@@ -219,40 +217,40 @@ class WideSegments(Stored, name="wide_segments"):
         if isinstance(other, StretchScores):
             merged = replace(self, mark=Mark.at(both, problem), folds=folds)
             return merged._with_scores(other, both, problem)
-        if not (len(other.records.rows) or len(other.stretches.rows)):
+        if other.records.is_empty:
             return replace(self._stepped(both, problem), folds=folds)
-        records = self.records.extended(other.records, self._span_for(0, problem))
-        merged = replace(self, records=records, mark=Mark.at(both, problem), folds=folds)
-        return merged._with_stretches(range(len(other.stretches.rows)), other.stretches, problem)
+        records = self.records.merge(other.records, self._span_for(0, problem))
+        return replace(self, records=records, mark=Mark.at(both, problem), folds=folds)
 
     def recode(self, change: Recode, problem: Problem) -> WideSegments:
         """A term keeps its records if its coefficient keeps its meaning."""
         fresh, old, mark = WideSegments.start(problem, self.span), self.records, self.mark
         if has_folds(problem):
             fresh = replace(fresh, folds=self.folds.recode(change, problem))
-        if (
-            change.refits
-            or change.relabel is not None
-            or not (mark.rows or len(old.rows) or len(self.stretches.rows))
-        ):
+        if change.refits or change.relabel is not None or (old.is_empty and not mark.rows):
             return fresh
         same = change.unchanged_terms()
-        records, stretches = (own.recode(change, same) for own in (old, self.stretches))
+        runs, stretches = (
+            Records.of(table.values, change.old_features, len(mark.x))
+            .recode(change, same)
+            .as_sums()
+            for table in (old.runs, old.stretches)
+        )
         mean = change.features(mark.mean[None])[0]
         mark = replace(mark, mean=mean, x=same @ mark.x, variances=same @ mark.variances)
-        return replace(fresh, records=records, mark=mark, stretches=stretches)
+        return replace(fresh, records=old.with_values(runs, stretches), mark=mark)
 
     def checked(self, solution: Solution, problem: Problem) -> Checked | None:
         """Return the checked variances, or None while there are too few segments."""
-        found, whole, noise = self.records, solution.factor, solution.noise_variance
-        if is_shuffled := len(self.stretches.rows) > 0:
-            found = found.extended(self.stretches[self.stretches.rows > 0], 0)
-        if not segments.has_enough(found.rows) or whole is None or noise is None:
+        found = Records.of(self.records.in_order(), problem.features, problem.terms)
+        whole, noise = solution.factor, solution.noise_variance
+        variances, is_shuffled = solution.inference.variances, len(self.records.stretches) > 0
+        if not has_enough(found.rows) or whole is None or noise is None:
             return None
-        assert solution.variances is not None
+        assert variances is not None
         with np.errstate(all="ignore"):
             total = found.information.sum(axis=0)
-            freedom = segments.freedom_of(found.information / np.where(total > 0, total, 1.0))
+            freedom = freedom_of(found.information / np.where(total > 0, total, 1.0))
             if problem.ridge:  # The scores are those of the fit without it.
                 plain = plain_fit(whole, problem)
                 noise = plain.rss / max(1, whole.rows - plain.rank)
@@ -261,9 +259,9 @@ class WideSegments(Stored, name="wide_segments"):
             # Residuals sum to zero over a level, so its few segments may show too little.
             freedom = np.minimum(freedom, _freedom_of_values(found, whole, problem))
             ratios = np.where((freedom < LEAST_FREEDOM)[:, None], np.maximum(ratios, 1.0), ratios)
-            by_value = segments.sorted_terms(found.means, found.rows, whole, problem)
+            by_value = sorted_terms(found.means, found.rows, whole, problem)
             by_value = () if is_shuffled else by_value
-            return Checked(solution.variances * ratios, freedom, len(found.rows), by_value)
+            return Checked(variances * ratios, freedom, len(found.rows), by_value)
 
 
 def has_folds(problem: Problem) -> bool:
@@ -283,5 +281,5 @@ def _freedom_of_values(found: Records, whole: Factor, problem: Problem) -> Float
     between = shares * (found.means - shares.T @ found.means) ** 2
     total = column_norms(whole.R[:, : problem.features]) ** 2 / whole.weight
     spreads = between + shares * np.maximum(total - between.sum(axis=0), 0.0)
-    freedom = segments.freedom_of(np.nan_to_num(spreads / spreads.sum(axis=0)))
+    freedom = freedom_of(np.nan_to_num(spreads / spreads.sum(axis=0)))
     return np.concatenate([np.full(int(problem.intercept), np.inf), freedom])

@@ -7,19 +7,37 @@ tells the trace and the estimate between solves, and gives up before its roundin
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rowfit.core.batch import Batch
+from rowfit.core.batch import Batch, Floats
+from rowfit.solvers.estimators.least_squares import lazy_checks
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor
+from rowfit.solvers.parts import LeastSquaresFit
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.solution import Running, Solution
+from rowfit.solvers.solution import Solution
 
 _LEAST_TERMS = 200  # below this a fresh solve is as quick
 _MOST_SHRINKAGE = 100.0
 _MOST_CANCELLATION = 1e6
+
+
+@dataclass(frozen=True)
+class Running:
+    """How a solution has moved since the last full solve. The first five fields are from then."""
+
+    root: Floats
+    centre: Floats
+    weight: float
+    slopes: Floats
+    first_diagonal: Floats
+    Q: Floats
+    step: Floats
+    """x has moved by root·step."""
+    diagonal: Floats
+    objective: Floats
 
 
 def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -> Solution | None:
@@ -28,7 +46,7 @@ def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -
     n, first = problem.terms, int(problem.intercept)
     if n < _LEAST_TERMS or 8 * len(batch) > n:
         return None
-    run = before.running or _start(before, problem)
+    run = before.part(Running) or _start(before, problem)
     if run is None or 2 * (len(run.Q) + len(batch)) > n:
         return None
     root, roots = run.root, np.ones(1) if batch.weights is None else np.sqrt(batch.weights)
@@ -57,16 +75,16 @@ def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -
         noise = (objective - penalty @ x**2) / freedom
     step = run.step + Q @ surprise.T
     run = replace(run, Q=np.vstack([run.Q, Q.T]), diagonal=diagonal, step=step, objective=objective)
-    return replace(
-        Solution.of_factor(x, factor, problem, freedom, n, ()),
-        noise_variance=noise,
+    inference = replace(
+        lazy_checks(x, factor, problem),
+        degrees_of_freedom=freedom,
         squared_errors=diagonal[:, None] * noise,
-        running=run,
     )
+    return Solution(x, inference, n, parts=(LeastSquaresFit(factor, noise), run))
 
 
 def _start(solution: Solution, problem: Problem) -> Running | None:
-    bread, factor, noise = solution.bread, solution.factor, solution.noise_variance
+    bread, factor, noise = solution.inference.bread, solution.factor, solution.noise_variance
     if bread is None or factor is None or noise is None or solution.aliased:
         return None
     if solution.rank != problem.terms or np.tril(bread.root, -1).any():
@@ -82,5 +100,5 @@ def _start(solution: Solution, problem: Problem) -> Running | None:
         np.empty((0, n)),
         np.zeros_like(x),
         diagonal,
-        noise * solution.degrees_of_freedom + problem.ridge_penalty() @ x**2,
+        noise * solution.inference.degrees_of_freedom + problem.ridge_penalty() @ x**2,
     )

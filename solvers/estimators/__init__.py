@@ -1,0 +1,1 @@
+"""Estimators: functions from accumulators to an estimate."""

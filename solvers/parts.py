@@ -1,0 +1,97 @@
+"""The results that only some kinds of model have. A solution holds those that apply to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.solvers.inference import Bread
+from rowfit.solvers.linalg.factor import Factor
+
+
+@dataclass(frozen=True)
+class LeastSquaresFit:
+    """The results of any fit under the squared loss."""
+
+    factor: Factor
+    """Of the rows that were solved: with any instruments, and less any absorbed effects."""
+    noise_variance: Floats | None = None
+    folds: Callable[[], tuple[Factor, ...]] = tuple
+    """Gives the factors of runs of consecutive rows, for cross-validation and the jackknife."""
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The results of a generalised linear model. The losses are known once a pass has summed them."""
+
+    rows: int
+    """Those that count, which leaves out absorbed levels whose outcome never varies."""
+    dispersion: float
+    pearson: float
+    loss: float | None = None
+    """Summed at the estimate. It is half the deviance."""
+    null_loss: float | None = None
+    """The same for a model of the class shares alone."""
+    log_likelihood: float | None = None
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """The regressions of the instrumented terms on the ordinary terms and the instruments."""
+
+    terms: tuple[int, ...]
+    """The instrumented ones."""
+    x: Floats
+    """All terms × the instrumented ones."""
+    bread: Bread
+    instruments: tuple[int, ...]
+    """The terms of the excluded instruments that are not aliased."""
+    degrees_of_freedom: float
+    f: Floats
+    """For each instrumented term, the classical F of the instruments."""
+    robust_f: Floats | None = None
+    """The same under the model's covariance, if that is not the classical one."""
+
+
+class Effects(Protocol):
+    """Absorbed effects, once they are solved."""
+
+    def of(self, batch: Batch) -> Floats:
+        """Return the sum of each row's effects, or NaN if the rows learned do not tell it."""
+
+    def counts(self) -> list[int]:
+        """Return how many levels each effect has."""
+
+    def twins(self) -> tuple[str, str] | None:
+        """Return two levels such as 007 and 7, if there are any."""
+
+    def by_level(self) -> list[tuple[list[str], Floats]]:
+        """Return each effect's levels and their values."""
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """The results of a model with absorbed effects."""
+
+    effects: Effects
+    singletons: int
+    total: Factor
+    """Of the rows before the effects were taken out."""
+    residuals_are_lost: bool = False
+    """Whether the residuals are within the rounding of the sums by level."""
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The distance from a separating plane to the nearest row; negative if one is misplaced."""
+
+    distance: float
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """How a method that has no coefficients scores rows."""
+
+    scores: Callable[[Batch], Floats]

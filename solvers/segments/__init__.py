@@ -1,0 +1,1 @@
+"""Accumulators for runs of consecutive rows, and the checked errors that they give."""
