@@ -24,6 +24,7 @@ import zarr
 from rowfit._client import Client
 from rowfit.core.batch import Batch, Floats
 from rowfit.core.errors import SourceError
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.display import TextTable, as_text, number
 from rowfit.engine.rows.encode import encode
@@ -107,9 +108,7 @@ def _flights() -> tuple[Floats, Floats]:
     batches = [
         encode(spec, None, p) for p in open_rows(path, Reading(spec), Limits.load()).batches()
     ]
-    rows = Batch.join(
-        [encoded.content for encoded in batches if isinstance(encoded.content, Batch)]
-    )
+    rows = Batch.join([e.content.values for e in batches if isinstance(e.content, EncodedRows)])
     return rows.dense(), rows.b[:, 0]
 
 

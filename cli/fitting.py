@@ -14,6 +14,7 @@ from typing import Any
 from rowfit.cli.printing import print_estimate, warn
 from rowfit.core.errors import SpecError, StorageError
 from rowfit.core.text import printable
+from rowfit.engine.learning import respecifying
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import number
 from rowfit.engine.results.estimate import estimate_of
@@ -98,7 +99,7 @@ def _to_update(file: Path | None, spec: dict[str, Any]) -> Model:
     own = (model := local.load(file)).spec.model_dump(mode="json")
     nested = {name: own[name] | spec[name] for name in ("stop", "read") if name in spec}
     wanted = parse_spec(own | spec | nested)
-    return model.respecified(wanted) if model.rows else Model(wanted, seen=model.seen)
+    return respecifying.respecified(model, wanted) if model.rows else Model(wanted, seen=model.seen)
 
 
 def convert(

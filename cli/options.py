@@ -81,7 +81,7 @@ MODEL_FLAGS = {
     "solver": _option(str, "NAME", "[default: ksgd]"),
     "ridge": _option(float, "X", "The penalty on the squares of the slopes."),
     "forgetting": _option(float, "X", "Each new row multiplies older weights by this, as 0.999."),
-    "covariance": _option(str, "NAME", "hc1, cluster or segments. [default: classical]"),
+    "covariance": _option(str, "NAME", "hc1, cluster, crv3 or segments. [default: classical]"),
     "cluster": _columns("Cluster the errors by one or two columns."),
     "on_missing": _option(
         str, "WHAT", "drop or reject a row with a gap. [default: drop in tables]"

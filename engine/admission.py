@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from rowfit.core.errors import LimitError
 from rowfit.engine.limits import Limits
-from rowfit.solvers.protocol import Method
+from rowfit.solvers.protocol import Size
 
-Admit = Callable[[Method[Any]], None]
-"""Raises LimitError if a state for this method may not be allocated."""
+Admit = Callable[[Size], None]
+"""Raises LimitError if a state of this size may not be allocated."""
 
 # An O(n) state is small, but an estimate still names every column.
 _LINEAR_COLUMNS_PER_COLUMN = 2_000
 
 
-def admit_any(_: Method[Any]) -> None:
+def admit_any(_: Size) -> None:
     """For what was accepted once: it loads again even if the limits have been lowered since."""
 
 
@@ -31,20 +30,20 @@ class _Within:
     max_columns: int
     max_bytes: int
 
-    def __call__(self, method: Method[Any]) -> None:
-        problem = method.problem
-        if not method.traits.is_square:
+    def __call__(self, size: Size) -> None:
+        problem = size.problem
+        if not size.side:
             most = _LINEAR_COLUMNS_PER_COLUMN * self.max_columns
             if problem.features * problem.targets > most:
                 raise LimitError(f"there are over {most:,} coefficients; raise ROWFIT_MAX_COLUMNS")
-        elif max(method.side - problem.targets, problem.targets) > self.max_columns:
+        elif max(size.side - problem.targets, problem.targets) > self.max_columns:
             raise LimitError(
-                f"{min(method.side, 10**18):,} columns need an n × n state, and the limit for that "
+                f"{min(size.side, 10**18):,} columns need an n × n state, and the limit for that "
                 f'is {self.max_columns:,}; use the solver "slbfgs", whose memory is O(n), or raise '
                 "ROWFIT_MAX_COLUMNS"
             )
-        if (size := method.counted_bytes()) > self.max_bytes:
+        if size.state_bytes > self.max_bytes:
             raise LimitError(
-                f"the model needs {size:,} bytes of state and the limit is {self.max_bytes:,}; "
-                "raise ROWFIT_MAX_STATE_BYTES"
+                f"the model needs {size.state_bytes:,} bytes of state and the limit is "
+                f"{self.max_bytes:,}; raise ROWFIT_MAX_STATE_BYTES"
             )

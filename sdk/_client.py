@@ -11,7 +11,7 @@ from rowfit._model import Model
 from rowfit._remote_model import RemoteModel
 from rowfit._transport import Transport
 from rowfit.engine.learning import snapshot
-from rowfit.engine.spec import check_model_name, parse_spec
+from rowfit.engine.spec import check_model_name, for_any_release, parse_spec
 from rowfit.engine.tasks import local
 
 
@@ -38,7 +38,7 @@ class Client:
 
     def create(self, name: str, **spec: Any) -> RemoteModel:
         """Create a model, or get the one that already has this name and spec."""
-        document = parse_spec(spec).for_any_release()
+        document = for_any_release(parse_spec(spec))
         return RemoteModel(self._server, self._server.json("PUT", _path(name), json=document))
 
     def import_model(self, name: str, model: Model | str | os.PathLike[str]) -> RemoteModel:

@@ -15,7 +15,7 @@ from rowfit._pickles import model_of_release_one, pickle_by_fields
 from rowfit.core.batch import Floats
 from rowfit.core.errors import ConflictError, SpecError
 from rowfit.engine.admission import admit_any, within
-from rowfit.engine.learning import history, snapshot
+from rowfit.engine.learning import history, respecifying, snapshot
 from rowfit.engine.learning import model as engine
 from rowfit.engine.learning.ingest import learn_source
 from rowfit.engine.learning.merging import merged
@@ -48,7 +48,7 @@ class Model:
 
     def _with_spec(self, spec: dict[str, Any]) -> Model:
         """Return this model, or one of the same rows under another ridge or stop rule."""
-        changed = self._model.respecified(parse_spec(spec))
+        changed = respecifying.respecified(self._model, parse_spec(spec))
         return self if changed is self._model else Model._of(changed)
 
     def __getstate__(self) -> dict[str, Any]:

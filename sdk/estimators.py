@@ -57,10 +57,10 @@ class _Linear(BaseEstimator):  # type: ignore[misc]
         solution, estimate = self.model_._model.solution, self.model_.estimate()
         if how != "fit" and len(estimate.classes or ()) == 1:
             return  # The caller has named the classes that are still to come.
-        routine = {notice.text for notice in solution.warnings if notice.routine}
+        routine = tuple(notice.text for notice in solution.warnings if notice.routine)
         kind = ConvergenceWarning if solution.unsettled else UserWarning
         for text in estimate.warnings:
-            if text not in routine:
+            if not text.startswith(routine):
                 warnings.warn(text, kind, stacklevel=4)
 
     def _coefficients(self) -> tuple[Floats, Floats]:

@@ -34,7 +34,7 @@ from rowfit.storage.cells.messages import (
     quoted,
     row_number,
 )
-from rowfit.storage.cells.names import default_name, fold, is_row_label
+from rowfit.storage.cells.names import default_name, fold, is_row_label, parts_of
 from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.cells.parse import BadCell, holds_codes, read_cells, whole_numbers
 from rowfit.storage.options import ReadOptions
@@ -148,6 +148,10 @@ class Table:
         """The column called `name`, or else the only one that differs just in case and spaces."""
         position = self._position(name)
         return None if position is None else self._all[position]
+
+    def combined_in(self, name: str) -> list[str]:
+        """Return the columns that a name such as state^year combines, unless one column has it."""
+        return [name] if self._position(name) is not None else parts_of(name)
 
     def column(self, name: str, kind: Kind | None = None) -> Numbers | Labels | None:
         """Parse a column as `kind`. With no kind it is inferred, and None means all missing."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from rowfit.core.errors import DataError
 from rowfit.core.lazy import lazy
 from rowfit.engine.design.feature_maps import AnyFeatureMap
-from rowfit.engine.design.formula import Formula
+from rowfit.engine.design.formulas.formula import Formula
 from rowfit.engine.design.schema import Feature, Schema
 from rowfit.engine.design.terms import Levels, Product, Term, TermFactor, coded, term_name
 from rowfit.solvers.families import Family

@@ -38,7 +38,7 @@ class Feature:
 
 @dataclass(frozen=True)
 class Schema:
-    """Encoded rows have one column per feature and per target; a level or class is its index.
+    """The features and the targets of some rows. In encoded rows, a level or class is its index.
 
     A matrix model has no named features, only a width.
     """
@@ -54,6 +54,16 @@ class Schema:
     @property
     def categorical(self) -> bool:
         return any(feature.levels is not None for feature in self.features)
+
+    @property
+    def categories(self) -> list[Feature]:
+        return [feature for feature in self.features if feature.levels is not None]
+
+    def with_categories(self, categories: Iterable[Feature]) -> Schema:
+        """Return the schema with these in place of its categories, in their order."""
+        others = iter(categories)
+        features = (next(others) if own.levels is not None else own for own in self.features)
+        return replace(self, features=tuple(features))
 
     def numeric_names(self) -> list[str]:
         if not self.features:

@@ -14,11 +14,12 @@ import numpy as np
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.spec import ModelSpec
-from rowfit.solvers.covariance.segments import Segments
+from rowfit.solvers import abilities
+from rowfit.solvers.estimators.least_squares import batch_solution
 from rowfit.solvers.ksgd import KalmanSGD
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.solution import batch_solution
+from rowfit.solvers.segments.checking import checked_by_jackknife
 
 GROUPS = 10
 """Also the fewest chunks that are read before an accuracy rule can stop a fit."""
@@ -41,7 +42,9 @@ class _Plain(ModelSpec):
 
     def problem(self, schema: Schema | None) -> Problem:
         own = super().problem(schema)
-        return Problem(own.features, own.targets, own.intercept or bool(own.effects), own.ridge)
+        return Problem(
+            own.features, own.targets, own.intercept or bool(own.effects), ridge=own.ridge
+        )
 
 
 class Agreement:
@@ -59,11 +62,13 @@ class Agreement:
         if isinstance(encoded.content, Reduced):
             method = self._spec.method(encoded.schema)
             encoded = replace(
-                encoded, content=Reduced(len(encoded), method.factor(encoded.content.state))
+                encoded,
+                content=Reduced(len(encoded), abilities.factor_of(method, encoded.content.state)),
             )
         elif encoded.content is not None and not self._spec.family.is_least_squares:
             # An offset is on the scale of the scores, so it cannot be taken off these targets.
-            encoded = replace(encoded, content=replace(encoded.content, sides={}))
+            values = replace(encoded.content.values, sides={})
+            encoded = replace(encoded, content=replace(encoded.content, values=values))
         self._groups[smallest] = self._groups[smallest].merge(encoded, self._plain)
 
     def inflation(self, schema: Schema) -> float:
@@ -80,7 +85,7 @@ class Agreement:
         problem = self._plain.method(schema).problem
         factors = [group.state(self._plain, schema) for group in self._groups]
         whole = batch_solution(reduce(Factor.merge, factors), problem)
-        checked = Segments(problem.width, 0, tuple(factors)).checked(whole, problem)
+        checked = checked_by_jackknife(factors, whole, problem)
         with np.errstate(over="ignore", invalid="ignore"):
             spread = math.inf if checked is None else float(checked.variances.sum())
             # On rows with no noise, both figures are rounding error.

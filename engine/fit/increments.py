@@ -10,6 +10,7 @@ from rowfit.engine.feeds.feed import Feed, Increment
 from rowfit.engine.fit.driver import fit_source
 from rowfit.engine.fit.progress import Progress
 from rowfit.engine.fit.runner import Runner
+from rowfit.engine.learning import updating
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.unusual import watched
 from rowfit.engine.rows.reading import Reading
@@ -39,6 +40,6 @@ def learn_increment(
             opened = replace(increment.open(Reading(model.spec, model.schema)), in_full=True)
         runner = runners[opened.suits_workers]
         after = fit_source(model, opened, runner, admit, report, interrupted)
-        after = watched(model, after.checked_as_stream()) if model.rows else after
+        after = watched(model, updating.checked_as_stream(after)) if model.rows else after
     seen = increment.recorded(after.seen)
     return after if seen is after.seen else after.changed(seen=seen)

@@ -7,24 +7,28 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from rowfit.core.batch import Batch
 from rowfit.core.errors import RowfitError
 from rowfit.engine.admission import Admit
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.fit.agreement import GROUPS, Agreement
 from rowfit.engine.fit.partitions import all_epochs
 from rowfit.engine.fit.plan import COLD_ROWS, Plan
 from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import LearningTask, Task, TaskResult
+from rowfit.engine.learning import convergence, updating
 from rowfit.engine.learning.model import Model
 from rowfit.engine.rows.encode import encode
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
+from rowfit.solvers import abilities
 from rowfit.storage.cells.messages import listed
 from rowfit.storage.source import IndexedSource
 
 _FIRST_ROWS = 4096
 _LONG_ROWS = 1 << 17
+_HEADROOM = 1.15
+"""Newton's passes after a stop move the trace by a few percent, and the rule should still hold."""
 
 
 class Learning:
@@ -114,7 +118,7 @@ class Learning:
             if stopped:  # later passes may move the trace back over the line, so note the rule
                 if (excess := _too_many_bad(model)) is not None:
                     return Progress(model, cursor, excess)
-                model = model.changed(ended=model.stop_reason)
+                model = model.changed(ended=convergence.stop_reason(model))
                 if cursor.epoch == 0 and cursor.learned + model.report.left_out != plan.opened.rows:
                     model = _noting_unseen_levels(model)
                 return Progress(model, cursor).between_passes(0, rereadable)
@@ -152,7 +156,7 @@ class Learning:
                 if limit is not None and model.rows_read >= limit:
                     return model, True
                 stop = start + self._rows_to_next_check(model, len(encoded) - start)
-                model = model.learn(encoded.take(slice(start, stop)), admit, again)
+                model = updating.learn(model, encoded.take(slice(start, stop)), admit, again)
                 if start == 0 and self._agreement is not None and not again:
                     self._agreement.add(encoded)
                 whole = again or (
@@ -160,7 +164,7 @@ class Learning:
                     and (number, stop) == (len(result.batches), len(encoded))
                 )
                 model = self._judged(model, whole)
-                if self._stop.wants_accuracy and model.converged:
+                if self._stop.wants_accuracy and convergence.converged(model):
                     return model, True
                 if (start := stop) >= len(encoded):
                     break
@@ -176,13 +180,19 @@ class Learning:
     def _judged(self, model: Model, whole: bool) -> Model:
         """Mark a rule as doubted unless the `whole` source, or a sample that agrees, backs it."""
         trusted = whole or self._plan.early_stop == "on trust" or self._plan.opened.in_full
-        if trusted or model.schema is None or model.rule_met(checked=False) is None:
+        if (
+            trusted
+            or model.schema is None
+            or convergence.reached_rule(model, checked=False) is None
+        ):
             return model.changed(doubted=False) if model.doubted else model
-        inflation = 1.0 if self._parts_wanted <= 0 and model.latest.checked else math.inf
+        inflation = 1.0 if self._parts_wanted <= 0 and model.latest.inference.check() else math.inf
         if self._agreement is not None:
             inflation = self._agreement.inflation(model.schema)
-        inflation *= model.method.traits.headroom
-        return model.changed(doubted=math.isinf(inflation) or model.rule_met(inflation) is None)
+        inflation *= _HEADROOM if model.method.traits.branches else 1.0
+        return model.changed(
+            doubted=math.isinf(inflation) or convergence.reached_rule(model, inflation) is None
+        )
 
 
 def _too_many_bad(model: Model) -> RowfitError | None:
@@ -210,21 +220,23 @@ def _branch_of(model: Model, plan: Plan) -> Any:
     if model.schema is None:
         return None
     cold = plan.starts_cold and model.rows < COLD_ROWS and bool(model.schema.categorical)
-    return model.method.branch(model.state, cold)
+    return abilities.branch_of(model.method, model.state, cold)
 
 
 def _learned_roughly(plan: Plan, admit: Admit, model: Model, encoded: EncodedBatch) -> Model:
     """Take in all new levels at once, and rows in order only until the method can branch."""
-    if not (len(encoded) and isinstance(encoded.content, Batch)):
-        return model.learn(encoded, admit)
-    model, start = model.widened(encoded, admit), 0
+    if not (len(encoded) and isinstance(encoded.content, EncodedRows)):
+        return updating.learn(model, encoded, admit)
+    model, start = updating.widened(model, encoded, admit), 0
     assert model.schema is not None
     spec, schema = model.spec, model.schema
     while start < len(encoded):
         branch = _branch_of(model, plan)
         stop = start + max(_FIRST_ROWS, model.rows) if branch is None else len(encoded)
         part, start = encoded.take(slice(start, stop)), stop
-        model = model.learn(part if branch is None else part.branched(spec, schema, branch), admit)
+        model = updating.learn(
+            model, part if branch is None else part.branched(spec, schema, branch), admit
+        )
     return model
 
 

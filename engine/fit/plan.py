@@ -8,6 +8,7 @@ from typing import Literal
 from rowfit.engine.learning.model import Model
 from rowfit.engine.rows.reading import Opened
 from rowfit.engine.spec import ModelSpec, Stop
+from rowfit.solvers import abilities
 
 Returns = Literal["sums", "branches", "rows"]
 """What tasks send back, which decides their size."""
@@ -66,7 +67,7 @@ def plan_for(model: Model, opened: Opened, learned: int, unseen: bool) -> Plan:
     return Plan(
         spec,
         opened,
-        epochs=(stop.max_epochs or 1) if traits.revisits else 1,
+        epochs=(stop.max_epochs or 1) if abilities.revisits(model.method) else 1,
         returns=returns,
         # Under forgetting the order of the rows is their meaning, and the last ones matter most.
         shuffles=not fading and (stop != Stop() or traits.shuffles),

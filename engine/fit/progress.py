@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from rowfit.core.errors import RowfitError
 from rowfit.engine.learning.model import Model
+from rowfit.solvers import abilities
 from rowfit.storage.source import Position
 
 
@@ -55,7 +56,7 @@ class Progress:
         """Return the fit as finished, unless the method wants a further pass and can have one."""
         model = self.model
         more = rereadable and self.holds_only_this_source
-        more = more and model.method.next_pass(model.state) is not None
+        more = more and abilities.next_pass(model.method, model.state) is not None
         if more and summing_passes + 1 == model.spec.stop.max_epochs:
             model, more = model.changed(ended="max_epochs"), False
         cursor = replace(self.cursor, summing_passes=summing_passes, finished=not more)

@@ -16,8 +16,10 @@ from rowfit.engine.fit.plan import Plan
 from rowfit.engine.fit.progress import Cursor, Progress
 from rowfit.engine.fit.route import Route
 from rowfit.engine.fit.tasks import SummingTask, Task, TaskResult, changed_between_passes
+from rowfit.engine.learning import updating
 from rowfit.engine.learning.model import Model
 from rowfit.engine.spec import Stop
+from rowfit.solvers import abilities
 from rowfit.storage.source import Partition
 
 _KEPT_BYTES = 32 << 20
@@ -31,7 +33,9 @@ class Summing:
         model, end = start.model, start.cursor
         self._kept = kept if _is_small_table(plan, model) else None
         self._plan, self._schema, self._end = plan, model.schema, end
-        self._pass = model.method.next_pass(model.state) if start.holds_only_this_source else None
+        self._pass = None
+        if start.holds_only_this_source:
+            self._pass = abilities.next_pass(model.method, model.state)
         self._total: Any = None
         self._rows = 0
         self._at = Cursor()
@@ -91,7 +95,9 @@ class Summing:
             return now
         if self._rows != now.cursor.learned:
             return replace(now, error=changed_between_passes())
-        return replace(now, model=now.model.after_pass(self._total)).between_passes(made + 1)
+        return replace(now, model=updating.after_pass(now.model, self._total)).between_passes(
+            made + 1
+        )
 
 
 def _is_small_table(plan: Plan, model: Model) -> bool:

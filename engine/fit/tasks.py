@@ -15,9 +15,9 @@ from rowfit.engine.rows.encode import Beside, encode, encode_reduced
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import ModelSpec
-from rowfit.solvers.covariance.stretches import SIDE, stretches_of
+from rowfit.solvers.abilities import SummingPass
 from rowfit.solvers.linalg.blas import single_thread
-from rowfit.solvers.protocol import SummingPass
+from rowfit.solvers.segments.stretches import SIDE, stretches_of
 from rowfit.storage.locations.ledger import Ledger, Sighting
 from rowfit.storage.source import Extent, Partition, RawBatch, Speculation
 

@@ -18,11 +18,11 @@ from rowfit.core.batch import Batch, Matrix, effect_side
 from rowfit.core.coded import CodedMatrix
 from rowfit.core.spellings import Spellings
 from rowfit.core.stored import Stored
-from rowfit.engine.design.expansion import MAX_ORDER
-from rowfit.engine.design.formula import MAX_EFFECTS
+from rowfit.engine.design.formulas.expansion import MAX_ORDER
+from rowfit.engine.design.formulas.formula import MAX_EFFECTS
 from rowfit.engine.design.roles import OFFSET, ROLES
 from rowfit.engine.learning.migrations import upgraded
-from rowfit.solvers.covariance import stretches
+from rowfit.solvers.segments import stretches
 
 Arrays = dict[str, NDArray[Any]]
 

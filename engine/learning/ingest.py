@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning import updating
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.remembering import noting_repeats, remembering
 from rowfit.engine.learning.unusual import watched
@@ -34,7 +35,7 @@ def prepare(
             encoded = encode(spec, schema, raw)
         if encoded.schema is not None and encoded.schema != schema:
             schema = spec.union((schema or encoded.schema), encoded.schema)
-            admit(spec.method(schema))
+            admit(spec.method(schema).size())
         yield encoded
 
 
@@ -42,13 +43,13 @@ def _is_large(raw: RawBatch, model: Model, schema: Schema | None) -> bool:
     """Whether the rows take more room than the state that they would reduce to."""
     if len(raw) < 4 or schema is None:
         return len(raw) > 1000
-    method = model.sized_method if schema == model.schema else model.spec.method(schema)
-    return 8 * len(raw) * (schema.inputs + schema.targets) > method.counted_bytes()
+    size = model.size if schema == model.schema else model.spec.method(schema).size()
+    return 8 * len(raw) * (schema.inputs + schema.targets) > size.state_bytes
 
 
 def learn_watched(model: Model, encoded: EncodedBatch, admit: Admit) -> Model:
     """Return the model with a batch of a stream added, and recorded if it is unusual."""
-    return watched(model, model.learn(encoded, admit))
+    return watched(model, updating.learn(model, encoded, admit))
 
 
 def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Model:
@@ -58,7 +59,7 @@ def learn_all(model: Model, batches: Iterable[EncodedBatch], admit: Admit) -> Mo
         model = learn_watched(model, encoded, admit)
     if model.report.skipped != skipped:
         model.check_bad_share()
-    return model.checked_as_stream()
+    return updating.checked_as_stream(model)
 
 
 def learn_source(model: Model, opened: Opened, admit: Admit) -> Model:

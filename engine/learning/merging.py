@@ -10,6 +10,7 @@ from rowfit.engine.admission import Admit
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.roles import ROLES
 from rowfit.engine.design.schema import Feature, Schema, sorted_levels
+from rowfit.engine.learning import updating
 from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.remembering import remembering_too
@@ -17,6 +18,7 @@ from rowfit.engine.learning.residuals import pooled
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers import abilities
 from rowfit.storage.cells import numerals
 
 Levels = tuple[str, ...] | None
@@ -34,7 +36,7 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
                 f"cannot merge: the solver, loss or forgetting of {which} depend on row order"
             )
     seeded = () if model.spec.feature_map is None else ("seed",)
-    for name in (*_MEANING, *seeded, *model.method.traits.merges_only_like):
+    for name in (*_MEANING, *seeded, *abilities.merging(model.method).shaping_fields):
         mine, theirs = getattr(model.spec, name), getattr(other.spec, name)
         if name == "formula" and mine and theirs:
             mine, theirs = ("".join(text.split()) for text in (mine, theirs))
@@ -46,7 +48,9 @@ def merged(model: Model, other: Model, admit: Admit) -> Model:
         encoded = EncodedBatch(other.schema, rows, other.report)
         if other.schema is not None and model.schema is None:
             encoded = _as_specified(model.spec, encoded, other.schema)
-        both = remembering_too(model.learn(encoded, admit).checked_as_stream(), other)
+        both = remembering_too(
+            updating.checked_as_stream(updating.learn(model, encoded, admit)), other
+        )
         residuals = pooled(both.residuals, other.residuals)
         return both.changed(residuals=residuals, damage=_damage_of_both(model, other))
     except DataError as error:
@@ -121,8 +125,9 @@ def _state_for(spec: ModelSpec, other: Model) -> Any:
         state = other.method.recode(state, change_of_basis(theirs, mine))
     if spec.solver.is_exact and other.spec.solver.is_exact:
         return state
-    factor = other.method.factor(state)  # solvers with a prior keep nothing else
-    return state if factor is None else spec.method(other.schema).of_factor(factor)
+    factor = abilities.factor_of(other.method, state)  # solvers with a prior keep nothing else
+    method = abilities.merging(spec.method(other.schema))
+    return state if factor is None else method.of_factor(factor)
 
 
 def _as_specified(spec: ModelSpec, encoded: EncodedBatch, schema: Schema) -> EncodedBatch:

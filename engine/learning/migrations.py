@@ -11,6 +11,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from rowfit.storage.state.record import VERSION
 
 Tree = dict[str, Any]
@@ -47,9 +49,77 @@ def _with_sides(tree: Tree, _: Any) -> Tree:
 
 def _around_its_method(tree: Tree, fresh: Any) -> Tree:
     """It held the factor itself, and one grouping's products or else a second pass's meat."""
-    products = [tree["products"]] if len(tree["products"]["rows"]) else fresh.products
+    products = [tree["products"]] if len(tree["products"]["rows"]) else fresh.meat.products
     tree = _renamed(tree, factor="inner", meat="whitened")
-    return {**vars(fresh), **tree, "rows": tree["inner"]["rows"], "products": products}
+    return {**vars(fresh.meat), **tree, "rows": tree["inner"]["rows"], "products": products}
+
+
+def _with_segments(tree: Tree, fresh: Any) -> Tree:
+    """A two-stage fit was a bare factor."""
+    return tree if "segments" in tree else {"factor": tree, "segments": fresh.segments}
+
+
+def _by_place(rows: list[Any], fresh: Any) -> Tree:
+    """Return segments with these accumulators, each keyed by the rows before it."""
+    values = np.array(rows, np.float64).reshape(len(rows), fresh.runs.width)
+    before = (values[:, 0].cumsum() - values[:, 0]).astype(np.int64)
+    return {"runs": {"keys": before[:, None], "values": values}, "stretches": fresh.stretches}
+
+
+def _with_keyed_factors(tree: Tree, fresh: Any) -> Tree:
+    """The segments were a list of factors. Each is now a row, with its triangle packed."""
+
+    def packed(factor: Tree) -> Any:
+        counts, R = [factor[name] for name in ("rows", "weight", "log_weight")], factor["R"]
+        return np.hstack([counts, factor["origin"], factor["offset"], R.T[np.tril_indices(len(R))]])
+
+    return {"span": tree["span"], **_by_place(list(map(packed, tree["factors"])), fresh)}
+
+
+def _with_keyed_records(tree: Tree, fresh: Any) -> Tree:
+    """The records were an array for each field. Each is now a row that adds up."""
+    fields = (tree["records"][name] for name in ("rows", "means", "scores", "information"))
+    rows = [np.hstack([n, n * a, np.ravel(b), c]) for n, a, b, c in zip(*fields, strict=True)]
+    return tree | {"records": {"span": 0, **_by_place(rows, fresh.records)}}
+
+
+def _with_keyed_clusters(tree: Tree, fresh: Any) -> Tree:
+    """The scores of a two-stage fit also gain columns, of zeros, for its first stage."""
+    rows, groups = np.asarray(tree["rows"]), np.asarray(tree["groups"])
+    rows = (
+        np.pad(rows, ((0, 0), (0, fresh.width - rows.shape[-1]))) if len(rows) else fresh.triangle
+    )
+    if not len(groups):
+        return {**vars(fresh)} | {"triangle": rows, "folded": tree["folded"]}
+    return {**vars(fresh)} | {"by_cluster": {"keys": groups.reshape(-1, 1), "values": rows}}
+
+
+def _with_meat(tree: Tree, fresh: Any) -> Tree:
+    """The meat's fields stood beside `inner`. With absorbed effects there was a type of its own,
+    which counted the levels that take a degree of freedom."""
+    meat = vars(fresh.meat) | tree | {"$type": "meat", "has_first_stage": False}
+    if tree.get("$type") == "absorbed_sandwich":
+        inner, exact = tree["inner"], len(tree["scores"][0]["rows"]) > 0
+        rows = inner["rows"] if "rows" in inner else inner["factor"]["rows"]
+        meat |= {"rows": rows, "exact": exact, "levels": tree["counted"]}
+    return {"inner": tree["inner"], "meat": meat}
+
+
+def _with_newton_search(tree: Tree, fresh: Any) -> Tree:
+    """Poisson with absorbed effects had a search of its own, and kept only each level's counts."""
+
+    def point(old: Tree) -> Any:
+        return np.vstack([old["x"], np.concatenate(old["effects"]).reshape(-1, 1)])
+
+    search, levels = fresh.search, []
+    if tree["found"]:
+        kept = {name: tree[name] for name in ("loss", "passes", "found", "settled", "separated")}
+        search = vars(search) | kept | {name: point(tree[name]) for name in ("best", "trial")}
+    for counts in tree["counts"]:
+        values = np.pad(counts["values"], ((0, 0), (0, 2))) + np.array([0.0, 1.0, 0.0])
+        levels.append({"keys": counts["keys"], "values": values})
+    outcomes = {"levels": levels, "recounts": 0, "settled": False}
+    return tree | {"$type": "absorbed_glm", "search": search, "outcomes": outcomes, "expected": []}
 
 
 _SCHEMA_FIELDS = ("inputs", "targets", "features", "classes", "ragged")
@@ -67,9 +137,14 @@ STEPS: dict[int, dict[str, Step]] = {
         "column_scales": _with_new_fields,
     },
     3: {
-        "segments": _with_new_fields,
-        "folds": _with_new_fields,
-        "wide_segments": _with_new_fields,
+        "exact": _with_segments,
+        "factor_segments": _with_keyed_factors,
+        "folds": _with_keyed_factors,
+        "wide_segments": _with_keyed_records,
+        "sandwich": _with_meat,
+        "score_sums": _with_keyed_clusters,
         "gauss_newton": _with_new_fields,
+        "newton_search": _with_new_fields,
+        "absorbed_glm": _with_newton_search,
     },
 }

@@ -13,6 +13,7 @@ from rowfit.core.batch import Batch, per_target
 from rowfit.core.errors import DataError, SpecError
 from rowfit.engine.admission import Admit, admit_any
 from rowfit.engine.design.design import check_classes
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.design.schema import Schema, sorted_levels
 from rowfit.engine.learning import history, residuals
 from rowfit.engine.learning.codec import Arrays, pack, require, unpack
@@ -23,6 +24,7 @@ from rowfit.engine.learning.stopping import StepWatch
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.spec import ModelSpec, explain, parse_spec
+from rowfit.solvers import abilities
 from rowfit.storage.growth.seen import Seen
 from rowfit.storage.state import model_file
 from rowfit.storage.state.record import Record
@@ -105,7 +107,9 @@ def from_file(data: bytes, name: str, admit: Admit, max_bytes: int | None) -> Mo
 def to_journal_entry(encoded: EncodedBatch) -> Record:
     """Return the record of rows that were not reduced."""
     arrays: Arrays = {}
-    rows = pack(encoded.content, "rows", arrays)
+    rows = None
+    if isinstance(encoded.content, EncodedRows) and encoded.schema is not None:
+        rows = pack(encoded.content.as_stored(encoded.schema), "rows", arrays)
     schema = _SCHEMA.dump_python(encoded.schema, mode="json")
     return Record({"schema": schema, "rows": rows, "report": asdict(encoded.report)}, arrays)
 
@@ -115,7 +119,8 @@ def from_journal_entry(record: Record) -> EncodedBatch:
     schema = _SCHEMA.validate_python(document["schema"])
     fresh = schema and Batch.empty(schema.inputs, schema.targets)
     rows = unpack(fresh, document["rows"], "rows", record.arrays, record.version)
-    return EncodedBatch(schema, rows, _REPORT.validate_python(document["report"]))
+    content = None if schema is None else EncodedRows.of_stored(rows, schema)
+    return EncodedBatch(schema, content, _REPORT.validate_python(document["report"]))
 
 
 def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
@@ -153,9 +158,10 @@ def _model(stored: _StoredModel, record: Record, admit: Admit) -> Model:
     if schema is None:
         return model
     _check_schema(schema, model.spec)
-    admit(method := model.method)
+    method = model.method
+    admit(method.size())
     state = unpack(method.start(), stored.state, "state", record.arrays, record.version)
-    factor = method.factor(state)
+    factor = abilities.factor_of(method, state)
     require(factor is None or factor.rows == stored.rows, "state.rows")
     watch = None if model.spec.stop.tolerance is None else StepWatch.start(method.problem)
     watch = unpack(watch, stored.watch, "watch", record.arrays, record.version)

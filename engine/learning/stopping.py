@@ -12,7 +12,7 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.core.stored import Stored
 from rowfit.engine.spec import Stop
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.solution import Solution
+from rowfit.solvers.solution import Iterate, Solution
 
 MIN_DEGREES_OF_FREEDOM = 30
 _WINDOW = 10
@@ -63,7 +63,7 @@ def excesses(stop: Stop, solution: Solution, variances: Floats, names: Names) ->
         if stop.relative_error is not None:
             size = stop.relative_error * math.hypot(*solution.x.ravel())
             found["relative_error"] = trace, size * size
-        if stop.scaled_error is not None and (units := solution.units()) is not None:
+        if stop.scaled_error is not None and (units := solution.inference.units()) is not None:
             slopes = (variances * units**2)[units.any(axis=1)]
             if len(slopes):
                 found["scaled_error"] = float(slopes.max()), stop.scaled_error**2
@@ -81,18 +81,18 @@ def excesses(stop: Stop, solution: Solution, variances: Floats, names: Names) ->
 def _variances(solution: Solution, reached: Callable[[], bool]) -> Iterator[Floats]:
     """Yield each measure of the error that a rule must hold for. The later ones take work, and
     are worked out only while `reached` says that they matter."""
-    if solution.variances is None:
+    if solution.inference.variances is None:
         return
-    yield solution.variances
-    if solution.stop_on_error:
+    yield solution.inference.variances
+    if (iterate := solution.part(Iterate)) is not None and iterate.stops_on_error:
         yield (
-            solution.variances * np.inf
-            if solution.squared_errors is None
-            else solution.squared_errors
+            solution.inference.variances * np.inf
+            if solution.inference.squared_errors is None
+            else solution.inference.squared_errors
         )
-    if reached() and (unshrunk := solution.unshrunk()) is not None:
+    if reached() and (unshrunk := solution.inference.unshrunk()) is not None:
         yield unshrunk
-    if reached() and (checked := solution.checked) is not None:
+    if reached() and (checked := solution.inference.check()) is not None:
         yield checked.variances
 
 
@@ -117,7 +117,7 @@ def rule_met(
     """Return the first accuracy rule that holds, were the variances `inflation` times theirs."""
     if solution.verified and stop.tolerance is not None:
         return "tolerance"
-    if not stop.wants_accuracy or solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
+    if not stop.wants_accuracy or solution.inference.independent_freedom < MIN_DEGREES_OF_FREEDOM:
         return None
     if solution.aliased or solution.undetermined or solution.unsettled:
         return None
@@ -131,15 +131,19 @@ def rule_met(
 
 def _extrapolates(solution: Solution) -> bool:
     """Whether rows come sorted and their segments disagree, so that later ones will differ too."""
-    checked = solution.checked
-    return checked is not None and bool(checked.sorted_terms) and bool(solution.understated())
+    checked = solution.inference.check()
+    return (
+        checked is not None
+        and bool(checked.sorted_terms)
+        and bool(solution.inference.understated(solution.x))
+    )
 
 
 def rows_needed(stop: Stop, solution: Solution, names: Names, rows: int) -> list[int]:
     """Return the further rows that each rule on the error needs, taking it to fall as 1/rows."""
     if not stop.reads_errors or not can_judge(solution):
         return []
-    least = max(1.0, MIN_DEGREES_OF_FREEDOM - solution.degrees_of_freedom)
+    least = max(1.0, MIN_DEGREES_OF_FREEDOM - solution.inference.independent_freedom)
     excess, floor = worst_excesses(stop, solution, names, math.inf), ridge_floor(solution)
     fixed = {} if floor is None else excesses(stop, solution, floor, names)
     shares = ((ratio, fixed.get(rule, 0.0)) for rule, ratio in excess.items())
@@ -152,7 +156,10 @@ def ridge_floor(solution: Solution) -> Floats | None:
 
     Where other columns explain one fully, only the ridge bounds their coefficients.
     """
-    if solution.rank in (None, len(solution.x)) or (variances := solution.variances) is None:
+    if (
+        solution.rank in (None, len(solution.x))
+        or (variances := solution.inference.variances) is None
+    ):
         return None
-    unshrunk = solution.unshrunk()
+    unshrunk = solution.inference.unshrunk()
     return None if unshrunk is None else np.maximum(variances - unshrunk, 0.0)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rowfit.engine.learning import convergence
 from rowfit.engine.learning.damage import Damage
 from rowfit.engine.learning.history import FIELDS
 from rowfit.engine.learning.model import Model
+from rowfit.solvers import abilities
 
 _TIMES_USUAL = 8.0
 _ROWS_OF_DAMAGE = 1000.0
@@ -37,7 +39,7 @@ def watched(before: Model, after: Model) -> Model:
 
     One bad batch raises the usual loss, so while it dominates, others like it count too.
     """
-    if before.damage is not None and before.is_damaged:
+    if before.damage is not None and convergence.is_damaged(before):
         damage = before.damage
         for rows, loss in _batches(before, after):
             damage = damage.plus(rows, rows * loss) if damage.is_like(loss) else damage
@@ -84,8 +86,8 @@ def _loss_so_far(model: Model, past: list[float]) -> float:
     solution, method = model.latest, model.method
     if model.rows < 30 + 3 * method.problem.terms:
         return np.inf
-    total, weight = method.loss_of(model.state, solution.x)
+    total, weight = abilities.loss_of(method, model.state, solution.x)
     if not weight:
         return past[len(past) // 2] or np.inf if len(past) >= 3 else np.inf
-    rounding = 1e-20 * method.loss_of(model.state, 0 * solution.x)[0]
+    rounding = 1e-20 * abilities.loss_of(method, model.state, 0 * solution.x)[0]
     return max(total, rounding) / weight or np.inf

@@ -7,9 +7,10 @@ from rowfit.core.errors import ConflictError
 from rowfit.engine.design.schema import sorted_levels
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.shapes import Number, plain
+from rowfit.solvers.parts import Absorbed
 
 Effects = dict[str, dict[str, Number | list[Number]]]
-"""With several targets, a level has a list. An effect of −∞ is None."""
+"""With several targets, a level has a list. An infinite effect is None."""
 
 
 def _names(model: Model) -> list[str]:
@@ -17,18 +18,19 @@ def _names(model: Model) -> list[str]:
 
 
 def level_counts(model: Model) -> dict[str, int] | None:
-    fitted = model.solution.effects
-    return None if fitted is None else dict(zip(_names(model), fitted.counts(), strict=True))
+    if (absorbed := model.solution.part(Absorbed)) is None:
+        return None
+    return dict(zip(_names(model), absorbed.effects.counts(), strict=True))
 
 
 def effects_of(model: Model) -> Effects:
     if not model.spec.effects:
         raise ConflictError("the model absorbs no effects")
     names = _names(model)
-    if (fitted := model.solution.effects) is None:
+    if (absorbed := model.solution.part(Absorbed)) is None:
         return {name: {} for name in names}
     found: Effects = {}
-    for name, (levels, values) in zip(names, fitted.by_level(), strict=True):
+    for name, (levels, values) in zip(names, absorbed.effects.by_level(), strict=True):
         own = dict(zip(levels, plain(per_target(values)), strict=True))
         found[name] = {level: own[level] for level in sorted_levels(own)}
     return found

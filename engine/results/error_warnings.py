@@ -21,10 +21,14 @@ _SINGLE_ROUNDING = 2.0**-24
 def error_bar_warnings(
     model: Model, solution: Solution, names: list[str], listed: Listed
 ) -> Iterator[str]:
-    stop, variances, checked = model.spec.stop, solution.variances, solution.checked
+    stop, variances, checked = (
+        model.spec.stop,
+        solution.inference.variances,
+        solution.inference.check(),
+    )
     if variances is None:
         return
-    if checked is not None and (understated := solution.understated()):
+    if checked is not None and (understated := solution.inference.understated(solution.x)):
         terms = list(understated)
         with np.errstate(all="ignore"):
             ratio = np.sqrt(np.nanmax(checked.variances[terms] / variances[terms]))
@@ -85,7 +89,11 @@ def _shrinkage(model: Model, solution: Solution, variances: Floats) -> Iterator[
             min(excesses(model.spec.stop, solution, errors, model.names).values(), default=2) <= 1
         )
 
-    if holds(variances) and (unshrunk := solution.unshrunk()) is not None and not holds(unshrunk):
+    if (
+        holds(variances)
+        and (unshrunk := solution.inference.unshrunk()) is not None
+        and not holds(unshrunk)
+    ):
         yield (
             "The stop rule holds for tr(M), but the ridge still pulls the estimate away from where "
             f"more rows would take it: the expected squared distance is {unshrunk.sum():.3g}. Send "
@@ -117,7 +125,7 @@ def _dominated(
 
 def _collinear_in_float32(model: Model, solution: Solution) -> tuple[int, ...]:
     """Return the terms whose remainder, given the others, is about one rounding of their values."""
-    bread, factor, problem = solution.bread, solution.factor, model.method.problem
+    bread, factor, problem = solution.inference.bread, solution.factor, model.method.problem
     if bread is None or factor is None or problem.ridge or model.spec.feature_map:
         return ()
     first, n = int(problem.intercept), problem.features

@@ -15,14 +15,17 @@ from pydantic import Field, with_config
 from rowfit.core.batch import Floats, per_target
 from rowfit.core.errors import ConflictError
 from rowfit.core.text import printable
+from rowfit.engine.learning import convergence
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, as_frame, as_html, as_text, number
 from rowfit.engine.results.effects import level_counts
 from rowfit.engine.results.refits import check_penalties, with_penalty
 from rowfit.engine.results.shapes import RESULT, Label, Measure, Number, PerTarget, plain
 from rowfit.engine.results.warnings import warnings_for
+from rowfit.solvers.estimators.least_squares import batch_solution
 from rowfit.solvers.linalg.penalised import elastic_net, gcv_ridge
-from rowfit.solvers.solution import Solution, batch_solution
+from rowfit.solvers.parts import Absorbed, FirstStage, Likelihood, Margin
+from rowfit.solvers.solution import Solution
 
 _TRUTHS = ({"false", "true"}, {"0", "1"})
 
@@ -82,6 +85,9 @@ class Estimate:
     ] = None
     rows_skipped: Annotated[int, Field(description="Bad rows, under max_bad_rows.")] = 0
     l1: float = 0.0
+    robust_first_stage_f: Annotated[
+        dict[str, Number] | None, Field(description="The same F under a robust covariance.")
+    ] = None
 
     def __repr__(self) -> str:
         notes = (f"warning: {printable(warning)}" for warning in self.warnings)
@@ -130,7 +136,9 @@ class Estimate:
             counts = ", ".join(f"{printable(name)} {n:,}" for name, n in self.absorbed.items())
             yield f"absorbed levels: {counts}   singletons: {self.singletons or 0:,}"
         for name, f in (self.first_stage_f or {}).items():
-            yield f"first-stage F of {printable(name)}: {number(f)}"
+            robust = (self.robust_first_stage_f or {}).get(name)
+            beside = "" if robust is None else f"   robust: {number(robust)}"
+            yield f"first-stage F of {printable(name)}: {number(f)}{beside}"
         if self.dispersion is not None:
             yield f"deviance: {number(self.deviance, 8)}   dispersion: {number(self.dispersion)}"
         if isinstance(self.noise_variance, float):
@@ -219,11 +227,13 @@ def estimate_of(
         solution, used = _penalised(model, ridge, l1)
     names = model.names()
     errors = np.full(solution.x.shape, np.nan)
-    if solution.squared_errors is not None:
-        errors = np.sqrt(solution.squared_errors)
-        errors[[*solution.aliased, *solution.no_error]] = np.nan
+    if solution.inference.squared_errors is not None:
+        errors = np.sqrt(solution.inference.squared_errors)
+        errors[[*solution.aliased, *solution.inference.no_error]] = np.nan
     checked_errors = checked_trace = None
-    if (checked := solution.checked) is not None and solution.squared_errors is not None:
+    if (
+        checked := solution.inference.check()
+    ) is not None and solution.inference.squared_errors is not None:
         checked_errors = per_target(np.where(np.isnan(errors), np.nan, np.sqrt(checked.variances)))
         with np.errstate(over="ignore"):
             checked_trace = plain(float(checked.variances.sum()))
@@ -246,31 +256,46 @@ def estimate_of(
         noise_variance=noise,
         ridge=used,
         l1=float(l1),
-        margin=solution.margin,
+        margin=None if (margin := solution.part(Margin)) is None else margin.distance,
         rank=solution.rank if model.rows else 0,
         aliased=[names[j] for j in solution.aliased],
-        converged=model.converged,
-        stop_reason=model.stop_reason,
-        rows_to_stop=model.rows_to_stop,
+        converged=convergence.converged(model),
+        stop_reason=convergence.stop_reason(model),
+        rows_to_stop=convergence.rows_to_stop(model),
         warnings=warnings_for(model, solution, names),
         checked_errors=checked_errors,
         checked_trace=checked_trace,
-        deviance=None if None in (solution.dispersion, solution.loss) else 2 * (solution.loss or 0),
-        dispersion=plain(solution.dispersion),
-        absorbed=level_counts(model),
-        singletons=solution.singletons,
-        first_stage_f={names[j]: plain(f) for j, f in solution.first_stage.items()} or None,
         references=model.design.references() if model.design else {},
         units=dict(model.schema.provenance.units) if model.schema else {},
+        **_results_of_its_kind(model, solution, names),
     )
+
+
+def _results_of_its_kind(model: Model, solution: Solution, names: list[str]) -> dict[str, Any]:
+    """Return the estimate's fields that only some kinds of model have."""
+    results: dict[str, Any] = {}
+    likelihood = None if model.spec.family.has_classes else solution.part(Likelihood)
+    if likelihood is not None:
+        results["deviance"] = None if likelihood.loss is None else 2 * likelihood.loss
+        results["dispersion"] = plain(likelihood.dispersion)
+    if (absorbed := solution.part(Absorbed)) is not None:
+        results |= {"absorbed": level_counts(model), "singletons": absorbed.singletons}
+    if (stage := solution.part(FirstStage)) is not None:
+        for field, f in (("first_stage_f", stage.f), ("robust_first_stage_f", stage.robust_f)):
+            if f is not None:
+                results[field] = dict(zip((names[j] for j in stage.terms), plain(f), strict=True))
+    return results
 
 
 def covariance_of(model: Model) -> Floats | None:
     """M, with NaN in the rows and columns of aliased terms. With k targets, k of them."""
     solution = model.solution
-    if solution.covariance is None:
+    if solution.inference.covariance is None:
         return None
-    matrices, aliased = solution.covariance.matrices(), [*solution.aliased, *solution.no_error]
+    matrices, aliased = (
+        solution.inference.covariance.matrices(),
+        [*solution.aliased, *solution.inference.no_error],
+    )
     matrices[:, aliased, :] = matrices[:, :, aliased] = np.nan
     return matrices[0] if len(matrices) == 1 else matrices
 

@@ -12,15 +12,20 @@ from typing_extensions import TypedDict
 
 from rowfit.core.batch import Floats, per_target
 from rowfit.core.errors import ConflictError, SpecError
-from rowfit.engine.design.dropping import variables_of
+from rowfit.engine.design.formulas.dropping import variables_of
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.restrictions import restrictions
 from rowfit.engine.results.shapes import RESULT, JsonMeasure, Number, plain
-from rowfit.solvers.covariance.jackknifed import confined_terms
-from rowfit.solvers.solution import Covariance, Solution, per_target_roots
+from rowfit.solvers.covariance.by_segments import confined_terms
+from rowfit.solvers.covariance.guards import fits_exactly
+from rowfit.solvers.solution import Solution
 from rowfit.storage.cells.messages import listed
 
 _CLUSTERS_AN_EQUATION = 10
+NO_NOISE = (
+    "The fit is exact to rounding, so its errors show only rounding, and there are no tests. If "
+    "that is a surprise, a feature may be made from the target."
+)
 
 
 @with_config(RESULT)
@@ -45,7 +50,9 @@ def test(model: Model, hypothesis: str) -> Test:
     if not isinstance(hypothesis, str):
         raise SpecError("a hypothesis is one text, with commas between its equations")
     R, r = restrictions(hypothesis, names)
-    if unknown := [names[j] for j in (*solution.aliased, *solution.no_error) if R[:, j].any()]:
+    if unknown := [
+        names[j] for j in (*solution.aliased, *solution.inference.no_error) if R[:, j].any()
+    ]:
         raise ConflictError(f"there is no standard error for {listed(unknown)}")
     # Equations that follow from the others are left out.
     sizes = np.abs(R).max(axis=1, keepdims=True, initial=0.0)
@@ -60,9 +67,9 @@ def test(model: Model, hypothesis: str) -> Test:
 def anova(model: Model) -> list[ColumnTest]:
     """Type II: each column is tested beside all others but its own interactions."""
     solution, columns = _with_errors(model), _columns(model)
-    untested = {*solution.aliased, *solution.no_error}
-    assert solution.covariance is not None
-    matrices, eye = solution.covariance.matrices(), np.eye(len(solution.x))
+    untested = {*solution.aliased, *solution.inference.no_error}
+    assert solution.inference.covariance is not None
+    matrices, eye = solution.inference.covariance.matrices(), np.eye(len(solution.x))
     rows: list[ColumnTest] = []
     for factors, terms in columns.items():
         above = [j for other, own in columns.items() if {*factors} < {*other} for j in own]
@@ -104,9 +111,11 @@ def _columns(model: Model) -> dict[tuple[str, ...], list[int]]:
 
 
 def _with_errors(model: Model) -> Solution:
-    if model.spec.is_penalised_afterwards:
+    if model.spec.l1 or model.method.problem.is_penalised_afterwards:
         raise ConflictError("this penalty leaves no standard errors; test the model without it")
-    if (solution := model.solution).inference is None or solution.covariance is None:
+    if (
+        solution := model.solution
+    ).inference.distribution is None or solution.inference.covariance is None:
         raise ConflictError(
             "tests need exact standard errors, which this model lacks: it has too few rows, or a "
             "penalty, a prior or forgetting, or it is approximate"
@@ -116,19 +125,19 @@ def _with_errors(model: Model) -> Solution:
 
 def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test:
     solution = model.solution
-    assert solution.covariance is not None
+    assert solution.inference.covariance is not None
     df, found = len(r), np.full(solution.x.shape[1], np.nan)
     confined = list(confined_terms(solution)) if model.spec.covariance == "segments" else []
-    doubted = False
+    doubted, noiseless = False, fits_exactly(solution, model.method.problem)
     for target, x in enumerate(solution.x.T if df else ()):
         R = equations(target)
         doubted |= bool(R[:, confined].any())
-        errors = np.sqrt(np.abs(solution.covariance.of_products(R)[:, target]))
-        if errors.all():
+        errors = np.sqrt(np.abs(solution.inference.covariance.of_products(R)[:, target]))
+        if errors.all() and not noiseless[target]:
             scaled, values = R / errors[:, None], (R @ x - r) / errors
-            found[target] = wald(solution.covariance, scaled, values, df, target)
-    below = solution.test_freedom or solution.degrees_of_freedom
-    if exact := solution.inference == "t":
+            found[target] = solution.inference.covariance.wald(scaled, values, df, target)
+    below = solution.inference.t_freedom
+    if exact := solution.inference.distribution == "t":
         found, below = as_f(model, found, df, below)
         p = scipy.special.fdtrc(df, below, found)
     else:
@@ -140,16 +149,22 @@ def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test
         "distribution": "F" if exact else "chi2",
         "df_denominator": float(below) if exact and below > 0 else None,
     }
-    if df and np.isnan(found).any():
+    if noiseless.any():
+        tested["warning"] = NO_NOISE
+    elif df and np.isnan(found).any():
         tested["warning"] = f"The errors rest on too few clusters or segments to test {df} terms."
     elif doubted:
         tested["warning"] = (
             "Some of these terms rest on too few segments, so the test may find effects far too "
             "often. Cluster by a shorter run of rows."
         )
-    elif solution.clusters and df > 1 and df * _CLUSTERS_AN_EQUATION > solution.clusters:
+    elif (
+        solution.inference.clusters
+        and df > 1
+        and df * _CLUSTERS_AN_EQUATION > solution.inference.clusters
+    ):
         tested["warning"] = (
-            f"A test of {df} equations on {solution.clusters} clusters finds effects far too "
+            f"A test of {df} equations on {solution.inference.clusters} clusters finds effects far too "
             "often. Test fewer at once."
         )
     return tested
@@ -164,25 +179,3 @@ def as_f(model: Model, statistic: Floats, df: int, below: float) -> tuple[Floats
         return statistic / max(df, 1), below
     left = below + 1 - df
     return statistic * (left / below / max(df, 1) if left > 0 else np.nan), left
-
-
-def wald(covariance: Covariance, R: Floats, values: Floats, rank: int, target: int) -> float:
-    """Return valuesᵀ(RMRᵀ)⁺values, or NaN if RMRᵀ has less than that rank, as with few clusters."""
-
-    def spread(root: Floats) -> Floats:
-        own = per_target_roots(root)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.asarray(R @ own[target % len(own)] * np.sqrt(covariance.scale[target]))
-
-    if not np.isfinite(half := spread(covariance.root)).all():
-        return np.nan
-    U, singular, _ = np.linalg.svd(half, full_matrices=False)
-    if len(singular) < rank or singular[rank - 1] <= 1e-10 * singular[0]:
-        return np.nan
-    whitening, rest = U[:, :rank].T / singular[:rank, None], np.eye(rank)
-    if covariance.minus is not None:
-        rest -= (less := whitening @ spread(covariance.minus)) @ less.T
-    if np.linalg.eigvalsh(rest)[0] <= 0:
-        return np.nan
-    whitened = whitening @ values
-    return float(whitened @ np.linalg.solve(rest, whitened))

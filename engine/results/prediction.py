@@ -28,6 +28,8 @@ from rowfit.engine.results.shapes import (
 from rowfit.engine.results.summary import quantile
 from rowfit.engine.rows.known import Unseen, encode_known
 from rowfit.solvers.linalg.least_squares import alias_relations
+from rowfit.solvers.parts import Absorbed
+from rowfit.solvers.solution import Iterate, Solution
 from rowfit.storage.cells.messages import quoted
 from rowfit.storage.source import Arrays, RawBatch
 
@@ -38,7 +40,10 @@ _End = Annotated[Floats, in_json(JsonPerTarget | None)]
 
 @with_config(RESULT)
 class Predictions(TypedDict):
-    """`lower` and `upper` are for a new row of weight 1; `mean_…` for the mean of such rows."""
+    """`lower` and `upper` are for a new row of weight 1; `mean_…` for the mean of such rows.
+
+    Under the logistic loss, that mean is the probability of the second class.
+    """
 
     predictions: Annotated[
         NDArray[Any], in_json(JsonPerTarget | list[Label | None]), Field(examples=[[4.1, 5.3]])
@@ -56,7 +61,7 @@ class Predictions(TypedDict):
 def schema_to_predict(model: Model) -> Schema:
     if model.schema is None:
         raise ConflictError("the model has no rows yet, so it cannot predict")
-    if model.spec.effects and model.solution.effects is None:
+    if model.spec.effects and model.solution.part(Absorbed) is None:
         raise ConflictError("the effects are not solved yet, so the model cannot predict")
     return model.schema
 
@@ -115,16 +120,19 @@ def predict(
     `warn` is told what was assumed of a matrix's columns.
     """
     schema, solution, labels = schema_to_predict(model), model.solution, class_labels(model)
-    exact = solution.exact or solution
-    if level is not None and (labels or exact.covariance is None or solution.undetermined):
-        raise ConflictError("intervals need a numeric target and a model with standard errors")
+    exact = _batch_answer(solution)
+    has_mean = not labels or model.spec.family.target == "two classes"
+    if level is not None and (
+        not has_mean or exact.inference.covariance is None or solution.undetermined
+    ):
+        raise ConflictError(
+            "intervals need a number or a logistic probability, and a model with standard errors"
+        )
     if model.spec.effects and level is not None:
         raise ConflictError("absorbed effects have no standard errors, so there are no intervals")
     found = _scores(model, schema, batches, level is not None, warn, unseen)
     scores, variances = np.hsplit(found, 2)
-    if labels is not None:
-        return _classes(model, scores, labels)
-    results = {"predictions": model.spec.family.mean(scores)}
+    results = {} if labels else {"predictions": model.spec.family.mean(scores)}
     if level is not None:
         # A new row of another family has no symmetric interval, so only its mean gets one.
         noises = {} if exact.noise_variance is None else {"": exact.noise_variance}
@@ -133,7 +141,12 @@ def predict(
                 half = quantile(exact, level) * np.sqrt(variances + noise)
                 ends = map(model.spec.family.mean, (scores - half, scores + half))
                 results |= dict(zip((f"{prefix}lower", f"{prefix}upper"), ends, strict=True))
-    return {name: per_target(values) for name, values in results.items()}
+    numbers = {name: per_target(values) for name, values in results.items()}
+    return numbers if labels is None else _classes(model, scores, labels) | numbers
+
+
+def _batch_answer(solution: Solution) -> Solution:
+    return solution if (iterate := solution.part(Iterate)) is None else iterate.exact
 
 
 def _scores(
@@ -149,7 +162,7 @@ def _scores(
     That is NaN for a row that breaks a relation among aliased columns: the rows say nothing of it.
     """
     solution, intercept = model.solution, model.spec.intercept
-    exact = solution.exact or solution
+    exact = _batch_answer(solution)
 
     relations = sizes = np.zeros((len(exact.x), 0))
     if with_variance and exact.aliased and exact.factor is not None:
@@ -158,11 +171,11 @@ def _scores(
     def scored(rows: Batch) -> Floats:
         scores = solution.scores(rows, intercept)
         variances = np.zeros_like(scores)
-        if with_variance and exact.covariance is not None:
+        if with_variance and exact.inference.covariance is not None:
             for start in range(0, len(rows), _SLICE_ROWS):
                 A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
                 own = variances[start : start + len(A)]
-                own[:] = exact.covariance.of_products(A := A[:, : len(exact.x)])
+                own[:] = exact.inference.covariance.of_products(A := A[:, : len(exact.x)])
                 with np.errstate(over="ignore", invalid="ignore"):
                     own[(np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)).any(axis=1)] = (
                         np.nan
@@ -184,7 +197,7 @@ def _scores(
             values[complete] = np.vstack(
                 [scored(rows) for rows in encoded.designed(model.spec, schema)]
             )
-        if solution.effects is not None and unseen != "blank":
+        if solution.part(Absorbed) is not None and unseen != "blank":
             for row in np.flatnonzero(complete & np.isnan(values[:, 0]))[:1].tolist():
                 raise DataError(_unknown_effect(model, raw, row))
     return np.vstack(parts)
@@ -202,7 +215,9 @@ def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
 
 
 def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:
-    known = np.asarray(np.isfinite(scores).all(axis=1))
+    # An absorbed level whose outcome never varied has an infinite score.
+    is_known = ~np.isnan(scores) if model.spec.effects else np.isfinite(scores)
+    known = np.asarray(is_known.all(axis=1))
     scores = np.where(known[:, None], scores, 0.0)
     ranking = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
     classes = np.array(labels, object if isinstance(labels[0], str) else None)

@@ -12,13 +12,14 @@ from scipy import sparse
 
 from rowfit.core.errors import ConflictError, SpecError
 from rowfit.engine.design.basis import change_of_basis
-from rowfit.engine.design.dropping import formula_without
+from rowfit.engine.design.formulas.dropping import formula_without
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.stopping import StepWatch
 from rowfit.engine.spec import ModelSpec, parse_spec
+from rowfit.solvers.estimators.penalties import chosen
 from rowfit.solvers.linalg.cross_validation import Choice
-from rowfit.solvers.penalties import chosen
+from rowfit.solvers.parts import LeastSquaresFit
 from rowfit.solvers.problem import Recode
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
@@ -105,13 +106,11 @@ def with_penalty(model: Model, ridge: Penalty | None, l1: Penalty, standardize: 
     schema = _check_refits(model, "a new penalty")
     check_penalties(ridge, l1)
     given: Any = (model.spec.ridge if ridge is None else ridge, l1)
-    if model.solution.factor is not None:
-        plain = model.method.solution(model.state)
+    plain = model.method.solution(model.state)
+    if plain.part(LeastSquaresFit) is not None and not model.method.problem.is_two_stage:
         choice = chosen(plain, model.method.problem, given[0], given[1], standardize)
     elif isinstance(given[0], str) or l1 or standardize:
-        raise ConflictError(
-            "with absorbed effects or instruments, the only penalty is a ridge given as a number"
-        )
+        raise ConflictError("a model with instruments takes no penalty")
     else:
         choice = Choice(*given)
     penalties = {"ridge": float(choice.ridge), "l1": float(choice.l1), "standardize": standardize}

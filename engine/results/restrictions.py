@@ -10,7 +10,7 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import SpecError
-from rowfit.engine.design.syntax import MAX_LENGTH, Node, Parser
+from rowfit.engine.design.formulas.syntax import MAX_LENGTH, Node, Parser
 from rowfit.storage.cells.messages import listed, quoted
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

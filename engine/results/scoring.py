@@ -11,6 +11,7 @@ from typing_extensions import TypedDict
 
 from rowfit.core.batch import Batch, Floats, per_target
 from rowfit.core.errors import DataError
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.prediction import schema_to_predict
 from rowfit.engine.results.refits import TOO_STRONG
@@ -99,7 +100,7 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
 
 def _subtracted_offsets(model: Model, encoded: EncodedBatch) -> Floats:
     """Least squares takes them out of the targets, whose own spread R² is about."""
-    sides = encoded.content.sides if isinstance(encoded.content, Batch) else {}
+    sides = encoded.content.values.sides if isinstance(encoded.content, EncodedRows) else {}
     if model.spec.family.is_least_squares and "offset" in sides:
         return np.asarray(sides["offset"][:, None])
     return np.zeros((len(encoded), 1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,12 +15,11 @@ from rowfit.core.errors import SpecError
 from rowfit.engine.learning.model import Model
 from rowfit.engine.results.display import TextTable, number
 from rowfit.engine.results.estimate import Estimate, estimate_of
-from rowfit.engine.results.hypotheses import as_f, wald
+from rowfit.engine.results.hypotheses import NO_NOISE
+from rowfit.engine.results.measures import denominator_freedom, measures_of
 from rowfit.engine.results.shapes import RESULT, Measure, Number, PerTarget, in_json, plain
+from rowfit.solvers.covariance.guards import fits_exactly
 from rowfit.solvers.covariance.sequential import sequential_p, sequential_radius
-from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.linalg.least_squares import design_root, plain_fit, solve
-from rowfit.solvers.problem import Problem
 from rowfit.solvers.solution import Solution
 
 
@@ -87,53 +86,46 @@ class Summary(Estimate):
 
 
 def quantile(solution: Solution, level: float) -> float:
-    """Half an interval's width, in standard errors."""
+    """Return half the width of an interval at that level, in standard errors."""
     if not 0 < level < 1:
         raise SpecError("the level must be between 0 and 1, such as 0.95")
-    if solution.inference == "normal":
+    if solution.inference.distribution == "normal":
         return float(-scipy.special.ndtri((1 - level) / 2))
-    return float(
-        -scipy.special.stdtrit(
-            solution.test_freedom or solution.degrees_of_freedom, (1 - level) / 2
-        )
-    )
+    return float(-scipy.special.stdtrit(solution.inference.t_freedom, (1 - level) / 2))
 
 
 def summary_of(model: Model, level: float = 0.95, sequential: bool = False) -> Summary:
     estimate, solution = estimate_of(model), model.solution
-    x, errors = estimate.coefficients, estimate.standard_errors
-    if solution.inference is None:
+    x, errors, inference = estimate.coefficients, estimate.standard_errors, solution.inference
+    if inference.distribution is None:
         errors = np.full(x.shape, np.nan)
+    noiseless = inference.distribution is not None and fits_exactly(solution, model.method.problem)
+    if np.any(noiseless):
+        estimate = replace(estimate, warnings=[*estimate.warnings, NO_NOISE])
     with np.errstate(all="ignore"):
-        t, half = x / errors, quantile(solution, level) * errors
-        exact_t, freedom = (
-            solution.inference == "t",
-            solution.test_freedom or solution.degrees_of_freedom,
-        )
-        p = 2 * (
-            scipy.special.stdtr(freedom, -np.abs(t)) if exact_t else scipy.special.ndtr(-np.abs(t))
-        )
-        if sequential and solution.inference is not None:
-            # Errors that rest on a few clusters or segments are as unsure as their number says.
-            own = freedom if solution.clusters is None else solution.clusters - 1.0
-            rows = (own, model.rows, model.spec.planned_rows)
-            p, half = sequential_p(t, *rows), sequential_radius(level, *rows) * errors
-        if solution.factor is not None:
-            measures = _least_squares(model, solution.factor, model.method.problem)
+        t, half = np.where(noiseless, np.nan, x / errors), quantile(solution, level) * errors
+        if inference.distribution == "t":
+            p = 2 * scipy.special.stdtr(inference.t_freedom, -np.abs(t))
         else:
-            measures = {**_likelihood(model), **solution.measures}
-        lower, upper = x - half, x + half
+            p = 2 * scipy.special.ndtr(-np.abs(t))
+        if sequential and inference.distribution is not None:
+            # Errors that rest on a few clusters or segments are as unsure as their number says.
+            rows = (denominator_freedom(solution), model.rows, model.spec.planned_rows)
+            p, half = sequential_p(t, *rows), sequential_radius(level, *rows) * errors
+        measures, lower, upper = measures_of(model), x - half, x + half
     shown: dict[str, Any] = {}
     for name, values in measures.items():
-        one = per_target(np.atleast_1d(values))
+        one = per_target(
+            np.atleast_1d(np.where(noiseless, np.nan, values) if name == "f_p" else values)
+        )
         shown[name] = one if one.ndim else plain(float(one))
     return Summary(
         **vars(estimate),
         level=level,
         covariance=model.spec.covariance,
-        distribution=solution.inference,
-        degrees_of_freedom=float(freedom),
-        clusters=solution.clusters,
+        distribution=inference.distribution,
+        degrees_of_freedom=float(inference.t_freedom),
+        clusters=inference.clusters,
         t=t,
         p=np.asarray(p, np.float64),
         lower=lower,
@@ -141,68 +133,3 @@ def summary_of(model: Model, level: float = 0.95, sequential: bool = False) -> S
         sequential=sequential,
         **shown,
     )
-
-
-def _criteria(log_likelihood: Any, parameters: float, rows: int) -> dict[str, Any]:
-    return {
-        "log_likelihood": log_likelihood,
-        "aic": 2 * parameters - 2 * log_likelihood,
-        "bic": np.log(rows) * parameters - 2 * log_likelihood,
-    }
-
-
-def _likelihood(model: Model) -> dict[str, Any]:
-    solution = model.solution
-    if solution.loss is None or solution.null_loss is None:
-        return {}
-    parameters = model.rows - solution.degrees_of_freedom
-    criteria = _criteria(-solution.loss, parameters, model.rows)
-    fit = {"log_likelihood": -solution.loss}
-    if not model.method.problem.has_offset:  # with one, the null model would take passes of its own
-        fit["r_squared"] = 1 - solution.loss / solution.null_loss
-    return fit if model.spec.ridge else criteria | fit
-
-
-def _least_squares(model: Model, factor: Factor, problem: Problem) -> dict[str, Any]:
-    solution, rows, n = model.solution, model.rows, problem.terms
-    fit, T = plain_fit(factor, problem), design_root(factor, problem)
-    measures: dict[str, Any] = {}
-    if not fit.aliased and np.isfinite(fit.root).all():
-        # The smallest singular value is taken from the inverse, where it has all its digits.
-        measures["condition_number"] = np.linalg.norm(T[:n, :n], 2) * np.linalg.norm(fit.root, 2)
-    constant = problem.intercept or _spans_a_constant(factor, problem, fit.rank)
-    total = ((factor.R[:, problem.features :] if constant else T[:, n:]) ** 2).sum(axis=0)
-    rss = fit.rss if solution.inference else factor.squared_error(solution.x, problem.intercept)
-    measures["r_squared"] = 1 - rss / total
-    if solution.inference is None:
-        return measures
-    freedom, tested = solution.degrees_of_freedom, fit.rank - constant
-    measures["adjusted_r_squared"] = 1 - rss / total * (rows - constant) / freedom
-    likelihood = (factor.log_weight - rows * (np.log(2 * np.pi * rss / rows) + 1)) / 2
-    measures |= _criteria(likelihood, fit.rank, rows)
-    if tested:
-        f = (total - rss) / tested / (rss / freedom)
-        below = (
-            solution.test_freedom or freedom if solution.clusters is None else solution.clusters - 1
-        )
-        if model.spec.covariance != "classical":
-            walds = [_wald(solution, factor, problem, tested, t) for t in range(problem.targets)]
-            f, below = as_f(model, np.array(walds), tested, below)
-        measures |= {"f": f, "f_p": scipy.special.fdtrc(tested, below, f)}
-    return measures
-
-
-def _spans_a_constant(factor: Factor, problem: Problem, rank: int) -> bool:
-    """Whether an intercept would be aliased, as with a column of ones or a full set of levels."""
-    return solve(factor, Problem(problem.features, problem.targets, True)).rank == rank
-
-
-def _wald(solution: Solution, factor: Factor, problem: Problem, tested: int, target: int) -> float:
-    """The Wald statistic of the hypothesis that the fitted values are constant, or else zero."""
-    assert solution.covariance is not None
-    R = design_root(factor, problem)[:, : problem.terms]
-    if tested < (solution.rank or 0):
-        R = np.pad(factor.R[:, : problem.features], ((0, 0), (int(problem.intercept), 0)))
-    if solution.no_error:
-        return np.nan
-    return wald(solution.covariance, R, R @ solution.x[:, target], tested, target)

@@ -6,12 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rowfit.engine.learning import convergence
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.stopping import MIN_DEGREES_OF_FREEDOM
 from rowfit.engine.results.column_warnings import column_warnings
 from rowfit.engine.results.error_warnings import error_bar_warnings
-from rowfit.solvers.solution import Solution
+from rowfit.solvers.parts import Absorbed, Likelihood
+from rowfit.solvers.solution import Notice, Solution
 from rowfit.storage.cells.messages import quoted
+
+_CUT_SHORT = "stop.max_epochs cut the passes short; raise it, or leave it out."
 
 
 def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str]:
@@ -21,7 +25,11 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
         more = f" and {len(terms) - 8:,} more" if len(terms) > 8 else ""
         return ", ".join(names[j] for j in terms[:8]) + more
 
-    found = [notice.text.replace("{terms}", listed(notice.terms)) for notice in solution.warnings]
+    def worded(notice: Notice) -> str:
+        passes = _CUT_SHORT if notice.passes and model.ended == "max_epochs" else notice.passes
+        return f"{notice.text.replace('{terms}', listed(notice.terms))} {passes}".rstrip()
+
+    found = list(map(worded, solution.warnings))
     no_stop = (
         " No accuracy rule can fire while that lasts." if model.spec.stop.wants_accuracy else ""
     )
@@ -39,8 +47,9 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
     if (
         no_stop
         and model.rows
-        and not model.converged
-        and solution.degrees_of_freedom < MIN_DEGREES_OF_FREEDOM
+        and not convergence.converged(model)
+        and not solution.unsettled
+        and solution.inference.independent_freedom < MIN_DEGREES_OF_FREEDOM
     ):
         found.append(
             f"No accuracy rule can fire with fewer than {MIN_DEGREES_OF_FREEDOM} residual "
@@ -52,7 +61,9 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
             f"covariance_trace ({trace:.3g}) and expected_squared_error ({error:.3g}) differ by "
             "more than ten times under these solver settings. Trust expected_squared_error."
         )
-    if not np.isfinite(solution.x).all() or (solution.covariance is not None and trace is None):
+    if not np.isfinite(solution.x).all() or (
+        solution.inference.covariance is not None and trace is None
+    ):
         found.append("Some results are too large for a 64-bit float. Rescale the columns.")
     found += column_warnings(model)
     found += (note for notes in model.seen.troubles.values() for note in notes)
@@ -64,13 +75,13 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
     if skipped := report.skipped.count:
         found.append(f"{skipped:,} bad row(s) were skipped, as max_bad_rows allows.")
         found += (f"Skipped {reason}" for reason in report.skipped.reasons)
-    if solution.effects is not None and (twins := solution.effects.twins()):
+    if (absorbed := solution.part(Absorbed)) is not None and (twins := absorbed.effects.twins()):
         found.append(
             f"Both {quoted(twins[0])} and {quoted(twins[1])} are absorbed levels. If they are one, "
             "spell them alike."
         )
     found += _overdispersion(model, solution)
-    if model.damage is not None and model.is_damaged and not solution.unsettled:
+    if model.damage is not None and convergence.is_damaged(model) and not solution.unsettled:
         found.append(
             f"{model.damage.rows:,.0f} unusual row(s), which came after row "
             f"{model.damage.after_row:,}, account for most of the model's loss. If they are wrong, "
@@ -95,10 +106,12 @@ def absent_chunks(count: int) -> list[str]:
 
 def _overdispersion(model: Model, solution: Solution) -> Iterator[str]:
     """Poisson's classical errors take the variance to be the mean."""
-    freedom, pearson = solution.degrees_of_freedom, solution.pearson
+    freedom, likelihood = solution.inference.degrees_of_freedom, solution.part(Likelihood)
     if model.spec.loss != "poisson" or model.spec.covariance != "classical" or freedom < 10:
         return
-    if pearson is not None and pearson / freedom > 1.2 + 5 * np.sqrt(2 / freedom):
+    if likelihood is not None and (pearson := likelihood.pearson) / freedom > 1.2 + 5 * np.sqrt(
+        2 / freedom
+    ):
         yield (
             f"The counts vary {pearson / freedom:,.1f} times as much as Poisson's would, so the "
             'standard errors are too small. Set covariance to "hc1" or "cluster".'

@@ -15,6 +15,7 @@ from rowfit.core.skipping import of_rows
 from rowfit.core.spellings import Spellings
 from rowfit.engine.admission import Admit
 from rowfit.engine.design.design import check_classes
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.design.provenance import Provenance
 from rowfit.engine.design.roles import OFFSET, WEIGHT
 from rowfit.engine.design.schema import Schema, check_class_count
@@ -24,6 +25,7 @@ from rowfit.engine.rows.report import ReadReport
 from rowfit.engine.rows.screening import ColumnGroup, Columns, Mask, check_domain, ranked, screen
 from rowfit.engine.rows.skipping import without_bad_rows
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers import abilities
 from rowfit.storage.cells.messages import naming
 from rowfit.storage.source import Arrays, RawBatch
 
@@ -58,7 +60,7 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Besid
     found = columns_of(spec, known, raw, training=True)
     if found.b is None:
         raise DataError("the rows have no b; give the targets beside A")
-    keep, report = screen([found.A, found.b, *found.sides.values()], spec.on_missing)
+    keep, report = screen(found.groups, spec.on_missing)
     check_domain(found, spec.design(found.schema))
     sides, spellings = sides_of(found)
     if (w := sides.pop(WEIGHT.name, None)) is not None:
@@ -70,7 +72,11 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Besid
     check_targets(spec, found.b, keep)
     if (offsets := found.sides.get(OFFSET)) is not None and not spec.family.is_least_squares:
         report += ReadReport(notes=_checked_offsets(spec, offsets, keep))
-    encoded = EncodedBatch(found.schema, rows, report + absent + ReadReport(notes=found.notes))
+    encoded = EncodedBatch(
+        found.schema,
+        EncodedRows(rows, found.codes),
+        report + absent + ReadReport(notes=found.notes),
+    )
     if keep is not None and not keep.all():
         encoded = encoded.take(keep)
         lost = ReadReport(lost_levels=tuple(_lost_levels(found, keep, encoded.schema, known)))
@@ -81,17 +87,20 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Besid
 
 
 def _lost_levels(found: Columns, keep: Mask, *learned: Schema | None) -> Iterator[tuple[str, str]]:
-    for j, feature in enumerate(found.schema.features):
-        if levels := feature.levels:
-            lost = set(levels).difference(*(s.features[j].levels or () for s in learned if s))
-            codes = np.unique(np.asarray(found.A.values)[~keep, j]) if lost else np.empty(0)
-            dropped = (levels[int(code)] for code in codes[~np.isnan(codes)])
-            yield from ((feature.name, level) for level in dropped if level in lost)
+    """Yield the column and the level, for each level that only the dropped rows have."""
+    known = {
+        (f.name, level) for s in learned if s for f in s.categories for level in f.levels or ()
+    }
+    for feature, codes in zip(found.schema.categories, found.codes.T, strict=True):
+        levels = [(feature.name, level) for level in feature.levels or ()]
+        if not known.issuperset(levels):
+            dropped = (levels[code] for code in np.unique(codes[~keep]) if code >= 0)
+            yield from (level for level in dropped if level not in known)
 
 
 def sides_of(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
     sides = {
-        role.name: np.asarray(group.values)[:, 0] if group.hashes is None else group.hashes
+        role.name: np.asarray(group.values)[:, 0] if group.keys is None else group.keys
         for role, group in found.sides.items()
     }
     names = [group.spellings for group in found.sides.values() if group.spellings is not None]
@@ -134,19 +143,35 @@ def encode_reduced(
     plain = spec.on_missing == "reject" and spec.feature_map is None and not spec.categorical
     if plain and isinstance(raw, Arrays) and len(raw) and raw.weights is None and not raw.classes:
         found = columns_of(spec, known, raw, training=True)
-        admit(method := spec.method(found.schema))
+        method = spec.method(found.schema)
+        admit(method.size())
         if found.b is not None:
             rows = Batch(found.A.values, np.asarray(found.b.values))
-            if (state := method.reduce_unscreened(method.start_part(expected), rows)) is not None:
-                samples = EncodedBatch(found.schema, rows).sampled(spec, expected - len(rows))
+            if (
+                state := _reduced_unscreened(abilities.merging(method), rows, expected)
+            ) is not None:
+                samples = EncodedBatch(found.schema, EncodedRows.of_numbers(rows)).sampled(
+                    spec, expected - len(rows)
+                )
                 report = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes + found.notes)
                 return EncodedBatch(found.schema, Reduced(len(raw), state, samples), report)
     encoded = encode(spec, known, raw)
     schema = encoded.schema
     if known is not None and schema is not None and known.categorical:
         schema = spec.union(known, schema)  # a level that it lacks then needs no change of basis
-    admit(spec.method(schema))
+    admit(spec.method(schema).size())
     return encoded.reduced(spec, schema, expected)
+
+
+def _reduced_unscreened(method: abilities.Merging[Any], rows: Batch, expected: int) -> Any:
+    """Return the state of rows that nobody has checked, or None unless its factor proves them good."""
+    start = method.start_part(expected)
+    if method.factor(start) is None or method.traits.needs_estimate:
+        return None
+    with np.errstate(all="ignore"):
+        state = method.update(start, rows)
+    factor = method.factor(state)
+    return state if factor is not None and factor.is_in_range() else None
 
 
 def columns_of(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:

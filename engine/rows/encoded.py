@@ -11,12 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Batch, Floats, Ints
+from rowfit.core.batch import Batch, Ints
 from rowfit.engine.design.basis import change_of_basis
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.design.matrix import design_rows
 from rowfit.engine.design.schema import Feature, Schema
 from rowfit.engine.rows.report import NOTHING, ReadReport
 from rowfit.engine.spec import ModelSpec
+from rowfit.solvers import abilities
 
 _SAMPLED_ROWS, _SAMPLED_CELLS = 4096, 1 << 17
 
@@ -44,7 +46,7 @@ class EncodedBatch:
     """
 
     schema: Schema | None = None
-    content: Batch | Reduced | None = None
+    content: EncodedRows | Reduced | None = None
     report: ReadReport = NOTHING
 
     def __len__(self) -> int:
@@ -53,14 +55,11 @@ class EncodedBatch:
     @property
     def nbytes(self) -> int:
         """The size of rows that have not been reduced."""
-        if not isinstance(self.content, Batch):
-            return 0
-        A = self.content.matrix
-        return self.content.b.nbytes + (A.nbytes if isinstance(A, np.ndarray) else 16 * A.nnz)
+        return self.content.nbytes if isinstance(self.content, EncodedRows) else 0
 
     def designed(self, spec: ModelSpec, schema: Schema) -> Iterator[Batch]:
         """Yield the rows in the terms of `schema`, which must include the batch's own."""
-        if self.schema is not None and isinstance(self.content, Batch):
+        if self.schema is not None and isinstance(self.content, EncodedRows):
             coded = spec.method(schema).traits.takes_codes
             yield from design_rows(spec.design(schema), self.content, self.schema, coded)
 
@@ -69,7 +68,8 @@ class EncodedBatch:
         model that is `expected` to have about that many rows."""
         method = spec.method(schema)
         if self.schema is None or not isinstance(self.content, Reduced):
-            return reduce(method.update, self.designed(spec, schema), method.start_part(expected))
+            start = abilities.merging(method).start_part(expected)
+            return reduce(method.update, self.designed(spec, schema), start)
         if (
             replace(schema, ragged=self.schema.ragged, provenance=self.schema.provenance)
             == self.schema
@@ -124,7 +124,7 @@ class EncodedBatch:
         if self.schema is None or other.schema is None:
             return replace((other if self.schema is None else self).reduced(spec), report=report)
         schema = spec.union(self.schema, other.schema)
-        method = spec.method(schema)
+        method = abilities.merging(spec.method(schema))
         state = method.merge(self.state(spec, schema), other.state(spec, schema))
         samples = self.sampled(spec, len(other)) + other.sampled(spec, len(self))
         return EncodedBatch(schema, Reduced(len(self) + len(other), state, samples), report)
@@ -132,7 +132,7 @@ class EncodedBatch:
     def take(self, chosen: slice | NDArray[np.bool_] | Ints) -> EncodedBatch:
         """Return some rows, with only the levels and classes that they have. The report goes with
         a mask, or with the slice that has row 0."""
-        if self.schema is None or not isinstance(self.content, Batch):
+        if self.schema is None or not isinstance(self.content, EncodedRows):
             return self
         if isinstance(chosen, slice) and not chosen.start and chosen.stop >= len(self):
             return self
@@ -140,18 +140,17 @@ class EncodedBatch:
         report = NOTHING if isinstance(chosen, slice) and chosen.start else self.report
         if not len(rows):
             return EncodedBatch(report=report)
-        if schema.categorical:
-            A, features = rows.dense(), list(schema.features)
-            for j, feature in enumerate(features):
-                if feature.levels is not None:
-                    levels, codes = _used(feature.levels, A[:, j])
-                    if len(levels) < len(feature.levels):
-                        A = A.copy(order="F") if A is rows.A else A
-                        features[j], A[:, j] = Feature(feature.name, levels), codes
-            rows, schema = replace(rows, A=A), replace(schema, features=tuple(features))
-        if schema.classes is not None and rows.b.shape[1]:
-            classes, b = _used(schema.classes, rows.b)
-            rows, schema = replace(rows, b=b), replace(schema, classes=classes)
+        used = [
+            _used(f.levels or (), c) for f, c in zip(schema.categories, rows.codes.T, strict=True)
+        ]
+        pairs = list(zip(schema.categories, used, strict=True))
+        if any(levels != feature.levels for feature, (levels, _) in pairs):
+            schema = schema.with_categories(Feature(f.name, levels) for f, (levels, _) in pairs)
+            rows = replace(rows, codes=np.array([codes for _, codes in used]).T)
+        if schema.classes is not None and rows.values.b.shape[1]:
+            classes, b = _used(schema.classes, rows.values.b.astype(np.int64))
+            rows = replace(rows, values=replace(rows.values, b=b.astype(np.float64)))
+            schema = replace(schema, classes=classes)
         return EncodedBatch(schema, rows, report)
 
     def split_at_new_levels(self, known: Schema | None) -> Iterator[EncodedBatch]:
@@ -161,11 +160,13 @@ class EncodedBatch:
         rows were cut into batches.
         """
         cuts = {0}
-        if self.schema is not None and isinstance(self.content, Batch):
+        if self.schema is not None and isinstance(self.content, EncodedRows):
             seen = {feature.name: feature.levels for feature in known.features} if known else {}
-            coded = [(self.schema.classes, known.classes if known else None, self.content.b[:, 0])]
-            for j, feature in enumerate(self.schema.features):
-                coded.append((feature.levels, seen.get(feature.name), self.content.dense()[:, j]))
+            coded: list[Any] = [
+                (self.schema.classes, known.classes if known else None, self.content.values.b[:, 0])
+            ]
+            for j, feature in enumerate(self.schema.categories):
+                coded.append((feature.levels, seen.get(feature.name), self.content.codes[:, j]))
             for levels, old, codes in coded:
                 if new := set(levels or ()).difference(old or ()):
                     firsts = zip(levels or (), np.unique(codes, return_index=True)[1], strict=True)
@@ -175,10 +176,9 @@ class EncodedBatch:
             yield self.take(slice(start, stop))
 
 
-def _used(levels: tuple[str, ...], codes: Floats) -> tuple[tuple[str, ...], Floats]:
+def _used(levels: tuple[str, ...], codes: Ints) -> tuple[tuple[str, ...], Ints]:
     """The levels that occur, and `codes` counted among those."""
-    whole = codes.astype(np.int64)
-    occurs = np.bincount(whole.ravel(), minlength=len(levels)) > 0
+    occurs = np.bincount(codes.ravel(), minlength=len(levels)) > 0
     if occurs.all():
         return levels, codes
-    return tuple(compress(levels, occurs)), (np.cumsum(occurs) - 1).astype(np.float64)[whole]
+    return tuple(compress(levels, occurs)), (np.cumsum(occurs) - 1)[codes]

@@ -10,6 +10,7 @@ import numpy as np
 
 from rowfit.core.batch import Batch
 from rowfit.core.errors import DataError, SpecError
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.design.roles import WEIGHT
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.rows.encode import check_targets, columns_of, sides_of
@@ -44,8 +45,7 @@ def encode_known(
     found = columns_of(spec, known, raw, training=with_targets)
     if with_targets and found.b is None:
         raise DataError("the rows have no b; give the targets beside A")
-    groups = [found.A, *filter(None, [found.b]), *found.sides.values()]
-    complete, gaps = screen(groups, spec.on_missing)
+    complete, gaps = screen(found.groups, spec.on_missing)
     keep = keep if complete is None else complete
     check_domain(found, spec.design(found.schema))
     sides = sides_of(found)[0]
@@ -66,7 +66,9 @@ def encode_known(
         # These columns were zero in every row learned, so their coefficients are zero too.
         A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
     encoded = EncodedBatch(
-        schema, Batch(A, b, weights, sides), gaps + ReadReport(notes=found.notes)
+        schema,
+        EncodedRows(Batch(A, b, weights, sides), found.codes),
+        gaps + ReadReport(notes=found.notes),
     )
     encoded = encoded if keep.all() else encoded.take(keep)
     if encoded.schema is not None:
@@ -83,25 +85,27 @@ def _in_known_levels(
     unseen: Unseen,
 ) -> Schema:
     """Return the rows' schema with the model's levels. Their codes and `keep` change to suit."""
-    features = list(found.schema.features)
-    A = np.asarray(found.A.values) if known.features else None
-    for j, (own, model) in enumerate(zip(features, known.features, strict=False)):
-        if A is None or not own.levels or not model.levels or {*own.levels} <= {*model.levels}:
+    if found.categories is None:
+        return found.schema
+    features, by_name = found.schema.categories, {f.name: f for f in known.features}
+    for j, own in enumerate(features):
+        model = by_name[own.name]
+        if not own.levels or not model.levels or {*own.levels} <= {*model.levels}:
             continue
         index = {level: i for i, level in enumerate(model.levels)}
-        given = np.nan_to_num(A[:, j]).astype(np.int64)
+        given = np.maximum(found.codes[:, j], 0)
         codes = np.array([index.get(level, -1) for level in own.levels])[given]
         excused = np.array([(model.name, level) in lost for level in own.levels])[given]
         if unseen == "error" and (strange := keep & (codes < 0) & ~excused).any():
             raise DataError(
-                f"{found.A.place(row := int(strange.argmax()), j)}: the model has never seen the "
+                f"{found.categories.place(row := int(strange.argmax()), j)}: the model has never seen the "
                 f"level {quoted(own.levels[given[row]])}; it knows {listed(model.levels)}. Set "
                 'unseen to "blank" or "reference" to go on'
             )
         keep &= (codes >= 0) | (unseen == "reference")
         reference = index[(spec.design(known).levels[model.name] or model.levels)[0]]
-        features[j], A[:, j] = model, np.where(codes < 0, reference, codes)
-    return replace(found.schema, features=tuple(features))
+        features[j], found.codes[:, j] = model, np.where(codes < 0, reference, codes)
+    return found.schema.with_categories(features)
 
 
 def _check_classes(b: ColumnGroup, schema: Schema, known: Schema, keep: Mask) -> None:

@@ -128,7 +128,10 @@ class Packer:
         declared: dict[str, Kind] = {**spec.declared, **{fold(n): "category" for n in labels}}
         excluded = {table.find(name) for name in spec.exclude}  # sent empty, whatever they hold
         fields, arrays = [], []
-        names = self._reading.columns or (*self._sent_index(table), *table.names)
+        asked = (
+            column for name in self._reading.columns or () for column in table.combined_in(name)
+        )
+        names = list(dict.fromkeys(asked)) or [*self._sent_index(table), *table.names]
         if not self._reading.columns:
             notes += unused_index(table, {*map(fold, (*names, *spec.exclude))})
         for j, name in enumerate(names):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.spec import ModelSpec
-from rowfit.storage.cells.names import AllBut, fold
+from rowfit.storage.cells.names import AllBut, fold, with_parts
 from rowfit.storage.growth.seen import Item
 from rowfit.storage.locations.ledger import Ledger
 from rowfit.storage.source import IndexedSource, Kinds, RawBatch, Source, SplittableSource
@@ -109,7 +109,7 @@ class Reading:
         if (formula := spec.formula_for(self.schema)) is not None:  # it has a dot
             named = (column for variable in formula.named for column in variable.columns)
             return AllBut.of(set(), (*spec.reserved, *spec.declared, *named))
-        unused = {*map(fold, spec.exclude)} - {*map(fold, spec.reserved)}
+        unused = {*map(fold, spec.exclude)} - {*map(fold, with_parts(spec.reserved))}
         return AllBut.of(unused, (*spec.reserved, *spec.exclude, *spec.declared, *fixed))
 
     @property

@@ -29,7 +29,7 @@ class ColumnGroup:
     """Names a cell, for an error."""
     name: Callable[[int], str]
     """Names a column, for the count of gaps."""
-    hashes: Ints | None = None
+    keys: Ints | None = None
     """For a column of labels, whose `values` only mark its gaps."""
     spellings: Spellings | None = None
 
@@ -43,14 +43,27 @@ class Columns:
     b: ColumnGroup | None = None
     sides: Mapping[Role, ColumnGroup] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    categories: ColumnGroup | None = None
+    """Its `keys` are the codes, rows × categories. A has only the numeric features."""
+
+    @property
+    def codes(self) -> Ints:
+        if self.categories is None or self.categories.keys is None:
+            return np.empty((self.A.values.shape[0], 0), np.int64)
+        return self.categories.keys
+
+    @property
+    def groups(self) -> list[ColumnGroup]:
+        return [self.A, *filter(None, [self.categories, self.b]), *self.sides.values()]
 
 
-def ranked(levels: tuple[str, ...], codes: Ints, ranks: Floats) -> tuple[str, ...]:
-    """Return `levels`, which all occur, sorted. `ranks` gets each row's index among them, or NaN
-    for the code −1."""
+def ranked(levels: tuple[str, ...], codes: Ints, ranks: Floats | Ints) -> tuple[str, ...]:
+    """Return `levels`, which all occur, sorted. `ranks` gets each row's index among them. The
+    code −1, for a gap, stays −1 among integers and becomes NaN among floats."""
     order = sorted_levels(levels)
-    rank = {level: float(i) for i, level in enumerate(order)}
-    np.array([*map(rank.__getitem__, levels), np.nan]).take(codes, out=ranks, mode="wrap")
+    rank = {level: i for i, level in enumerate(order)}
+    gap = np.nan if ranks.dtype.kind == "f" else -1
+    np.array([*map(rank.__getitem__, levels), gap], ranks.dtype).take(codes, out=ranks, mode="wrap")
     return order
 
 
@@ -59,16 +72,15 @@ def check_domain(found: Columns, design: Design) -> None:
     schema, A = found.schema, found.A.values
     if design.feature_map is None or not design.mapped:
         return
-    numeric = [j for j, feature in enumerate(schema.features) if feature.levels is None]
-    if (domain := design.feature_map.domain(len(numeric) or schema.inputs)) is None:
+    if (domain := design.feature_map.domain(A.shape[1])) is None:
         return
     step = max(1, (1 << 20) // schema.inputs)
     for start in range(0, A.shape[0], step):
-        values = Batch(A[start : start + step], np.empty((0, 0))).dense()[:, numeric or slice(None)]
+        values = Batch(A[start : start + step], np.empty((0, 0))).dense()
         outside = np.argwhere((values < domain[0]) | (values > domain[1]))
         for row, j in outside[:1].tolist():
             raise of_rows(
-                f"{found.A.place(start + row, numeric[j] if numeric else j)}: {values[row, j]:g} "
+                f"{found.A.place(start + row, j)}: {values[row, j]:g} "
                 f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}",
                 start + outside[:, 0],
             )

@@ -23,6 +23,7 @@ from rowfit.core.errors import (
     StorageError,
 )
 from rowfit.engine.admission import Admit, within
+from rowfit.engine.learning import convergence
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.results.shapes import RESULT, Number, in_json
@@ -38,8 +39,8 @@ from rowfit.engine.server.changes import (
 )
 from rowfit.engine.server.storing import counted_bytes
 from rowfit.engine.server.versions import Versions
-from rowfit.engine.spec import ModelSpec, check_model_name
-from rowfit.solvers.protocol import Method
+from rowfit.engine.spec import ModelSpec, check_model_name, for_any_release
+from rowfit.solvers.protocol import Size
 from rowfit.storage.state import statements as sql
 from rowfit.storage.state.database import Database
 from rowfit.storage.state.grouping import Grouper
@@ -80,10 +81,10 @@ class Slot:
         model, whole = self.model, self.damage is None
         return {
             "name": self.name,
-            "spec": model.spec.for_any_release() if whole and not brief else None,
+            "spec": for_any_release(model.spec) if whole and not brief else None,
             "rows": model.rows if whole else None,
             "covariance_trace": model.latest.trace,
-            "converged": model.converged,
+            "converged": convergence.converged(model),
             "error": self.damage,
             "version": self.versions.present.number if whole else None,
             "uploads": dict(model.seen.uploads),
@@ -175,7 +176,7 @@ class Catalog:
         versions, statements = storing.first_state(name, identity := uuid.uuid4().hex, model)
         slot = Slot(name, identity, model, versions)
         if model.schema is not None:
-            self._admit(slot, model.sized_method)
+            self._admit(slot, model.size)
         if key is not None:
             entry = {"digest": key.digest, "answer": slot.info()}
             statements.append(sql.put_key(name, key.text, entry))
@@ -195,7 +196,7 @@ class Catalog:
                 )
             then, _ = storing.read_state(self._store, slot.name, kept[number].base, number)
             if then.schema is not None and counted_bytes(then) > counted_bytes(model):
-                admit(then.sized_method)
+                admit(then.size)
             answer = {"returned_to": number, "rows": then.rows}
             then = replace(then, spec=model.spec)
             return Outcome(then, answer, event="rollback", returns_to=number)
@@ -282,9 +283,9 @@ class Catalog:
             slot.versions = fewer
             self._count(slot)
 
-    def _admit(self, slot: Slot, method: Method[Any]) -> None:
-        within(self._limits)(method)
-        size, most = method.counted_bytes(), self._limits.max_state_bytes
+    def _admit(self, slot: Slot, needed: Size) -> None:
+        within(self._limits)(needed)
+        size, most = needed.state_bytes, self._limits.max_state_bytes
         with self._lock:
             others = sum(
                 other.reserved_bytes for other in self._slots.values() if other is not slot

@@ -9,9 +9,10 @@ from typing import Annotated, Any, NotRequired
 from pydantic import Field, with_config
 from typing_extensions import TypedDict
 
-from rowfit.core.batch import Batch
 from rowfit.core.errors import ConflictError, DataError, RowfitError
 from rowfit.engine.admission import Admit
+from rowfit.engine.design.encoded_rows import EncodedRows
+from rowfit.engine.learning import convergence
 from rowfit.engine.learning.ingest import learn_all
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.unusual import unusual_loss
@@ -66,11 +67,11 @@ class Change:
     """A version that must not have been undone."""
 
     @property
-    def rows(self) -> Batch | None:
+    def rows(self) -> EncodedRows | None:
         """The rows, if this is one batch of them that could be joined to its neighbours'."""
         if isinstance(self.what, list) and len(self.what) == 1:
             content = self.what[0].content
-            return content if isinstance(content, Batch) else None
+            return content if isinstance(content, EncodedRows) else None
         return None
 
 
@@ -95,7 +96,7 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
         "dropped": dropped,
         "rows": model.rows,
         "covariance_trace": model.latest.trace,
-        "converged": model.converged,
+        "converged": convergence.converged(model),
     }
 
 
@@ -220,7 +221,7 @@ class Draft:
         if len(run) < 2:
             return []
         batches = [_encoded(change) for change in run]
-        rows = Batch.join([batch for change in run if (batch := change.rows) is not None])
+        rows = EncodedRows.join([batch for change in run if (batch := change.rows) is not None])
         joined = EncodedBatch(
             batches[0].schema, rows, sum((encoded.report for encoded in batches), ReadReport())
         )

@@ -193,7 +193,7 @@ class JobRuns:
             if learned is None or model is not start:
                 learned = learn_increment(model, new, (self.local,) * 2, admit, report, stopped)
             elif learned.schema is not None:
-                admit(learned.sized_method)
+                admit(learned.size)
             rows = job.record.cursor.rows_read + job.rows_in_hand
             job.rows_in_hand = 0
             return learned, replace(job.record, cursor=replace(job.record.cursor, rows_read=rows))

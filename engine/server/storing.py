@@ -21,7 +21,7 @@ _MAX_JOURNAL_RECORDS = 64
 
 
 def counted_bytes(model: Model) -> int:
-    return 0 if model.schema is None else model.sized_method.counted_bytes()
+    return 0 if model.schema is None else model.size.state_bytes
 
 
 def restored(store: Database, name: str) -> tuple[str, Model, Versions]:
@@ -82,18 +82,23 @@ def _runs(outcomes: Sequence[Outcome]) -> Iterator[Sequence[Outcome]]:
     return (outcomes[i:j] for i, j in zip(starts, [*starts[1:], len(outcomes)], strict=False))
 
 
+def _most_journal_records(model: Model) -> int:
+    """A snapshot costs more, and so is taken less often, the wider a model or the more its levels."""
+    return max(_MAX_JOURNAL_RECORDS, model.size.side // 8, model.size.level_bytes >> 14)
+
+
 def _next_state(
     name: str, identity: str, last: Version, run: Sequence[Outcome]
 ) -> tuple[Version, list[Statement]]:
     """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
     model, number = run[-1].model, run[-1].version
     batches = [encoded for outcome in run for encoded in outcome.batches or ()]
-    state = counted_bytes(model) + model.method.segment_bytes() + model.history.nbytes
+    state = counted_bytes(model) + model.size.segment_bytes + model.history.nbytes
     journal = last.journal_bytes + sum(encoded.nbytes for encoded in batches)
     if (
         any(outcome.batches is None for outcome in run)
         or any(isinstance(encoded.content, Reduced) for encoded in batches)
-        or number - last.base > max(_MAX_JOURNAL_RECORDS, model.method.side // 8)  # wide costs more
+        or number - last.base > _most_journal_records(model)
         or journal > state
     ):
         written = sql.put_snapshot(name, identity, number, snapshot.to_record(model))

@@ -1,4 +1,4 @@
-"""The fields of a model spec, with their defaults. spec.py checks that they go together."""
+"""The fields of a model spec, with their defaults. checks.py sees that they go together."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from rowfit.engine.design.feature_maps import AnyFeatureMap
-from rowfit.engine.design.formula import (
+from rowfit.engine.design.formulas.formula import (
     parse_formula,
 )
 from rowfit.solvers.covariance.registry import COVARIANCES
@@ -128,7 +128,7 @@ class SpecFields(Settings):
     )
     covariance: CovarianceName = "classical"
     cluster: Name | Annotated[tuple[Name, ...], Field(min_length=1, max_length=2)] | None = Field(
-        default=None, description="The column that names each row's cluster, or two such."
+        default=None, description="The column that names each row's cluster, or two; a^b combines."
     )
     planned_rows: Count = Field(
         default=100_000, description="Sequential intervals are narrowest at about this many rows."
@@ -155,6 +155,8 @@ class SpecFields(Settings):
             absorbs = given.get("absorb") or (formula and formula.effects)
             intercept = not absorbs and (formula is None or formula.intercept)
             defaults |= {"intercept": intercept, "on_missing": "drop"}
+        if given.get("cluster") is not None:
+            defaults["covariance"] = "cluster"
         solver = given.get("solver")
         named = solver.get("name") if isinstance(solver, Mapping) else solver
         for loss, family in FAMILIES.items():

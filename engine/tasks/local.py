@@ -15,7 +15,7 @@ from rowfit.engine.feeds.topics import feed_for
 from rowfit.engine.fit.driver import fit_source, runner_for
 from rowfit.engine.fit.increments import learn_increment, look_at
 from rowfit.engine.fit.progress import Progress
-from rowfit.engine.learning import snapshot
+from rowfit.engine.learning import snapshot, updating
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.results import output
@@ -84,7 +84,7 @@ def add(
             within(limits),
             lambda progress: report(progress.cursor.rows_read, opened.rows, progress.model),
         )
-    return after.checked_as_stream() if model.rows else after
+    return updating.checked_as_stream(after) if model.rows else after
 
 
 def add_new(

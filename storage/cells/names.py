@@ -40,10 +40,20 @@ def expected(hint: Sequence[str] | None) -> tuple[str, ...]:
     return hint.known if isinstance(hint, AllBut) else tuple(hint or ())
 
 
+def with_parts(names: Iterable[str]) -> list[str]:
+    """Return the names, and for each such as state^year also the columns that it combines."""
+    return [each for name in names for each in dict.fromkeys([name, *parts_of(name)])]
+
+
+def parts_of(name: str) -> list[str]:
+    parts = [part.strip() for part in name.split("^")]
+    return parts if all(parts) else [name]
+
+
 def wanted(names: Sequence[str], hint: Sequence[str] | None) -> list[int]:
     """The positions of the columns that `hint` may refer to; of all without a hint."""
     folded = [fold(name) or default_name(i) for i, name in enumerate(names)]
-    asked = set(map(fold, expected(hint)))
+    asked = set(map(fold, with_parts(expected(hint))))
     if hint and not isinstance(hint, AllBut):
         return [i for i, name in enumerate(folded) if name in asked]
     left_out = set(hint.left_out if isinstance(hint, AllBut) else ())

@@ -12,7 +12,7 @@ import numpy as np
 from rowfit.core.errors import DataError, RowfitError, SourceError
 from rowfit.storage.cells.columns import Cells, to_arrow
 from rowfit.storage.cells.messages import listed
-from rowfit.storage.cells.names import expected, fold
+from rowfit.storage.cells.names import expected, fold, parts_of
 from rowfit.storage.matrices import ChunkedSource, read_spans, unit_rows
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Span, rows_of
@@ -110,7 +110,8 @@ def _counts_rows(coordinate: Node) -> bool:
 
 def _named_columns(group: Node, wanted: Sequence[str]) -> dict[str, Node]:
     keys, columns = _keys(group), {}
-    for name in wanted:
+    present = set(map(fold, keys))
+    for name in (part for n in wanted for part in ([n] if fold(n) in present else parts_of(n))):
         near = [other for other in keys if fold(other) == fold(name)]
         if (
             node := group.member(keys[near[0]] if len(near) == 1 else keys.get(name, name))

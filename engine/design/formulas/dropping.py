@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.design.formula import Formula, Products
-from rowfit.engine.design.variable import Variable
+from rowfit.engine.design.formulas.formula import Formula, Products
+from rowfit.engine.design.formulas.variable import Variable
 from rowfit.storage.cells.messages import listed, quoted
 from rowfit.storage.cells.names import fold
 

@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Sequence
 
 from rowfit.core.errors import SpecError
-from rowfit.engine.design.syntax import COMPARISONS, Node
-from rowfit.engine.design.variable import Variable, split_interaction
+from rowfit.engine.design.formulas.syntax import COMPARISONS, Node
+from rowfit.engine.design.formulas.variable import Variable, split_interaction
 from rowfit.storage.cells.messages import quoted
 
 MAX_PRODUCTS, MAX_ORDER = 5_000, 8

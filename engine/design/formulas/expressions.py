@@ -11,7 +11,7 @@ import numpy as np
 from rowfit.core.batch import Floats
 from rowfit.core.errors import SpecError
 from rowfit.core.skipping import of_rows
-from rowfit.engine.design.syntax import COMPARISONS, Node
+from rowfit.engine.design.formulas.syntax import COMPARISONS, Node
 from rowfit.storage.cells.messages import quoted
 
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {

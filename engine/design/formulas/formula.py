@@ -8,16 +8,16 @@ from functools import lru_cache
 
 from rowfit.core.errors import SpecError
 from rowfit.core.lazy import lazy
-from rowfit.engine.design.expansion import (
+from rowfit.engine.design.formulas.expansion import (
     MAX_ORDER,
     MAX_PRODUCTS,
     Expansion,
     offset_variable,
     too_wide,
 )
-from rowfit.engine.design.expansion import Products as Products
-from rowfit.engine.design.syntax import Node, Parser
-from rowfit.engine.design.variable import Variable
+from rowfit.engine.design.formulas.expansion import Products as Products
+from rowfit.engine.design.formulas.syntax import Node, Parser
+from rowfit.engine.design.formulas.variable import Variable
 from rowfit.storage.cells.messages import quoted
 from rowfit.storage.cells.names import fold
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import SpecError
-from rowfit.engine.design.syntax import Node
+from rowfit.engine.design.formulas.syntax import Node
 from rowfit.storage.cells.messages import quoted
 
 _MAX_DEGREE, _MAX_KNOTS, _MAX_POWER = 5, 200, 20

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from rowfit.core.errors import SpecError
 from rowfit.core.lazy import lazy
-from rowfit.engine.design.expressions import columns_of
-from rowfit.engine.design.splines import BASES, Polynomial, Spline
-from rowfit.engine.design.syntax import Node
+from rowfit.engine.design.formulas.expressions import columns_of
+from rowfit.engine.design.formulas.splines import BASES, Polynomial, Spline
+from rowfit.engine.design.formulas.syntax import Node
 from rowfit.storage.cells import numerals
 from rowfit.storage.cells.messages import quoted
 

@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rowfit.core.batch import Floats
+from rowfit.core.batch import Floats, Ints
 from rowfit.core.errors import DataError
-from rowfit.engine.design.formula import Formula
+from rowfit.core.keys import combined
+from rowfit.engine.design.formulas.formula import Formula
+from rowfit.engine.design.formulas.variable import Variable
 from rowfit.engine.design.roles import OFFSET, Role
 from rowfit.engine.design.schema import (
     Feature,
@@ -20,7 +22,6 @@ from rowfit.engine.design.schema import (
     check_level_count,
     trend_advice,
 )
-from rowfit.engine.design.variable import Variable
 from rowfit.engine.rows.screening import ColumnGroup, Columns, ranked
 from rowfit.engine.rows.tables.column_reader import ColumnReader
 from rowfit.engine.rows.tables.formula_checks import check_logic, truth_notes
@@ -46,7 +47,9 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
         variables = [*map(Variable.of_column, _feature_names(spec, known, table, training))]
     else:
         variables = list(formula.variables)
-    used = {fold(name) for name in (*spec.reserved, *(c for v in variables for c in v.columns))}
+    used = {
+        fold(name) for name in (*_reserved(spec, table), *(c for v in variables for c in v.columns))
+    }
     for field in ("categorical", "numeric", "reference"):
         if stray := [name for name in getattr(spec, field) if fold(name) not in used]:
             raise DataError(f"{field} lists {quoted(stray[0])}, which is not among the features")
@@ -58,7 +61,7 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
                 raise DataError(f"no record has the feature {quoted(name)}")
     if formula is not None and known is None:
         reader.notes += check_logic(formula, computed)
-    features, A = _features(computed, formula, variables, known, training)
+    features, A, categories = _features(computed, formula, variables, known, training)
     if formula is not None and known is None:
         reader.notes += truth_notes(formula, spec.effects, reader.truths)
     if training and spec.input_columns(True) is None:
@@ -73,7 +76,7 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
     provenance = reader.provenance(labels.type if labels else "any")
     classes = labels.levels if labels else None
     schema = Schema(len(features), len(spec.targets), features, classes, provenance=provenance)
-    return Columns(schema, A, b, found, tuple(reader.notes))
+    return Columns(schema, A, b, found, tuple(reader.notes), categories)
 
 
 def _formula(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Formula | None:
@@ -102,23 +105,35 @@ def _features(
     variables: Sequence[Variable],
     known: Schema | None,
     training: bool,
-) -> tuple[tuple[Feature, ...], ColumnGroup]:
-    reader = computed.reader
-    A = np.empty((len(reader.table), sum(len(v.features) for v in variables)), order="F")
-    features: list[Feature] = []
+) -> tuple[tuple[Feature, ...], ColumnGroup, ColumnGroup]:
+    """Return the features, the values of the numeric ones, and the codes of the others."""
+    reader, rows = computed.reader, len(computed.reader.table)
+    # Only the columns that are filled take memory.
+    A = np.empty((rows, sum(len(v.features) for v in variables)), order="F")
+    codes: Ints = np.empty((rows, len(variables)), np.int64, order="F")
+    features, numeric, categorical, width = list[Feature](), list[Variable](), list[Variable](), 0
     for variable in variables:
-        here = slice(len(features), len(features) + len(variable.features))
-        before = known.features[here] if known else ()
+        count = len(variable.features)
+        before = known.features[len(features) : len(features) + count] if known else ()
+        here, ranks = A[:, width : width + count], codes[:, len(categorical)]
         if formula and not training and variable not in formula.predictors:
-            A[:, here] = 0.0  # an instrument has no part in a prediction
+            here[:], ranks[:] = 0.0, 0  # an instrument has no part in a prediction
             features += (Feature(own.name, own.levels and own.levels[:1]) for own in before)
         elif variable.expression is not None:
-            A[:, here] = computed.values(variable)
+            here[:] = computed.values(variable)
             features += map(Feature, variable.features)
         else:
             earlier = before[0] if before else None
-            features.append(_feature(reader, variable, earlier, training, A[:, here.start]))
-    return tuple(features), _group(reader, variables, A)
+            features.append(_feature(reader, variable, earlier, training, here[:, 0], ranks))
+        if features[-1].levels is None:
+            numeric.append(variable)
+            width += count
+        else:
+            categorical.append(variable)
+    codes = codes[:, : len(categorical)]
+    gaps = np.where(codes < 0, np.nan, 0.0) if codes.min(initial=0) < 0 else np.empty((rows, 0))
+    categories = replace(_group(reader, categorical, gaps), keys=codes)
+    return tuple(features), _group(reader, numeric, A[:, :width]), categories
 
 
 def _group(reader: ColumnReader, variables: Sequence[Variable], values: Floats) -> ColumnGroup:
@@ -131,9 +146,14 @@ def _group(reader: ColumnReader, variables: Sequence[Variable], values: Floats) 
 
 
 def _feature(
-    reader: ColumnReader, variable: Variable, before: Feature | None, training: bool, values: Floats
+    reader: ColumnReader,
+    variable: Variable,
+    before: Feature | None,
+    training: bool,
+    values: Floats,
+    ranks: Ints,
 ) -> Feature:
-    """Fill `values` with a column's numbers, or with its levels' ranks."""
+    """Fill `values` with a column's numbers, or else `ranks` with the indices of its levels."""
     table, name = reader.table, variable.columns[0]
     kind = reader.kind_of(name, before.levels if before else None, training)
     if before is not None and before.levels is None:
@@ -151,7 +171,7 @@ def _feature(
             reader.note_order(name, column)
     elif before is not None:
         column = _without_gap_words(before, column)
-    return Feature(variable.name, ranked(column.levels, column.codes, values))
+    return Feature(variable.name, ranked(column.levels, column.codes, ranks))
 
 
 def unused_index(table: Table, used: set[str]) -> list[str]:
@@ -169,7 +189,12 @@ def _counted_rows(features: Sequence[Feature], A: Floats) -> list[str]:
     j = nameless[0] if len(nameless) == 1 else 0
     if len(features) < 2 or len(A) < 4 or not (nameless == [j] or features[j].name in _INDEX_NAMES):
         return []
-    if features[j].levels or A[0, j] not in (0, 1) or (np.diff(A[:, j]) != 1).any():
+    place = sum(feature.levels is None for feature in features[:j])
+    if (
+        features[j].levels is not None
+        or A[0, place] not in (0, 1)
+        or (np.diff(A[:, place]) != 1).any()
+    ):
         return []
     return [
         f"Column {quoted(features[j].name)} counts the rows, like a saved row index, and was "
@@ -179,7 +204,9 @@ def _counted_rows(features: Sequence[Feature], A: Floats) -> list[str]:
 
 def check_header(spec: ModelSpec, table: Table) -> None:
     """A table with no rows is fine, unless its one line is no header of this model's."""
-    wanted = (*spec.reserved, *(spec.input_columns(True) or ())) if spec.is_table else ("x0",)
+    wanted = (
+        [*_reserved(spec, table), *(spec.input_columns(True) or ())] if spec.is_table else ["x0"]
+    )
     absent = [name for name in wanted if table.find(name) is None]
     if absent and table.names and not table.open_ended:
         raise DataError(
@@ -240,11 +267,21 @@ def _side(reader: ColumnReader, role: Role, name: str) -> ColumnGroup:
         return reader.group([name], reader.numbers([name]))
     if role.kind == "key":
         return level_keys(reader, name)
-    column = reader.labels(name)
+    names = reader.table.combined_in(name)
+    columns = list(map(reader.labels, names))
+    gaps = np.column_stack([np.where(column.codes < 0, np.nan, 0.0) for column in columns])
+    return replace(reader.group(names, gaps), keys=combined(list(map(_hashes, columns))))
+
+
+def _hashes(column: Labels) -> Ints:
+    """Return a 64-bit hash of each row's level, which is the same on every worker."""
     digests = (hashlib.blake2b(level.encode(), digest_size=8).digest() for level in column.levels)
-    hashes = np.frombuffer(b"".join([*digests, bytes(8)]), "<i8").astype(np.int64)
-    gaps = np.where(column.codes < 0, np.nan, 0.0)[:, None]
-    return replace(reader.group([name], gaps), hashes=hashes[column.codes])
+    return np.frombuffer(b"".join([*digests, bytes(8)]), "<i8").astype(np.int64)[column.codes]
+
+
+def _reserved(spec: ModelSpec, table: Table) -> list[str]:
+    """Return the columns that have another use than as features."""
+    return [column for name in spec.reserved for column in table.combined_in(name)]
 
 
 def as_arrays(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Arrays:
@@ -284,7 +321,7 @@ def _feature_names(
     if spec.features is not None:
         names = list(spec.features)
     else:
-        reserved = {table.find(name) for name in (*spec.reserved, *spec.exclude)}
+        reserved = {table.find(name) for name in (*_reserved(spec, table), *spec.exclude)}
         absent = [name for name in spec.exclude if table.find(name) is None]
         if absent and known is None and not table.open_ended:
             raise DataError(

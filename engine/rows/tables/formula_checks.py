@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from rowfit.core.errors import DataError, SpecError
-from rowfit.engine.design.expressions import computed
-from rowfit.engine.design.formula import Formula, Products
-from rowfit.engine.design.syntax import COMPARISONS, Node
+from rowfit.engine.design.formulas.expressions import computed
+from rowfit.engine.design.formulas.formula import Formula, Products
+from rowfit.engine.design.formulas.syntax import COMPARISONS, Node
 from rowfit.engine.rows.tables.variables import Variables
 from rowfit.storage.cells.messages import quoted
 

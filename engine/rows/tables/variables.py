@@ -10,8 +10,8 @@ import numpy as np
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError
 from rowfit.core.spellings import Spellings
-from rowfit.engine.design.expressions import computed
-from rowfit.engine.design.variable import Variable
+from rowfit.engine.design.formulas.expressions import computed
+from rowfit.engine.design.formulas.variable import Variable
 from rowfit.engine.rows.screening import ColumnGroup
 from rowfit.engine.rows.tables.column_reader import ColumnReader
 from rowfit.storage.cells.numerals import as_level
@@ -68,4 +68,4 @@ def level_keys(reader: ColumnReader, name: str) -> ColumnGroup:
         own, spellings = Spellings.of(labels.levels)
         keys, gaps = np.append(own, 0)[labels.codes], labels.codes < 0
     marks = np.where(gaps, np.nan, 0.0)[:, None]
-    return replace(reader.group([name], marks), hashes=keys, spellings=spellings)
+    return replace(reader.group([name], marks), keys=keys, spellings=spellings)

@@ -57,7 +57,7 @@ def _exported(given: Any) -> Iterator[Any]:
 
 def _collected(frame: Any, hint: Sequence[str] | None) -> Iterator[Any]:
     names = frame.collect_schema().names()
-    if hint and len(used := wanted(names, hint)) == len(hint):
+    if hint and len(used := wanted(names, hint)) >= len(hint):
         frame = frame.select(names[i] for i in used)
     for part in frame.collect_batches():
         yield from part.to_arrow().to_batches()

@@ -1,0 +1,44 @@
+"""Whether a model has met a stop rule, and how many more rows that would take."""
+
+from __future__ import annotations
+
+from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.stopping import rows_needed, rule_met
+
+
+def reached_rule(model: Model, inflation: float = 1.0, checked: bool = True) -> str | None:
+    """Return the first rule that holds; unless `checked`, whatever the segments say."""
+    if not model.spec.stop.wants_accuracy:
+        return None
+    solution = model.latest if checked else model.latest.with_inference(check=lambda: None)
+    return rule_met(model.spec.stop, solution, model.watch, model.names, inflation)
+
+
+def is_damaged(model: Model) -> bool:
+    """Whether batches that were flagged as unusual dominate the loss."""
+    damage = model.damage
+    return damage is not None and damage.dominates(model.latest, model.rows, model.spec.intercept)
+
+
+def converged(model: Model) -> bool:
+    return not model.doubted and reached_rule(model) is not None and not is_damaged(model)
+
+
+def stop_reason(model: Model) -> str | None:
+    if converged(model):
+        return reached_rule(model)
+    limit = model.spec.stop.max_rows
+    return model.ended or ("max_rows" if limit and model.rows_read >= limit else None)
+
+
+def rows_to_stop(model: Model) -> int | None:
+    """About how many more rows like these it takes to meet a stop rule."""
+    if converged(model):
+        return 0
+    stop = model.spec.stop
+    needed = [] if stop.max_rows is None else [max(0, stop.max_rows - model.rows_read)]
+    if model.spec.forgetting == 1 and not (
+        (model.doubted or is_damaged(model)) and reached_rule(model)
+    ):
+        needed += rows_needed(stop, model.solution, model.names, model.rows)
+    return min(needed, default=None)

@@ -1,0 +1,190 @@
+"""Add rows to a model, or the total of a pass. Each function returns a new model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rowfit.core.batch import Batch, Floats
+from rowfit.core.errors import ConflictError, SpecError
+from rowfit.engine.admission import Admit
+from rowfit.engine.design.basis import change_of_basis
+from rowfit.engine.design.encoded_rows import EncodedRows
+from rowfit.engine.design.schema import Schema
+from rowfit.engine.learning import history, residuals
+from rowfit.engine.learning.model import Model
+from rowfit.engine.learning.stopping import StepWatch
+from rowfit.engine.rows.encoded import EncodedBatch, Sample
+from rowfit.engine.spec import ModelSpec
+from rowfit.solvers import abilities
+from rowfit.solvers.parts import Likelihood
+from rowfit.storage.cells.messages import listed, quoted
+
+
+def learn(model: Model, encoded: EncodedBatch, admit: Admit, again: bool = False) -> Model:
+    """Return the model with a batch added. With `again`, its rows only move the iterate."""
+    after = model if again else model.changed(report=model.report + encoded.report)
+    if not len(encoded):
+        return after
+    loss = weight = 0.0
+    for part in [encoded] if model.order_free else encoded.split_at_new_levels(model.schema):
+        after, part_loss, part_weight = _updated(widened(after, part, admit), part, again)
+        loss, weight = loss + part_loss, weight + part_weight
+    if after.size.level_bytes:
+        admit(after.size)
+    points, bins = model.history, model.residuals
+    if after.solves_quickly:
+        points = _history_to(model, after, loss / weight if model.rows and weight else None)
+        bins = bins if again else _with_residuals(after, encoded.sampled(model.spec, model.rows))
+    return after.changed(history=points, residuals=bins, ended=None, doubted=False)
+
+
+def _with_residuals(model: Model, samples: Sequence[Sample]) -> Floats:
+    """Return the residual bins with these samples added.
+
+    Skip them while the model has fewer residual degrees of freedom than terms: it still overfits.
+    """
+    assert model.schema is not None
+    if not samples or model.latest.inference.degrees_of_freedom < model.method.problem.terms:
+        return model.residuals
+    added = [
+        residuals.of_rows(model.latest.scores(rows, model.spec.intercept)[:, 0], rows.b[:, 0], each)
+        for sample, each in samples
+        for rows in sample.designed(model.spec, model.schema)
+    ]
+    return residuals.pooled(model.residuals, *added)
+
+
+def _history_to(model: Model, after: Model, loss: float | None) -> Floats:
+    solution, step = after.latest, None
+    if after.schema == model.schema:
+        with np.errstate(over="ignore", invalid="ignore"):
+            step = float(np.linalg.norm(solution.x - model.latest.x))
+    return history.extended(
+        model.history,
+        rows=after.rows,
+        rows_read=after.rows_read,
+        covariance_trace=solution.trace,
+        expected_squared_error=solution.expected_squared_error,
+        loss=loss,
+        step_norm=step,
+    )
+
+
+def widened(model: Model, encoded: EncodedBatch, admit: Admit) -> Model:
+    """Return the model with a term for each of the batch's levels, and none of its rows."""
+    assert encoded.schema is not None
+    old = model.schema
+    schema = encoded.schema if old is None else model.spec.union(old, encoded.schema)
+    if schema == old:
+        return model
+    if old is not None and replace(old, provenance=schema.provenance) == schema:
+        return replace(model, schema=schema)
+    method = model.spec.method(schema)
+    admit(method.size())
+    if old is None:
+        _check_named_terms(model.spec, schema)
+        _check_instrument_count(model.spec, schema)
+        watch = None if model.spec.stop.tolerance is None else StepWatch.start(method.problem)
+        return replace(model, schema=schema, state=method.start(), watch=watch)
+    change = change_of_basis(model.spec.design(old), model.spec.design(schema))
+    watch = model.watch and replace(
+        model.watch,
+        x=change.coefficients(model.watch.x),
+        pending=change.batch(model.watch.pending),
+    )
+    return replace(model, schema=schema, state=method.recode(model.state, change), watch=watch)
+
+
+def _updated(model: Model, encoded: EncodedBatch, again: bool) -> tuple[Model, float, float]:
+    """Return the next model, and the batch's summed loss and weight before it was learned."""
+    assert model.schema is not None
+    method, state, watch = model.method, model.state, model.watch
+    family, loss, weight = model.spec.family, 0.0, 0.0
+    before = model.latest if model.solves_quickly else None
+    running = before if model.spec.covariance == "classical" else None
+    if isinstance(encoded.content, EncodedRows):
+        update = partial(abilities.revisit, method) if again else method.update
+        for batch in encoded.designed(model.spec, model.schema):
+            if before is not None:
+                loss += family.reported_loss(before.scores(batch, model.spec.intercept), batch)
+                weight += batch.weight
+            state, watch = _stepped(model, update, state, watch, batch)
+            running = running and abilities.followed(method, running, state, batch)
+    else:
+        running = None
+        part = encoded.state(model.spec, model.schema)
+        merging = abilities.merging(method)
+        state = merging.merge(state, part)
+        loss, weight = (0.0, 0.0) if before is None else merging.loss_of(part, before.x)
+    rows, read = model.rows + (0 if again else len(encoded)), model.rows_read + len(encoded)
+    after = replace(model, state=state, watch=watch, rows=rows, rows_read=read)
+    vars(after).update({"latest": running} if running else {}, method=method)
+    return after, loss, weight
+
+
+def _stepped(
+    model: Model,
+    update: Callable[[Any, Batch], Any],
+    state: Any,
+    watch: StepWatch | None,
+    batch: Batch,
+) -> tuple[Any, StepWatch | None]:
+    tolerance, size = model.spec.stop.tolerance, model.spec.solver.step_rows
+    if watch is None or tolerance is None:
+        return update(state, batch), None
+    while len(batch):
+        room = size - len(watch.pending)
+        part, batch = batch[:room], batch[room:]
+        state = update(state, part)
+        watch = replace(watch, pending=Batch.join([watch.pending, part]))
+        if len(watch.pending) == size:
+            now = model.method.solution(state)
+            scores = now.scores(watch.pending, model.spec.intercept)
+            watch = watch.stepped(now.x, model.spec.family.total(scores, watch.pending), tolerance)
+    return state, watch
+
+
+def after_pass(model: Model, total: Any) -> Model:
+    """Return the model after the summing pass that its method asked for."""
+    state = abilities.after_pass(model.method, model.state, total)
+    after = replace(model, state=state, rows_read=model.rows_read + model.rows)
+    likelihood = after.solution.part(Likelihood)
+    loss = None if likelihood is None else likelihood.loss
+    return after.changed(history=_history_to(model, after, loss and loss / model.rows))
+
+
+def checked_as_stream(model: Model) -> Model:
+    """Return this model, unless its method cannot do without reading the rows again."""
+    if model.schema is not None and (
+        refusal := abilities.stream_refusal(model.method, model.state)
+    ):
+        raise ConflictError(refusal)
+    return model
+
+
+def _check_named_terms(spec: ModelSpec, schema: Schema) -> None:
+    """Refuse a rule on a term that no row can bring. A category's level may yet come."""
+    if spec.stop.standard_error is None or schema.ragged:
+        return
+    names = spec.design(schema).names()
+    categories = [f":{feature.name}[" for feature in schema.features if feature.levels]
+    for name in spec.stop.standard_error:
+        if name not in names and not any(start in f":{name}" for start in categories):
+            raise SpecError(
+                f"stop.standard_error names {quoted(name)}; the terms are {listed(names)}"
+            )
+
+
+def _check_instrument_count(spec: ModelSpec, schema: Schema) -> None:
+    """Refuse too few instruments, unless a category among them may yet bring more."""
+    if (formula := spec.parsed) is None or not formula.instruments:
+        return
+    design = spec.design(schema)
+    needed, given = design.instrumentation
+    if given < needed and not any(design.levels[n] for own in formula.instruments for n in own):
+        raise SpecError(f"{needed:,} instrumented terms need as many instruments, not {given:,}")
