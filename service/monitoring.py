@@ -32,6 +32,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rowfit.core.text import printable
+from rowfit.engine.learning import convergence
 from rowfit.engine.server.hub import Hub
 from rowfit.engine.server.job_record import State
 from rowfit.service import schemas
@@ -108,7 +109,7 @@ class Metrics(Collector):
                 model = slot.model
                 rows.add_metric([slot.name], model.rows)
                 dropped.add_metric([slot.name], model.report.dropped)
-                converged.add_metric([slot.name], model.converged)
+                converged.add_metric([slot.name], convergence.converged(model))
                 if (value := model.latest.trace) is not None:
                     trace.add_metric([slot.name], value)
         jobs = GaugeMetricFamily("rowfit_jobs", "Jobs on record.", labels=["state"])

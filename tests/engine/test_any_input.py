@@ -39,7 +39,9 @@ COVARIANCES = [
     {"covariance": "segments"},
     {"covariance": "cluster", "cluster": "region"},
     {"covariance": "cluster", "cluster": ["firm", "year"]},
-    {"covariance": "cluster", "cluster": "one"},
+    {"cluster": "one"},
+    {"covariance": "crv3", "cluster": "firm^year"},
+    {"covariance": "crv3", "cluster": "firm"},
 ]
 
 

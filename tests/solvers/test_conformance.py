@@ -105,7 +105,7 @@ def test_a_stored_fit_is_the_same_sparse_and_is_saved_within_its_bound(spec, tmp
     assert rowfit.load(tmp_path / "model").estimate().to_dict() == model.estimate().to_dict()
     arrays = snapshot.to_record(model._model).arrays
     size = sum(array.nbytes for name, array in arrays.items() if name.startswith("state"))
-    assert 0 < size <= model._model.method.state_bytes()
+    assert 0 < size <= model._model.size.total_bytes
 
 
 @stored
@@ -144,7 +144,7 @@ def test_state_stays_within_its_stated_bound(spec):
     for _ in range(4):
         arrays = snapshot.to_record(model.update(A, b)._model).arrays
         size = sum(array.nbytes for name, array in arrays.items() if name.startswith("state"))
-        assert 0 < size <= model._model.method.state_bytes()
+        assert 0 < size <= model._model.size.total_bytes
 
 
 @streamed

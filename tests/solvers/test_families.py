@@ -41,7 +41,9 @@ def test_a_new_family_of_numbers_is_fitted_as_statsmodels_fits_it(family, scale)
     found = method.solution(state)
     expected = sm.GLM(rows.b, sm.add_constant(A), sm.families.Poisson()).fit(scale=scale, tol=1e-13)
     np.testing.assert_allclose(found.x[:, 0], expected.params, rtol=1e-7)
-    np.testing.assert_allclose(np.sqrt(found.squared_errors[:, 0]), expected.bse, rtol=1e-6)
+    np.testing.assert_allclose(
+        np.sqrt(found.inference.squared_errors[:, 0]), expected.bse, rtol=1e-6
+    )
     assert family.deviance(rows.times(found.x, True), rows) == pytest.approx(expected.deviance)
 
 

@@ -8,7 +8,8 @@ import pytest
 from rowfit.core.batch import Batch
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.design import Design
-from rowfit.engine.design.formula import parse_formula
+from rowfit.engine.design.encoded_rows import EncodedRows
+from rowfit.engine.design.formulas.formula import parse_formula
 from rowfit.engine.design.matrix import design_rows
 from rowfit.engine.design.schema import Feature, Schema
 from rowfit.solvers.families import SQUARED
@@ -38,8 +39,9 @@ def design_of(frame, intercept, interactions):
 def encoded(frame):
     codes = {name: frame[name].astype("category").cat for name in "uv"}
     features = (Feature("x"), *(Feature(n, tuple(c.categories)) for n, c in codes.items()))
-    A = np.column_stack([frame.x, *(c.codes for c in codes.values())])
-    return Schema(3, 1, features), Batch(A, np.zeros((len(A), 1)))
+    levels = np.column_stack([c.codes for c in codes.values()]).astype(np.int64)
+    values = Batch(frame[["x"]].to_numpy(), np.zeros((len(frame), 1)))
+    return Schema(3, 1, features), EncodedRows(values, levels)
 
 
 def matrix(design, frame):

@@ -93,7 +93,7 @@ def wide_table():
 def test_past_the_moment_limit_a_stored_source_is_read_twice_and_a_stream_is_approximate(
     kind, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr("rowfit.solvers.covariance.sandwich.MAX_CLUSTER_PRODUCTS", 20_000)
+    monkeypatch.setattr("rowfit.solvers.covariance.meat.MAX_CLUSTER_PRODUCTS", 20_000)
     frame, features = wide_table()
     spec = {"target": "price", "features": features[:38], **kind}
     reference = reference_for(frame, f"price ~ {' + '.join(features[:38])}", **spec)

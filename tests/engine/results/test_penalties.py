@@ -16,7 +16,7 @@ TIGHT = {"tol": 1e-12, "max_iter": 100_000}
 
 def folds_of(model):
     """The folds are runs of consecutive rows."""
-    sizes = [fold.rows for fold in model._model.solution.folds()]
+    sizes = [fold.rows for fold in model._model.state.folds()]
     assert len(sizes) >= 5
     return PredefinedSplit(np.repeat(range(len(sizes)), sizes))
 

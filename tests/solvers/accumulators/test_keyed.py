@@ -39,13 +39,13 @@ def test_a_small_batch_copies_little_of_many_levels():
         sides = {"effect0": keys, "effect1": keys % 50}
         return LevelSums.of(Batch(*rows, sides=sides, spellings=spellings), problem)
 
-    sums = sums_of(range(100_000)).merge(sums_of([-1]))
+    sums = sums_of(range(100_000)).merge(sums_of([-1]), problem)
     batches = [sums_of([*range(n, 100_000, 20_000), -n]) for n in range(2, 80)]
     tracemalloc.start()
     for batch in batches:
         before, _ = tracemalloc.get_traced_memory()
         tracemalloc.reset_peak()
-        sums = sums.merge(batch)
+        sums = sums.merge(batch, problem)
         assert tracemalloc.get_traced_memory()[1] - before < sums.nbytes / 40
     tracemalloc.stop()
     assert sums.spellings.texts(sums.levels[0].keys[-2:, 0]) == ["worker -78", "worker -79"]

@@ -115,7 +115,7 @@ def test_multinomial_has_the_sandwich_of_its_joint_scores(kind):
 @kinds
 @pytest.mark.parametrize("grows", [False, True], ids=["wide", "made wide by levels"])
 def test_a_wide_stream_has_running_errors_that_say_so(kind, grows, monkeypatch, tmp_path):
-    monkeypatch.setattr("rowfit.solvers.covariance.sandwich.MAX_CLUSTER_PRODUCTS", 150_000)
+    monkeypatch.setattr("rowfit.solvers.covariance.meat.MAX_CLUSTER_PRODUCTS", 150_000)
     most = np.minimum(70, 9 + np.arange(ROWS) // 30) if grows else np.full(ROWS, 70)
     frame = FRAME.assign(g=[f"s{level:02}" for level in np.random.default_rng(1).integers(most)])
     spec = {"target": "y", "features": FEATURES, **KINDS[kind]}

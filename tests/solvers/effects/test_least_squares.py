@@ -213,7 +213,7 @@ def test_robust_errors_refuse_a_stream_and_keep_the_model():
     ("spec", "reason"),
     [
         ({"intercept": True}, "take the intercept's place"),
-        ({"loss": "logistic"}, "fit them as categories"),
+        ({"loss": "multinomial"}, "fit them as categories"),
         ({"solver": "sgd"}, "solved exactly"),
         ({"forgetting": 0.9}, "solved exactly"),
         ({"covariance": "segments"}, "keeps no segments"),

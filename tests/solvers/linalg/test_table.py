@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import rowfit
 from rowfit.core.batch import Batch
 from rowfit.core.coded import Category, CodedMatrix
+from rowfit.solvers.estimators.least_squares import batch_solution
 from rowfit.solvers.linalg import table
 from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.problem import Problem
-from rowfit.solvers.solution import batch_solution
 
 
 def coded_rows(rng, rows, levels, numbers, intercept, nested):

@@ -60,8 +60,8 @@ def test_long_segments_of_a_wide_model_give_the_same_from_their_factors(monkeypa
     A, b = problem(12_000, 70)
     rows = (A + 1e6, b * (1 + A[:, 0] ** 2), np.random.default_rng(0).uniform(0.1, 3, len(b)))
     from_rows = rowfit.fit(rows, intercept=True).estimate().checked_errors
-    monkeypatch.setattr("rowfit.solvers.covariance.wide_segments._LONG_SPAN", 1)
-    monkeypatch.delattr("rowfit.solvers.covariance.records.centred")
+    monkeypatch.setattr("rowfit.solvers.segments.wide._LONG_SPAN", 1)
+    monkeypatch.delattr("rowfit.solvers.segments.records.centred")
     found = rowfit.fit(rows, intercept=True).estimate().checked_errors
     np.testing.assert_allclose(found, from_rows, rtol=1e-6)
 

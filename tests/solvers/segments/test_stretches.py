@@ -77,7 +77,7 @@ def test_a_model_that_levels_make_wide_keeps_its_stretches_and_folds(tmp_path):
     model = rowfit.fit(tmp_path / "rows.parquet", target="y", stop=NEVER)
     found = model.estimate()
     assert 2 < found.checked_errors[1] / found.standard_errors[1] < 4.5  # 3.1 in theory
-    assert [fold.rows for fold in model._model.solution.folds()] == [2500] * 4 + [2000]
+    assert [fold.rows for fold in model._model.state.folds()] == [2500] * 4 + [2000]
 
 
 @pytest.mark.parametrize("columns", [2, 70])
