@@ -12,16 +12,17 @@ from rowfit.solvers.protocol import Size
 Admit = Callable[[Size], None]
 """Raises LimitError if a state of this size may not be allocated."""
 
-# An O(n) state is small, but an estimate still names every column.
+# A solver with an O(n) state may have this many times `max_columns` coefficients. It still needs a
+# limit, since an estimate names every column.
 _LINEAR_COLUMNS_PER_COLUMN = 2_000
 
 
 def admit_any(_: Size) -> None:
-    """For what was accepted once: it loads again even if the limits have been lowered since."""
+    """Admit any size, so that a stored model still loads after the limits have been lowered."""
 
 
 def within(limits: Limits) -> Admit:
-    """Admit any one model that keeps to `limits`."""
+    """Return a check that raises LimitError if a single model exceeds `limits`."""
     return _Within(limits.max_columns, limits.max_state_bytes)
 
 

@@ -30,7 +30,7 @@ class Limits(BaseSettings):
 
     @classmethod
     def load(cls, **given: Any) -> Self:
-        """`given` values that are not None win over the environment."""
+        """Read the limits from the environment. `given` values that are not None override it."""
         try:
             return cls(**{name: value for name, value in given.items() if value is not None})
         except ValidationError as error:

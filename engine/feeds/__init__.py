@@ -1,1 +1,1 @@
-"""Sources that are looked at again and again, for what is new in them."""
+"""Feeds: sources that are polled for new rows."""

@@ -33,31 +33,37 @@ class StoredFeed(Feed):
             self.find() if must_exist else self.access.locate(self.text)
 
     def find(self) -> Found:
-        """Raise unless there is a source. A folder may be empty for now."""
-        found = find_source(self.text, self.access)
-        if found.store is None and not found.files.files:
-            folder = Path(found.location.name)
+        """Return the store or files at the location. Raise if there are none.
+
+        An empty local folder is accepted, since files may arrive later.
+        """
+        located = find_source(self.text, self.access)
+        if located.store is None and not located.files.files:
+            folder = Path(located.location.name)
             while any(mark in folder.name for mark in "*?["):
                 folder = folder.parent
-            if not (found.location.is_written_in_place and folder.is_dir()):
-                raise found.absence
-        return found
+            if not (located.location.is_written_in_place and folder.is_dir()):
+                raise located.absence
+        return located
 
     def look(self, seen: Seen, reading: Reading, at_once: bool) -> Iterator[Increment]:
         with refusals_named():
-            found, findings = self.find(), Findings()
+            located, findings = self.find(), Findings()
             most = 2**62 if at_once else _INCREMENT_BYTES
-            work = self._of_files if found.store is None else self._of_store
-            moved, increments = work(found, seen, reading, most, findings)
-            yield Increment(None, moved, (found.name, findings.notes()))
+            work = self._of_files if located.store is None else self._of_store
+            moved, increments = work(located, seen, reading, most, findings)
+            yield Increment(None, moved, (located.name, findings.notes()))
             yield from increments
 
     def _of_store(
-        self, found: Found, seen: Seen, reading: Reading, most: int, findings: Findings
+        self, located: Found, seen: Seen, reading: Reading, most: int, findings: Findings
     ) -> tuple[Changes, Iterator[Increment]]:
+        """Return no changes, and a Zarr store's new rows in increments of about `most` bytes."""
         from rowfit.storage.growth.stores import RowRange
 
-        opened, item, uneven = open_store(found, reading, self.access, self.a, self.b, growing=True)
+        opened, item, uneven = open_store(
+            located, reading, self.access, self.a, self.b, growing=True
+        )
         source, entry = opened.source, seen.get(item.name) or Entry(item.name, 0)
         assert isinstance(source, IndexedSource)
         start = stop = entry.size
@@ -77,19 +83,25 @@ class StoredFeed(Feed):
         return {}, map(increment, range(start, stop, step))
 
     def _of_files(
-        self, found: Found, seen: Seen, reading: Reading, most: int, findings: Findings
+        self, located: Found, seen: Seen, reading: Reading, most: int, findings: Findings
     ) -> tuple[Changes, Iterator[Increment]]:
+        """Return the record changes that need no reading, and the increments of new rows.
+
+        Loose files are grouped into about `most` bytes. Each Delta table is one increment.
+        """
         from rowfit.storage.growth.pieces import whole_pieces
 
-        known, tables, loose = seen.entries(), found.tables, found.loose_files(marked=True)
-        if part := next((i.name for i in loose if i.file.name in found.files.partitions), None):
+        known, tables, loose = seen.entries(), located.tables, located.loose_files(marked=True)
+        if part := next((i.name for i in loose if i.file.name in located.files.partitions), None):
             raise SpecError(
                 f"{part} is in a Delta table, whose files are rewritten; for only_new, give the "
                 "table's own folder"
             )
         here = {item.name for item in loose} | {table.name for table in tables}
         gone = [
-            name for name, own in known.items() if own.source == found.name and name not in here
+            name
+            for name, record in known.items()
+            if record.source == located.name and name not in here
         ]
         files = sort_files(loose, known, gone, findings)
         newest = (
@@ -102,28 +114,34 @@ class StoredFeed(Feed):
             group.append(piece)
             size += piece.size + _INCREMENT_BYTES // _INCREMENT_FILES
             if size >= most or number == len(pieces):
-                notes = tuple(note for own in group for note in own.notes)
-                opener = partial(self._open, found, [own.file for own in group], notes, {})
-                increments.append(Increment(opener, {own.name: own.entry for own in group}))
+                notes = tuple(note for member in group for note in member.notes)
+                opener = partial(self._open, located, [member.file for member in group], notes, {})
+                entries = {member.name: member.entry for member in group}
+                increments.append(Increment(opener, entries))
                 group, size = [], 0
         for table in tables:
             entry = known.get(table.name)
             if entry is not None and (entry.partial or not table.holds(entry)):
                 findings.add("partial" if entry.partial else "changed", table.name)
             elif entry is None or entry.size < table.entry().size:
-                added, said = table.appended(entry)
-                # A fit of some of its partitions has recorded their files one by one.
+                added, table_notes = table.appended(entry)
+                # Skip files that an earlier fit of some of the table's partitions recorded by name.
                 new: list[File] = [f for f, _ in added if FileItem(f, "", False).name not in known]
-                values = {file.name: own for file, own in added}
-                opener = partial(self._open, found, new, tuple(said), values)
+                values = {file.name: partitions for file, partitions in added}
+                opener = partial(self._open, located, new, tuple(table_notes), values)
                 increments.append(Increment(opener, {table.name: table.entry()}))
         return files.changes, iter(increments)
 
     def _open(
-        self, found: Found, files: list[File], notes: tuple[str, ...], values: Any, reading: Reading
+        self,
+        located: Found,
+        files: list[File],
+        notes: tuple[str, ...],
+        values: Any,
+        reading: Reading,
     ) -> Opened:
         if not files:
             return Opened(NoRows(), notes=notes)
-        found = replace(found, files=replace(found.files, partitions=values))
-        b_file = found.b_file(self.b, self.access)
-        return Opened(files_source(found, files, reading, b_file, of_many=True), notes=notes)
+        located = replace(located, files=replace(located.files, partitions=values))
+        b_file = located.b_file(self.b, self.access)
+        return Opened(files_source(located, files, reading, b_file, of_many=True), notes=notes)

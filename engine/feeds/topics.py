@@ -1,4 +1,4 @@
-"""A Kafka topic as a feed. A message is a JSON record, or a batch in any format of a body."""
+"""A Kafka topic as a feed. A message is a JSON record, or a batch in any request body format."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from rowfit.storage.growth.seen import Entry, Seen
 from rowfit.storage.locations.access import Access
 from rowfit.storage.source import Arrays, RawBatch, SequentialSource
 
-_AT_ONCE = 1024  # so that their records stay in the cache
+_AT_ONCE = 1024  # messages parsed together; few enough for their records to stay in the cache
 _NESTED = frozenset((list, dict))
 _OF_BATCHES = ("records", "A", "data")
 _TYPES = {kind: media_type for media_type, kind in FORMATS.items()}
@@ -79,8 +79,8 @@ class _Messages(SequentialSource):
 
         starts = range(0, len(self.messages), _AT_ONCE)
         parts = (self.messages[start : start + _AT_ONCE] for start in starts)
-        found = (raw for part in parts for raw in _batches(part, self.reading, self.limits))
-        for is_matrix, run in groupby(found, lambda raw: isinstance(raw, Arrays)):
+        batches = (raw for part in parts for raw in _batches(part, self.reading, self.limits))
+        for is_matrix, run in groupby(batches, lambda raw: isinstance(raw, Arrays)):
             alike: Any = run
             yield from alike if is_matrix else joined_where_alike(alike)
 
@@ -90,19 +90,20 @@ def _place(message: Any) -> str:
 
 
 def _batches(messages: list[Any], reading: Reading, limits: Limits) -> Iterator[RawBatch]:
-    """Records that follow each other make one table."""
+    """Yield the messages' rows as raw batches. Consecutive JSON records make one table."""
     from rowfit.storage.formats.json.records import records_table
     from rowfit.storage.formats.json.syntax import has_long_integer
     from rowfit.storage.table import Table
 
-    def table(records: list[Any], own: list[Any]) -> Table:
+    def table(records: list[Any], origins: list[Any]) -> Table:
         options = reading.spec.read
-        return records_table(records, options, lambda row: _place(own[row]), reading.columns)
+        return records_table(records, options, lambda row: _place(origins[row]), reading.columns)
 
     values = [message.value() or b"" for message in messages]
     parse = _exactly if has_long_integer(b" ".join(values)) else orjson.loads
     plain = None
-    with suppress(ValueError, TypeError):  # as a rule, all are records with a plain first value
+    # Fast path: every message is a record whose first value is a scalar.
+    with suppress(ValueError, TypeError):
         records = list(map(parse, values))
         if _NESTED.isdisjoint(
             map(type, map(next, map(iter, map(dict.values, records)), repeat([])))
@@ -111,7 +112,7 @@ def _batches(messages: list[Any], reading: Reading, limits: Limits) -> Iterator[
     if plain is not None and {*plain.names}.isdisjoint(_OF_BATCHES):
         yield plain
         return
-    records, own = [], list[Any]()
+    records, origins = [], list[Any]()
     for message, value in zip(messages, values, strict=True):
         try:
             record = parse(value)
@@ -119,18 +120,18 @@ def _batches(messages: list[Any], reading: Reading, limits: Limits) -> Iterator[
             record = _exactly(value) if value[:1] == b"{" else None
         if type(record) is dict and _is_record(record):
             records.append(record)
-            own.append(message)
+            origins.append(message)
         elif value:  # else it is a tombstone
             if records:
-                yield table(records, own)
-                records, own = [], []
+                yield table(records, origins)
+                records, origins = [], []
             yield from _of_body(message, value, reading, limits)
     if records:
-        yield table(records, own)
+        yield table(records, origins)
 
 
 def _exactly(value: bytes) -> Any:
-    """It keeps long ids whole, and takes NaN."""
+    """Parse JSON, keeping long integers exact and accepting NaN. Return None if it is invalid."""
     from rowfit.storage.formats.json.syntax import parse
 
     try:
@@ -140,15 +141,21 @@ def _exactly(value: bytes) -> Any:
 
 
 def _is_record(document: dict[str, Any]) -> bool:
+    """Whether a JSON object is a single row rather than a batch of rows."""
     if not document.keys().isdisjoint(_OF_BATCHES):
-        keys = ("records", "A") + ("data",) * ("columns" in document or "schema" in document)
+        keys = ["records", "A"]
+        if "columns" in document or "schema" in document:
+            keys.append("data")
         if any(type(document.get(key)) in _NESTED for key in keys):
             return False
     return not _NESTED.issuperset(map(type, document.values()))
 
 
 def _of_body(message: Any, value: bytes, reading: Reading, limits: Limits) -> list[RawBatch]:
-    """The header `content-type` names the format, or else the content shows it."""
+    """Read a message as a request body, and return its batches.
+
+    The `content-type` header names the format; without one it is detected from the content.
+    """
     place, headers = _place(message), {k.lower(): v for k, v in message.headers() or ()}
     try:
         if not (kind := (headers.get("content-type") or b"").decode(errors="replace")):

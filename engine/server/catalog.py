@@ -1,4 +1,4 @@
-"""The server's models. A change is on disk before anyone can see it or is told of it."""
+"""The server's models. Each change is committed to disk before it is visible or acknowledged."""
 
 from __future__ import annotations
 
@@ -71,37 +71,40 @@ class Slot:
     versions: Versions
     reserved_bytes: int = 0
     held_bytes: int = 0
-    """That and its past versions, as last counted."""
+    """`reserved_bytes` plus the bytes of its past versions, as last counted."""
     damage: str | None = None
     deleted: bool = False
     lock: threading.Lock = field(default_factory=threading.Lock)
     writers: Grouper[list[Change], list[Answer | Exception]] = field(init=False)
 
     def info(self, brief: bool = False) -> ModelInfo:
-        model, whole = self.model, self.damage is None
+        model, intact = self.model, self.damage is None
         return {
             "name": self.name,
-            "spec": for_any_release(model.spec) if whole and not brief else None,
-            "rows": model.rows if whole else None,
+            "spec": for_any_release(model.spec) if intact and not brief else None,
+            "rows": model.rows if intact else None,
             "covariance_trace": model.latest.trace,
             "converged": convergence.converged(model),
             "error": self.damage,
-            "version": self.versions.present.number if whole else None,
+            "version": self.versions.present.number if intact else None,
             "uploads": dict(model.seen.uploads),
         }
 
     def check_holds(self, version: int | None) -> None:
+        """Raise ConflictError if a rollback has undone the change that made `version`."""
         check_not_undone(version, self.versions.rollbacks)
 
 
 class Catalog:
+    """The server's models by name: it creates, changes and deletes them, within the limits."""
+
     def __init__(self, store: Database, limits: Limits) -> None:
         self._store, self._limits = store, limits
         self._lock = threading.Lock()
         self._naming = threading.Lock()
         self._slots: dict[str, Slot] = {}
         self._held_bytes = 0
-        """Of all states, and of all past versions."""
+        """The total bytes of all models' states and past versions."""
         for name in store.model_names():
             self._install(self._restored(name))
 
@@ -121,8 +124,9 @@ class Catalog:
         self._count(slot)
 
     def _count(self, slot: Slot) -> None:
-        whole = slot.damage is None and not slot.deleted
-        held = slot.reserved_bytes + slot.versions.past_bytes if whole else 0
+        """Update the catalog's total of held bytes with this slot's current size."""
+        live = slot.damage is None and not slot.deleted
+        held = slot.reserved_bytes + slot.versions.past_bytes if live else 0
         with self._lock:
             self._held_bytes, slot.held_bytes = self._held_bytes + held - slot.held_bytes, held
 
@@ -131,7 +135,7 @@ class Catalog:
             return sorted(self._slots.values(), key=lambda slot: slot.name)
 
     def slot(self, name: str) -> Slot:
-        """The model to change. This never waits for the disk."""
+        """Return the named model's slot, for making a change. This never waits for the disk."""
         if (slot := self._slots.get(name)) is None:
             raise self._store.doubt() if self._store.in_doubt(name) else _no_model(name)
         if slot.damage is not None:
@@ -139,12 +143,16 @@ class Catalog:
         return slot
 
     def read(self, name: str) -> Slot:
-        """The model to show, which is as the disk has it."""
+        """Return the named model's slot for reading. Raise if it may differ from the disk."""
         self._store.settle(name)
         return self.slot(name)
 
     def create(self, name: str, spec: ModelSpec) -> tuple[Slot, bool]:
-        """The model, and whether it is new."""
+        """Create a model unless it exists with this spec. Return its slot, and whether it is new.
+
+        An existing model may take a new, nonzero `max_bad_rows`. Any other difference is a
+        conflict.
+        """
         check_model_name(name)
         with self._naming:
             if name not in self._slots:
@@ -158,7 +166,7 @@ class Catalog:
             return slot, False
 
     def adopt(self, name: str, model: Model, key: Key | None) -> Answer:
-        """Create a model that has rows already."""
+        """Add an already fitted model under a new name."""
         check_model_name(name)
         with self._naming:
             if name not in self._slots:
@@ -186,7 +194,7 @@ class Catalog:
         return slot
 
     def roll_back(self, slot: Slot, number: int, key: Key | None) -> Answer:
-        """Return to a kept version. That makes a new one, so it can be undone in its turn."""
+        """Restore a kept version. The rollback makes a new version, so it too can be undone."""
 
         def apply(model: Model, admit: Admit) -> Outcome:
             kept = {version.number: version for version in slot.versions.kept}
@@ -194,12 +202,12 @@ class Catalog:
                 raise NotFoundError(
                     f"version {number} is not kept; those kept are {', '.join(map(str, kept))}"
                 )
-            then, _ = storing.read_state(self._store, slot.name, kept[number].base, number)
-            if then.schema is not None and counted_bytes(then) > counted_bytes(model):
-                admit(then.size)
-            answer = {"returned_to": number, "rows": then.rows}
-            then = replace(then, spec=model.spec)
-            return Outcome(then, answer, event="rollback", returns_to=number)
+            restored, _ = storing.read_state(self._store, slot.name, kept[number].base, number)
+            if restored.schema is not None and counted_bytes(restored) > counted_bytes(model):
+                admit(restored.size)
+            answer = {"returned_to": number, "rows": restored.rows}
+            restored = replace(restored, spec=model.spec)
+            return Outcome(restored, answer, event="rollback", returns_to=number)
 
         return self.change(slot, Change(apply, key))
 
@@ -218,17 +226,18 @@ class Catalog:
             self._store.tidy(name)
 
     def change(self, slot: Slot, change: Change) -> Answer:
-        """Apply a change durably, in its turn. Under a known key, give the first answer."""
+        """Apply and commit one change. A repeated idempotency key gets its original answer."""
         (answer,) = self.change_all(slot, [change])
         if isinstance(answer, Exception):
             raise answer
         return answer
 
     def change_all(self, slot: Slot, changes: list[Change]) -> list[Answer | Exception]:
-        """Each change's answer, or why that one was refused."""
+        """Apply and commit changes. Return each one's answer, or the error that refused it."""
         return slot.writers.submit(changes)
 
     def replay(self, slot: Slot, key: Key | None) -> Answer | None:
+        """Return the answer stored under an idempotency key, or None if there is none."""
         if key is None:
             return None
         return replayed(key, self._store.read_key(slot.name, key.text), slot.versions.rollbacks)
@@ -250,7 +259,8 @@ class Catalog:
         return [list(islice(answers, len(some))) for some in group]
 
     def _commit(self, slot: Slot, draft: Draft) -> None:
-        # A model may take its share of the limit from the others' past versions.
+        # A model may always use an equal share of the limit, even if other models must then drop
+        # past versions.
         most, others = self._limits.max_state_bytes, self._held_bytes - slot.held_bytes
         room = max(most - others, most // len(self._slots)) - counted_bytes(draft.model)
         name, outcomes = slot.name, draft.outcomes
@@ -263,10 +273,10 @@ class Catalog:
         slot.model, slot.versions = draft.model, versions
 
     def _make_room(self) -> None:
-        """Past versions give way to states, first those of the model that has most."""
+        """Drop past versions while over the state limit, first from the model with most bytes."""
         if self._held_bytes <= self._limits.max_state_bytes:
             return
-        for slot in sorted(self.slots(), key=lambda own: own.reserved_bytes - own.held_bytes):
+        for slot in sorted(self.slots(), key=lambda s: s.reserved_bytes - s.held_bytes):
             excess = self._held_bytes - self._limits.max_state_bytes
             past = slot.held_bytes - slot.reserved_bytes
             if min(excess, past) > 0 and slot.lock.acquire(blocking=False):
@@ -277,6 +287,7 @@ class Catalog:
                     slot.lock.release()
 
     def _keep_fewer(self, slot: Slot, room: int) -> None:
+        """Delete a model's past versions until they fit in `room` bytes."""
         if not slot.deleted:
             fewer = slot.versions.within(room)
             self._store.commit(slot.name, storing.keeping(slot.name, slot.versions.ends(), fewer))
@@ -284,6 +295,7 @@ class Catalog:
             self._count(slot)
 
     def _admit(self, slot: Slot, needed: Size) -> None:
+        """Reserve room for a model's state, or raise LimitError if it would exceed a limit."""
         within(self._limits)(needed)
         size, most = needed.state_bytes, self._limits.max_state_bytes
         with self._lock:

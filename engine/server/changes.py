@@ -37,38 +37,45 @@ class Key:
 
 @dataclass(frozen=True)
 class Answer:
+    """The response to a change. `replayed` is true if it was stored under an idempotency key."""
+
     document: Mapping[str, Any]
     replayed: bool = False
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of one change: the new model, the response, and how to store the change."""
+
     model: Model
     answer: Mapping[str, Any]
     batches: Sequence[EncodedBatch] | None = None
-    """The batches whose learning is the whole change, if it can be replayed that way."""
+    """The batches to journal, if learning them reproduces the change. None forces a snapshot."""
     statements: Callable[[int], Sequence[Statement]] = lambda _: ()
-    """Further writes for the same transaction, given the version that it makes."""
+    """Returns further writes for the same transaction, given the model's new version."""
     event: Event | None = None
-    """Set if the state before it is to be kept."""
+    """If set, the version before this change is kept as a rollback point, with this label."""
     watched: bool = False
-    """Whether to warn if its rows are unlike the others."""
+    """Whether to warn if the new rows have an unusually high loss."""
     returns_to: int | None = None
+    """For a rollback, the version that it restores."""
     version: int = 0
-    """The draft sets it."""
+    """The model's version after this change. `Draft` sets it."""
 
 
 @dataclass(frozen=True)
 class Change:
+    """A request to change a model."""
+
     what: list[EncodedBatch] | Callable[[Model, Admit], Outcome]
-    """Batches to learn, or any other change."""
+    """Batches to learn, or a function that makes any other change."""
     key: Key | None = None
     needs: int | None = None
-    """A version that must not have been undone."""
+    """The change is refused if a rollback has undone this version."""
 
     @property
     def rows(self) -> EncodedRows | None:
-        """The rows, if this is one batch of them that could be joined to its neighbours'."""
+        """The rows, if the change is a single batch that can be joined to others; else None."""
         if isinstance(self.what, list) and len(self.what) == 1:
             content = self.what[0].content
             return content if isinstance(content, EncodedRows) else None
@@ -101,6 +108,7 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
 
 
 def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
+    """Learn `batches`, and return the outcome with a receipt as its answer."""
     after = learn_all(model, batches, admit)
     counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
     answer = {**receipt(after, *counts), **_skipped(batches)}
@@ -122,6 +130,10 @@ def check_not_undone(version: int | None, rollbacks: Rollbacks) -> None:
 
 
 def replayed(key: Key, entry: Entry | None, rollbacks: Rollbacks) -> Answer | None:
+    """Return the answer stored in `entry`, or None if there is no entry.
+
+    Raise if the key was used for another request, or a rollback has undone its change.
+    """
     if entry is None:
         return None
     if entry["digest"] != key.digest:
@@ -136,7 +148,7 @@ def replayed(key: Key, entry: Entry | None, rollbacks: Rollbacks) -> Answer | No
 
 @dataclass
 class Draft:
-    """A group's effect, before it is committed."""
+    """A model with a group of changes applied in memory, before they are committed."""
 
     model: Model
     admit: Admit
@@ -160,6 +172,7 @@ class Draft:
         return replayed(key, self.keys.get(key.text) or self.stored_key(key.text), self.rollbacks)
 
     def _answered(self, key: Key | None, document: Mapping[str, Any]) -> Answer:
+        """Return `document` as an answer, and record it under the idempotency key, if any."""
         if key is not None:
             self.keys[key.text] = {
                 "digest": key.digest,
@@ -169,6 +182,7 @@ class Draft:
         return Answer(document)
 
     def _alone(self, change: Change) -> Answer | Exception:
+        """Apply one change by itself. Return its answer, or the error that refused it."""
         try:
             if (first := self._first_answer(change.key)) is not None:
                 return first
@@ -183,6 +197,7 @@ class Draft:
         return self._answered(change.key, outcome.answer)
 
     def _take(self, outcome: Outcome) -> None:
+        """Make `outcome` the draft's current state, and give it its version number."""
         self.version += 1 if outcome.batches is None else len(outcome.batches)
         if outcome.returns_to is not None:
             self.rollbacks += ((self.version, outcome.returns_to),)
@@ -190,6 +205,7 @@ class Draft:
         self.outcomes.append(replace(outcome, version=self.version))
 
     def _watched(self, outcome: Outcome) -> Outcome:
+        """Return `outcome` with a warning and a rollback point if its rows had an unusual loss."""
         if not outcome.watched or (times := unusual_loss(self.model, outcome.model)) is None:
             return outcome
         warning = (
@@ -203,7 +219,7 @@ class Draft:
         return replace(outcome, model=model, answer=answer, batches=None, event=event)
 
     def _run(self, changes: Sequence[Change]) -> list[Change]:
-        """The leading changes that are new rows in one schema."""
+        """Return the leading changes that can be joined: single batches, one schema, new keys."""
         run: list[Change] = []
         texts = set(self.keys)
         for change in changes:
@@ -217,7 +233,10 @@ class Draft:
         return run
 
     def _together(self, run: list[Change]) -> list[Answer | Exception]:
-        """Learn small batches as one, which takes one solve. If that fails, nothing is done."""
+        """Learn a run of small batches as one, with a single solve, and return their answers.
+
+        Return an empty list, with nothing changed, if they must be learned one by one.
+        """
         if len(run) < 2:
             return []
         batches = [_encoded(change) for change in run]
@@ -230,15 +249,15 @@ class Draft:
         except RowfitError:
             return []
         if unusual_loss(self.model, after) is not None or guessed_kinds(self.model, after):
-            return []  # one by one, they show which receipt is to warn
+            return []  # learn them one by one, so that the right receipt gets the warning
         count = self.model.rows
         self._take(Outcome(after, {}, [joined]))
         shared = receipt(after, 0, 0)
         answers: list[Answer | Exception] = []
         for change, encoded in zip(run, batches, strict=True):
             count += len(encoded)
-            own = {"accepted": len(encoded), "dropped": encoded.report.dropped, "rows": count}
-            answers.append(self._answered(change.key, {**shared, **own, **_skipped([encoded])}))
+            counts = {"accepted": len(encoded), "dropped": encoded.report.dropped, "rows": count}
+            answers.append(self._answered(change.key, {**shared, **counts, **_skipped([encoded])}))
         return answers
 
 

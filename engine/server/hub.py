@@ -1,4 +1,4 @@
-"""Everything that a server holds, behind the operations that its routes need."""
+"""The server's database, models, jobs and runners, with the operations that the routes call."""
 
 from __future__ import annotations
 
@@ -28,7 +28,11 @@ from rowfit.storage.state.database import Database
 
 @dataclass(frozen=True)
 class Part:
-    """Rows of an upload. Its sender chooses the name and the positions; the first is empty."""
+    """The place of one request's rows in a resumable upload.
+
+    The sender chooses the upload's name and the positions. The first part starts at the empty
+    string.
+    """
 
     upload: str
     start: str
@@ -58,8 +62,9 @@ class Hub:
         self._stack.close()
 
     def troubles(self) -> list[str]:
-        found = (self.store.trouble(), self.cluster and self.cluster.trouble)
-        return [trouble for trouble in found if trouble]
+        """Return a message for each current problem with the database or the cluster."""
+        troubles = (self.store.trouble(), self.cluster and self.cluster.trouble)
+        return [trouble for trouble in troubles if trouble]
 
     def learn(
         self, slot: Slot, requests: list[tuple[Body, Key | None]]
@@ -99,6 +104,7 @@ class Hub:
         self.catalog.change(slot, Change(apply))
 
     def _prepared(self, slot: Slot, body: Body, key: Key | None) -> Change | Answer | Exception:
+        """Return a body's rows as a change, or else its replayed answer or the error it raised."""
         try:
             if (first := self.catalog.replay(slot, key)) is not None:
                 return first

@@ -53,7 +53,7 @@ class JobRecord:
     only_new: bool = False
     follow: float | None = None
     version: int | None = None
-    """Of the model, when the job last added rows to it."""
+    """The model's version after the job last added rows to it."""
 
     @staticmethod
     def of(stored: Record) -> JobRecord:

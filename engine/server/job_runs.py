@@ -1,4 +1,4 @@
-"""The work of one job, from its turn to run until it ends or has nothing to do.
+"""Run one job, from the start of its turn until it ends or has nothing to do.
 
 A plain job commits its cursor with the model after each group of tasks. One that reads only what is
 new commits each increment with the model's record of it. Either way a row counts exactly once,
@@ -40,7 +40,7 @@ from rowfit.storage.locations.access import Access
 from rowfit.storage.state.statements import Statement
 
 _TURN_SECONDS = 10.0
-# The text of any other error may quote a row, which the log never holds.
+# Only these errors' messages are logged. Any other may quote a row, which must stay out of the log.
 _LOGGED_WHOLE = (StorageError, SourceError, ForbiddenError, DivergedError)
 
 _log = logging.getLogger("rowfit")
@@ -48,6 +48,8 @@ _log = logging.getLogger("rowfit")
 
 @dataclass(eq=False)
 class LiveJob:
+    """A job in memory: its stored record, and the state of its run."""
+
     record: JobRecord
     lock: threading.Lock = field(default_factory=threading.Lock)
     """Held around each write of the record, so that nothing is learned after a cancel returns."""
@@ -55,16 +57,18 @@ class LiveJob:
     trouble: str | None = None
     """Why the job cannot go on, or its failure cannot be recorded, just now."""
     due: float = field(default_factory=time.monotonic)
-    """When it next wants a turn."""
+    """When the job should next run, on the monotonic clock."""
     feed: Feed | None = None
     rows_in_hand: int = 0
-    """Read, of an increment that is not yet committed."""
+    """The rows read so far of an increment that is not yet committed."""
     cancels: list[object] = field(default_factory=list)
-    """One for each caller who waits for the lock to cancel it."""
+    """One item for each caller that is waiting for the lock in order to cancel the job."""
 
 
 @dataclass(frozen=True)
 class JobRuns:
+    """Reads jobs' sources into their models, and commits their progress."""
+
     catalog: Catalog
     access: Access
     limits: Limits
@@ -80,6 +84,7 @@ class JobRuns:
         return feed_for(record.source, self.access, self.limits, record.a, record.b, follows)
 
     def read_all(self, job: LiveJob, slot: Slot, stopped: Callable[[], bool]) -> None:
+        """Fit from the job's cursor until the job ends or is stopped, committing as it goes."""
         opened = self._unchanged(job.record, slot)
         runner = self.cluster if opened.suits_workers else self.local
         start = Progress(slot.model, job.record.cursor)
@@ -97,6 +102,7 @@ class JobRuns:
                     self._checkpoint(job, slot, fit, results)
 
     def _unchanged(self, record: JobRecord, slot: Slot) -> Opened:
+        """Open the job's source. Raise SourceError if it has changed since the job began."""
         if not (opened := self.open(record, slot)).matches(record.fingerprint):
             raise SourceError("the source's shape or metadata has changed since the job began")
         return opened
@@ -152,7 +158,7 @@ class JobRuns:
         job.record = record
 
     def read_new(self, job: LiveJob, slot: Slot, stopped: Callable[[], bool]) -> bool:
-        """Take one look at the source. Return whether all that it found has been learned."""
+        """Poll the source once and learn what is new. Return whether the job has caught up."""
         job.feed = job.feed or self.feed(job.record)
         started, model = time.monotonic(), slot.model
         with suppress(InterruptedFitError):
@@ -169,9 +175,14 @@ class JobRuns:
         return False
 
     def _learn(
-        self, job: LiveJob, slot: Slot, looked: Model, new: Increment, stopped: Callable[[], bool]
+        self, job: LiveJob, slot: Slot, polled: Model, new: Increment, stopped: Callable[[], bool]
     ) -> Model:
-        """Learn an increment apart. If rows were posted meanwhile, learn it in the model's turn."""
+        """Learn and commit one increment, and return the new model.
+
+        It is learned outside the model's lock, so requests do not wait. If the model changed
+        meanwhile, it is learned again under the lock. `polled` is the model for which the increment
+        was found.
+        """
         start, learned = slot.model, None
 
         def report(progress: Progress) -> None:
@@ -183,12 +194,12 @@ class JobRuns:
         with suppress(InterruptedFitError):
             runners = self.local, self.cluster
             learned = learn_increment(start, new, runners, within(self.limits), report, overtaken)
-        if learned is start and start.seen.blocks is looked.seen.blocks:
+        if learned is start and start.seen.blocks is polled.seen.blocks:
             return start
 
         def advanced(model: Model, admit: Admit) -> tuple[Model, JobRecord]:
             nonlocal learned
-            if model.seen.blocks is not looked.seen.blocks:  # as after a rollback; so look again
+            if model.seen.blocks is not polled.seen.blocks:  # e.g. after a rollback; poll again
                 raise InterruptedFitError
             if learned is None or model is not start:
                 learned = learn_increment(model, new, (self.local,) * 2, admit, report, stopped)

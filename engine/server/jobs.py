@@ -36,6 +36,8 @@ _log = logging.getLogger("rowfit")
 
 
 class Jobs:
+    """The job queue: it submits, schedules, cancels and resumes jobs."""
+
     def __init__(self, store: Database, runs: JobRuns) -> None:
         self._store, self._runs = store, runs
         self._catalog, self._limits = runs.catalog, runs.limits
@@ -74,7 +76,7 @@ class Jobs:
         return document
 
     def submit(self, slot: Slot, asked: Mapping[str, Any], key: Key | None) -> Answer:
-        """`asked` has the source, a, b, only_new and follow."""
+        """Store and queue a new job. `asked` holds its source, a, b, only_new and follow."""
         if (first := self._catalog.replay(slot, key)) is not None:
             return first
         self._check_room()
@@ -96,7 +98,7 @@ class Jobs:
         return answer
 
     def _begun(self, record: JobRecord, slot: Slot) -> JobRecord:
-        """Return the record with what it needs of its source. Raise if that cannot be read."""
+        """Return a new job's record, completed from its source. Raise if that is unreadable."""
         record = replace(record, created=time.time())
         if is_topic(record.source) and not record.only_new:
             record = replace(record, follow=record.follow or _TOPIC_SECONDS)
@@ -114,7 +116,7 @@ class Jobs:
 
     @contextmanager
     def _interrupting(self, job: LiveJob) -> Iterator[None]:
-        """Holds the job's lock, which it gives up at the end of its present group of tasks."""
+        """Interrupt a job and hold its lock, which the job frees after its current task group."""
         job.cancels.append(self)
         try:
             with job.lock:
@@ -126,7 +128,10 @@ class Jobs:
 
     @contextmanager
     def cancelling_all(self, model: str) -> Iterator[list[Statement]]:
-        """Yields the statements that cancel a model's jobs, for the batch to commit."""
+        """Interrupt a model's jobs, and yield statements that cancel them.
+
+        The caller commits the statements. The jobs are marked cancelled only if the block succeeds.
+        """
         with self._lock:
             jobs = [job for job in self._jobs.values() if job.record.model == model]
         with ExitStack() as locks:
@@ -158,6 +163,7 @@ class Jobs:
 
     @staticmethod
     def _with_source(record: JobRecord, opened: Opened, accept_changes: bool) -> JobRecord:
+        """Return the record with the source's current fingerprint, if the job may resume on it."""
         if opened.rows != record.rows_total:
             raise ConflictError("the source has another number of rows than when the job began")
         if not opened.matches(record.fingerprint) and not accept_changes:
@@ -206,7 +212,7 @@ class Jobs:
     def _give_turns(self) -> None:
         """Start the jobs that have waited longest, while there is room; one at a time per model.
 
-        A job that follows its source has no thread between its looks.
+        A job that follows its source holds no thread between polls.
         """
         with self._lock:
             while not self._closing:
@@ -242,7 +248,10 @@ class Jobs:
                 self._lock.notify()
 
     def _record_failure(self, job: LiveJob, reason: str) -> None:
-        """Until the disk has the failure, a restart would resume the job, so it stays running."""
+        """Store the job as failed, retrying until the write succeeds or the server closes.
+
+        Until then the job is shown as running, since a restart would resume it.
+        """
         while not self._closing:
             try:
                 with job.lock:

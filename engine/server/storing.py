@@ -1,4 +1,4 @@
-"""A model in the data folder: the statements that store its changes, and its states read back."""
+"""Build the statements that store a model's versions in the data folder, and read them back."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ _MAX_JOURNAL_RECORDS = 64
 
 
 def counted_bytes(model: Model) -> int:
+    """Return the bytes of a model's state that count towards `max_state_bytes`."""
     return 0 if model.schema is None else model.size.state_bytes
 
 
 def restored(store: Database, name: str) -> tuple[str, Model, Versions]:
+    """Read a stored model. Return its identity, its present state and its kept versions."""
     identity, base, head, document = store.read_head(name)
     model, size = read_state(store, name, base, head)
     if document is None:  # release 0.1 kept no versions
@@ -42,6 +44,7 @@ def read_state(store: Database, name: str, base: int, version: int) -> tuple[Mod
 
 
 def first_state(name: str, identity: str, model: Model) -> tuple[Versions, list[Statement]]:
+    """Return a new model's versions, and the statements that store it as version 0."""
     written = sql.put_snapshot(name, identity, 0, snapshot.to_record(model))
     versions = Versions((Version(0, model.rows, time.time(), 0, sql.size_of(written)),))
     return versions, [*written, sql.put_head(name, 0, versions.document())]
@@ -50,7 +53,10 @@ def first_state(name: str, identity: str, model: Model) -> tuple[Versions, list[
 def next_states(
     name: str, identity: str, versions: Versions, outcomes: Sequence[Outcome], room: int
 ) -> tuple[Versions, list[Statement]]:
-    """Return the versions after `outcomes`, with that much room for past ones, and the writes."""
+    """Return the versions after `outcomes`, and the statements that store them.
+
+    Past versions are pruned to fit in `room` bytes.
+    """
     after, statements, stored = versions, list[Statement](), versions.ends()
     for run in _runs(outcomes):
         after = after.before(run[0].event) if run[0].event else after
@@ -68,7 +74,10 @@ def next_states(
 
 
 def keeping(name: str, stored: dict[int, Version], versions: Versions) -> list[Statement]:
-    """Return the writes that leave just `versions`, of the snapshots and journals in `stored`."""
+    """Return statements that store `versions` and delete the states that they do not need.
+
+    `stored` maps each snapshot on disk to the last version built on it.
+    """
     needed, statements = versions.ends(), list[Statement]()
     for base, last in stored.items():
         first = needed[base].number + 1 if base in needed else base
@@ -77,20 +86,27 @@ def keeping(name: str, stored: dict[int, Version], versions: Versions) -> list[S
 
 
 def _runs(outcomes: Sequence[Outcome]) -> Iterator[Sequence[Outcome]]:
-    """Changes that are committed together make one version, unless a state between is wanted."""
+    """Split outcomes into runs that each make one version. Every event starts a new run."""
     starts = [i for i, outcome in enumerate(outcomes) if outcome.event or not i]
     return (outcomes[i:j] for i, j in zip(starts, [*starts[1:], len(outcomes)], strict=False))
 
 
 def _most_journal_records(model: Model) -> int:
-    """A snapshot costs more, and so is taken less often, the wider a model or the more its levels."""
+    """Return how many journal records may follow a snapshot before the next one is taken.
+
+    A model with more columns or levels gets more, since its snapshot costs more.
+    """
     return max(_MAX_JOURNAL_RECORDS, model.size.side // 8, model.size.level_bytes >> 14)
 
 
 def _next_state(
     name: str, identity: str, last: Version, run: Sequence[Outcome]
 ) -> tuple[Version, list[Statement]]:
-    """Journal the rows while that is smaller than a snapshot; else snapshot, which compacts."""
+    """Return the version after `run`, and the statements that store it.
+
+    The rows are journaled while the journal is smaller than a snapshot; otherwise a new snapshot is
+    written.
+    """
     model, number = run[-1].model, run[-1].version
     batches = [encoded for outcome in run for encoded in outcome.batches or ()]
     state = counted_bytes(model) + model.size.segment_bytes + model.history.nbytes

@@ -17,7 +17,7 @@ from rowfit.engine.results.shapes import RESULT
 
 Event = Literal["job", "merge", "rollback", "unusual batch"]
 Rollbacks = tuple[tuple[int, int], ...]
-"""The version that each one made, and the one that it returned to."""
+"""For each rollback, the version that it created and the version that it restored."""
 
 _RECENT, _SPARSE = 8, 12
 _MOST_BEFORE = {"job": 8, "merge": 4, "rollback": 4, "unusual batch": 4}
@@ -32,20 +32,22 @@ class VersionInfo(TypedDict):
 
 
 class Version(NamedTuple):
+    """One stored state of a model: a snapshot, and the journal entries after it."""
+
     number: int
     rows: int
     time: float
     base: int
-    """The snapshot that it starts from."""
+    """The version number of the snapshot that it starts from."""
     size: int
-    """The bytes of that, and of the journal up to here."""
+    """The bytes of that snapshot, plus those of the journal up to this version."""
     journal_bytes: int = 0
-    """Of the rows in that journal."""
+    """The bytes of the batches in that journal."""
     before: Event | None = None
 
 
 def is_undone(version: int, rollbacks: Rollbacks) -> bool:
-    """Whether the change that made `version` is no part of the present state."""
+    """Whether a rollback has undone the change that made `version`."""
     reached = None
     for made, returned_to in reversed(rollbacks):
         if reached is None or made <= reached:
@@ -57,6 +59,8 @@ def is_undone(version: int, rollbacks: Rollbacks) -> bool:
 
 @dataclass(frozen=True)
 class Versions:
+    """A model's kept versions, and the history of its rollbacks."""
+
     kept: tuple[Version, ...]
     """Oldest first. The last is the present state."""
     rollbacks: Rollbacks = ()
@@ -75,44 +79,53 @@ class Versions:
 
     def shown(self) -> list[VersionInfo]:
         return [
-            {"version": own.number, "rows": own.rows, "time": own.time, "before": own.before}
-            for own in reversed(self.kept)
+            {"version": kept.number, "rows": kept.rows, "time": kept.time, "before": kept.before}
+            for kept in reversed(self.kept)
         ]
 
     def before(self, event: Event) -> Versions:
-        """Return them with the present state kept for what comes next."""
+        """Return the versions with the present one marked as the rollback point for `event`."""
         kept = [*self.kept[:-1], self.present._replace(before=event)]
-        for i in [i for i, own in enumerate(kept) if own.before == event][: -_MOST_BEFORE[event]]:
+        marked = [i for i, version in enumerate(kept) if version.before == event]
+        for i in marked[: -_MOST_BEFORE[event]]:
             kept[i] = kept[i]._replace(before=None)
         return replace(self, kept=tuple(kept))
 
     def then(self, version: Version) -> Versions:
+        """Return the versions with `version` as the present one, and older ones thinned out."""
         kept = [*self.kept, version]
-        while len(free := [i for i, own in enumerate(kept[:-_RECENT]) if not own.before]) > _SPARSE:
+        while len(free := [i for i, old in enumerate(kept[:-_RECENT]) if not old.before]) > _SPARSE:
             del kept[_least_missed(kept, free)]
         return Versions(tuple(kept), self.rollbacks)
 
     def ends(self) -> dict[int, Version]:
-        """Return the last version that needs each snapshot."""
-        return {own.base: own for own in self.kept}
+        """Return the latest kept version built on each snapshot, by the snapshot's number."""
+        return {version.base: version for version in self.kept}
 
     @property
     def past_bytes(self) -> int:
-        """What is stored beyond the present state."""
-        return sum(own.size for own in self.ends().values()) - self.present.size
+        """The bytes stored for past versions, beyond those that the present one needs."""
+        return sum(version.size for version in self.ends().values()) - self.present.size
 
     def within(self, room: int) -> Versions:
-        """Return them with `past_bytes` at most that. Those kept for an event go last."""
-        found = self
-        while found.past_bytes > max(room, 0):
-            past = [own for own in found.kept if own.base != found.present.base]
-            gone = min(past, key=lambda own: (own.before is not None, own.number))
-            found = replace(found, kept=tuple(own for own in found.kept if own is not gone))
-        return found
+        """Return the versions pruned until `past_bytes` is at most `room`.
+
+        The oldest are dropped first, and those kept for an event last.
+        """
+        pruned = self
+        while pruned.past_bytes > max(room, 0):
+            past = [version for version in pruned.kept if version.base != pruned.present.base]
+            gone = min(past, key=lambda version: (version.before is not None, version.number))
+            kept = tuple(version for version in pruned.kept if version is not gone)
+            pruned = replace(pruned, kept=kept)
+        return pruned
 
 
 def _least_missed(kept: Sequence[Version], free: list[int]) -> int:
-    """The one whose neighbours lie closest for its age. The oldest stays."""
+    """Return the index in `kept` of the version to drop, chosen from the indices in `free`.
+
+    It is the one whose neighbours are closest together relative to its age, and never the oldest.
+    """
     now = kept[-1].number + 1
     return min(
         free[1:], key=lambda i: (kept[i + 1].number - kept[i - 1].number) / (now - kept[i].number)
