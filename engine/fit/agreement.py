@@ -1,6 +1,7 @@
-"""Do the parts of a store that were read agree? A sorted store makes tr(M) far too small.
+"""Check that the parts of a store read so far agree, before an accuracy rule stops a fit early.
 
-An exact least-squares model has segments of its own for that. This keeps some for any other.
+On a sorted store, tr(M) is far smaller than the true error. An exact least-squares model detects
+that with its own segments; this module keeps groups of rows to do so for any other model.
 """
 
 from __future__ import annotations
@@ -22,12 +23,12 @@ from rowfit.solvers.problem import Problem
 from rowfit.solvers.segments.checking import checked_by_jackknife
 
 GROUPS = 10
-"""Also the fewest chunks that are read before an accuracy rule can stop a fit."""
+"""The number of jackknife groups, and the fewest chunks read before an accuracy rule can stop."""
 
 # The jackknife of ten groups is itself noisy. Within this factor it is taken to agree with tr(M).
 _ALLOWANCE = 1.5
 # Whatever the model, the chunks are compared by ordinary least squares.
-# A prior only makes the state a bare factor.
+# The prior is there only so that the state is a bare factor.
 _PLAIN = {
     "solver": KalmanSGD(prior_variance=1.0),
     "loss": "squared",
@@ -38,12 +39,12 @@ _PLAIN = {
 
 
 class _Plain(ModelSpec):
-    """It absorbs no effects, and takes instruments for features."""
+    """A spec for ordinary least squares: no absorbed effects, and instruments used as features."""
 
     def problem(self, schema: Schema | None) -> Problem:
-        own = super().problem(schema)
+        full = super().problem(schema)
         return Problem(
-            own.features, own.targets, own.intercept or bool(own.effects), ridge=own.ridge
+            full.features, full.targets, full.intercept or bool(full.effects), ridge=full.ridge
         )
 
 
@@ -72,9 +73,12 @@ class Agreement:
         self._groups[smallest] = self._groups[smallest].merge(encoded, self._plain)
 
     def inflation(self, schema: Schema) -> float:
-        """How many times tr(M) the error may really be: 1 if the groups agree, inf if unknown."""
+        """Return the factor by which the error may exceed tr(M).
+
+        It is 1 if the groups agree, and inf if it is unknown.
+        """
         rows = sum(map(len, self._groups))
-        # Looking again after every batch would invite a lucky draw.
+        # Test again only after 3% more rows: a test after every batch could pass by chance.
         if all(map(len, self._groups)) and rows > 1.03 * self._checked_at:
             self._checked_at, self._inflation = rows, self._jackknife(schema)
         return self._inflation

@@ -1,5 +1,8 @@
-"""Tasks on a dask.distributed cluster. A task is a pure function of the source, so whatever is
-lost, a worker or the scheduler itself, the remedy is to run the task group again."""
+"""Run tasks on a dask.distributed cluster.
+
+A task is a pure function of the source, so if a worker or the scheduler is lost, the task group is
+simply run again.
+"""
 
 from __future__ import annotations
 
@@ -28,9 +31,10 @@ _log = logging.getLogger("rowfit")
 
 
 class Cluster(Runner):
-    """Keeps a connection to the scheduler, and makes a new one whenever that stops answering.
+    """A runner that keeps a connection to a dask scheduler, and reconnects when it is lost.
 
-    With `patience`, a task group fails after that many seconds of trouble; else it waits on.
+    With `patience`, a task group fails once the cluster has been unusable for that many seconds.
+    Without it, the group waits indefinitely.
     """
 
     def __init__(self, address: str, patience: float | None = None) -> None:
@@ -112,7 +116,7 @@ def _check_address(address: str) -> None:
 
 
 def _tls_fault(address: str) -> str | None:
-    """What is wrong with this process's own TLS settings, which dask reads from its config."""
+    """Return what is wrong with this process's dask TLS settings for `address`, or None."""
     prefix = "DASK_DISTRIBUTED__COMM__TLS__"
     settings = f"{prefix}CA_FILE, {prefix}CLIENT__CERT and {prefix}CLIENT__KEY"
     try:
@@ -136,7 +140,7 @@ class _ClusterGroup(TaskGroup[T]):
         self._send()
 
     def _send(self) -> None:
-        """Start a new attempt, if there is a scheduler. Whatever the last one gives is ignored."""
+        """Submit the tasks afresh, if a scheduler is connected, and discard any earlier attempt."""
         self.cancel()
         self._client, self._outcome = None, Future()
         if (client := self._cluster.client) is None or client.status != "running":
@@ -148,12 +152,12 @@ class _ClusterGroup(TaskGroup[T]):
             if client.status == "running":
                 raise
             return
-        # `gather` can batch for as long as a peer is silent, so it gets a thread of its own.
+        # `gather` can block for as long as a peer is silent, so it gets a thread of its own.
         arguments = (client, self._futures, self._outcome)
         threading.Thread(target=_gather, args=arguments, name="rowfit-gather", daemon=True).start()
 
     def results(self, interrupted: Callable[[], bool]) -> list[T] | None:
-        calm = time.monotonic()
+        healthy_at = time.monotonic()
         while not interrupted():
             if wait([self._outcome], timeout=0.1).done:
                 if (error := self._outcome.exception()) is None:
@@ -164,8 +168,8 @@ class _ClusterGroup(TaskGroup[T]):
             elif self._client is None or self._client is not self._cluster.client:
                 self._send()
             if (trouble := self._cluster.trouble) is None:
-                calm = time.monotonic()
-            elif (patience := self._cluster.patience) and time.monotonic() - calm > patience:
+                healthy_at = time.monotonic()
+            elif (patience := self._cluster.patience) and time.monotonic() - healthy_at > patience:
                 raise SourceError(f"gave up after {patience:.0f} s: {trouble.partition(';')[0]}")
         return None
 
@@ -192,7 +196,7 @@ class _ClusterGroup(TaskGroup[T]):
 def _gather(client: Any, futures: list[Any], outcome: Future[list[T]]) -> None:
     try:
         outcome.set_result(client.gather(futures))
-    except BaseException as error:  # a cancelled future raises one that is no Exception
+    except BaseException as error:  # a cancelled future raises an error that is not an Exception
         outcome.set_exception(error)
 
 

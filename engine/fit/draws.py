@@ -31,14 +31,17 @@ Key = tuple[int, ...]
 def drawn_partitions(
     source: IndexedSource, together: int, seed: int, start: Cursor, epochs: int
 ) -> Iterator[Partition]:
-    """All epochs, from `start`, in draws of `together` neighbouring rows."""
+    """Yield randomly sampled partitions for all epochs from `start`.
+
+    Each draw is `together` neighbouring rows.
+    """
     pool = max(1, _POOL_BYTES // source.row_bytes)
     if source.rows > pool:
         for epoch in range(start.epoch, epochs):
             cursor = start if epoch == start.epoch else Cursor(epoch)
             yield from _from_runs(source, together, seed, cursor, pool)
         return
-    # Later epochs of a small source share a task. The first stands alone: it counts the rows.
+    # Later epochs of a small source share a task. The first has its own, to count the rows.
     epoch, m = start.epoch + start.position, source.rows
     while m and epoch < epochs:
         count = min(epochs - epoch, max(1, min(pool, _MOST_DRAWS) // m)) if epoch else 1
@@ -50,6 +53,7 @@ def drawn_partitions(
 def _from_runs(
     source: IndexedSource, together: int, seed: int, start: Cursor, pool: int
 ) -> Iterator[Partition]:
+    """Yield one epoch of a large source, as partitions of about `pool` rows in random runs."""
     m, unit = source.rows, int(source.edges()[1])
     run = min(m, together * math.ceil(max(unit, pool / _MOST_RUNS) / together))
     position, done = start.position, start.rows_read
@@ -65,16 +69,17 @@ def _from_runs(
 
 
 def _starts(key: Key, rows: int, size: int, count: int) -> Ints:
-    """Where `count` runs of `size` rows begin.
+    """Return the random first rows of `count` runs of `size` rows.
 
-    If `size` divides `rows`, the runs are the batches of a partition. If not, a run may wrap round
-    the end, which a short last batch could not do without favouring some rows.
+    If `size` divides `rows`, the runs are aligned to multiples of `size`. If not, a run may wrap
+    round the end, since a short last run would favour some rows.
     """
     grid = math.gcd(rows, size)
     return grid * frozen_stream(*key).randint(rows // grid, size=count, dtype=np.int64)
 
 
 def _with_replacement(key: Key, together: int, epochs: int, rows: int) -> Ints:
+    """Return `epochs * rows` row indices, drawn with replacement in runs of `together`."""
     size = min(together, rows)
     starts = _starts(key, rows, size, -(-epochs * rows // size))
     drawn: Ints = (starts[:, None] + np.arange(size)).ravel()[: epochs * rows] % rows
@@ -82,6 +87,7 @@ def _with_replacement(key: Key, together: int, epochs: int, rows: int) -> Ints:
 
 
 def _dealt(key: Key, together: int, rows: int) -> Ints:
+    """Return a permutation of `rows` indices that keeps runs of `together` intact."""
     starts = together * frozen_stream(*key).permutation(rows // together)
     whole = (starts[:, None] + np.arange(together)).ravel()
     return np.append(whole, np.arange(len(whole), rows))

@@ -28,10 +28,10 @@ class InterruptedFitError(Exception):
 
 
 class Fit:
-    """One run over a source. The caller holds the progress, and calls `read` and `advance` in turn.
+    """A fit over one source, driven step by step.
 
-    They are apart so that a job can advance inside a transaction, from whatever the model has
-    become by then.
+    The caller holds the progress, and calls `read` and `advance` in turn. The two are separate so
+    that a job can call `advance` inside a transaction, on the model as it is by then.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Fit:
         return None
 
     def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
-        """Return the progress after what `read` last gave."""
+        """Return the progress after applying `results`, which `read` has just returned."""
         assert self._pass is not None
         after = self._pass.advance(now, results, admit)
         if not results or after.cursor.summing_passes != now.cursor.summing_passes:
@@ -88,7 +88,7 @@ class Fit:
         return replace(after, model=self._remembered(now, after, ended=not results))
 
     def _remembered(self, now: Progress, after: Progress, ended: bool) -> Model:
-        """Return the model with the source in its record: as partly read, until it all is."""
+        """Return the model with the source recorded as read, or partly read if rows remain."""
         opened, model, cursor = self._plan.opened, after.model, after.cursor
         if begins := bool(cursor.rows_read and not (now.cursor.rows_read or now.cursor.epoch)):
             model = noting_repeats(model, opened.items)
@@ -109,7 +109,7 @@ class Fit:
         return self._runner.submit(tasks)
 
     def _of_one_version(self, results: list[TaskResult]) -> list[TaskResult]:
-        """Return `results`, unless a Zarr store changed under them."""
+        """Return `results`. Raise if the Zarr store changed while they were being read."""
         opened = self._plan.opened
         # Each check is a request, and a table may have thousands of arrays.
         opened.check_arrays(most=2)

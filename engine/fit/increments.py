@@ -18,7 +18,11 @@ from rowfit.engine.rows.sources import refusals_named
 
 
 def look_at(feed: Feed, model: Model) -> Iterator[Increment]:
-    """A method that takes further passes can have them only over an empty model's first rows."""
+    """Poll a feed, and return the increments that the model has not read.
+
+    A method that needs further passes can make them only over an empty model's first increment, so
+    it then gets as few increments as possible.
+    """
     traits = model.method.traits
     at_once = not model.rows and (traits.needs_estimate or not traits.merges)
     return feed.look(model.seen, Reading(model.spec, model.schema), at_once)
@@ -32,8 +36,10 @@ def learn_increment(
     report: Callable[[Progress], None] = lambda _: None,
     interrupted: Callable[[], bool] = lambda: False,
 ) -> Model:
-    """Return the model after it, whatever the stop rules say. The second runner is for rows that
-    workers can read."""
+    """Return the model after it has learned the whole increment, ignoring any stop rules.
+
+    `runners` is a local runner, and one for sources that workers can read.
+    """
     after = model
     if increment.open is not None:
         with refusals_named():

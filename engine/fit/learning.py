@@ -28,10 +28,12 @@ from rowfit.storage.source import IndexedSource
 _FIRST_ROWS = 4096
 _LONG_ROWS = 1 << 17
 _HEADROOM = 1.15
-"""Newton's passes after a stop move the trace by a few percent, and the rule should still hold."""
+"""A margin on the accuracy rule, since Newton passes after a stop move the trace a few percent."""
 
 
 class Learning:
+    """The learning pass of a fit: it makes the tasks, and adds their results to the model."""
+
     def __init__(self, plan: Plan, start: Progress, admit: Admit) -> None:
         self._plan, self._admit, self._stop = plan, admit, plan.spec.stop
         self.route = Route(plan, start.cursor, all_epochs)
@@ -47,6 +49,7 @@ class Learning:
         return now.knows_columns or self._glimpsed.schema is not None
 
     def _room_in(self, model: Model) -> float:
+        """Return how many more rows the model may read under `max_rows`."""
         limit = self._stop.max_rows
         return math.inf if limit is None else limit - model.rows_read
 
@@ -63,7 +66,7 @@ class Learning:
         tasks: list[Task] = []
         batches = 1 if self._stop.max_rows else plan.opened.least_batches
         for partition in group:
-            # Rows that may pass max_rows come back whole, to be cut at the very row.
+            # Rows that may exceed max_rows come back unreduced, to be cut at the exact row.
             self._room -= partition.rows
             sums = plan.returns == "sums" and self._room >= 0
             if self._shuffled_rows:  # its stretches are judged against the model's estimate
@@ -88,8 +91,10 @@ class Learning:
         return tasks
 
     def _is_rough(self, now: Progress) -> bool:
-        """Whether rows may be learned apart, from a branch. That is rougher than learning in
-        order, so summing passes over all rows must follow."""
+        """Whether tasks may learn their rows in parallel, each from a branch of the state.
+
+        That is less accurate than learning in order, so summing passes over all rows must follow.
+        """
         return self._plan.returns == "branches" and now.model.rows == now.cursor.learned
 
     def advance(self, now: Progress, results: list[TaskResult], admit: Admit) -> Progress:
@@ -178,7 +183,10 @@ class Learning:
         return rows if limit is None else min(rows, limit - model.rows_read)
 
     def _judged(self, model: Model, whole: bool) -> Model:
-        """Mark a rule as doubted unless the `whole` source, or a sample that agrees, backs it."""
+        """Return the model with `doubted` set if an accuracy rule holds but cannot be trusted.
+
+        A rule is trusted once the `whole` source has been read, or if the parts read so far agree.
+        """
         trusted = whole or self._plan.early_stop == "on trust" or self._plan.opened.in_full
         if (
             trusted
@@ -204,19 +212,22 @@ def _too_many_bad(model: Model) -> RowfitError | None:
 
 
 def _glimpse(plan: Plan, start: Cursor) -> EncodedBatch:
-    """Return a table's first few rows, where its first task would be long. No other
-    task can start until the columns' kinds are known."""
+    """Return a table's first few rows if its first task would be long, else an empty batch.
+
+    They fix the columns' kinds, without which no other task can start.
+    """
     source = plan.opened.source
     if start != Cursor() or plan.shuffles or plan.returns != "sums":
         return EncodedBatch()
     if isinstance(source, IndexedSource) and _LONG_ROWS < source.edges()[:2][-1] < source.rows:
-        with suppress(RowfitError):  # the first task names the fault
+        with suppress(RowfitError):  # the first task will report the error
             for raw in source.read([(0, _FIRST_ROWS)]):
                 return encode(plan.spec, None, raw)
     return EncodedBatch()
 
 
 def _branch_of(model: Model, plan: Plan) -> Any:
+    """Return a state from which tasks can learn in parallel, or None if there is none yet."""
     if model.schema is None:
         return None
     cold = plan.starts_cold and model.rows < COLD_ROWS and bool(model.schema.categorical)
@@ -224,7 +235,10 @@ def _branch_of(model: Model, plan: Plan) -> Any:
 
 
 def _learned_roughly(plan: Plan, admit: Admit, model: Model, encoded: EncodedBatch) -> Model:
-    """Take in all new levels at once, and rows in order only until the method can branch."""
+    """Return the model after a batch, learned in order until the method can branch.
+
+    All new levels are added first. The remaining rows are learned from a branch.
+    """
     if not (len(encoded) and isinstance(encoded.content, EncodedRows)):
         return updating.learn(model, encoded, admit)
     model, start = updating.widened(model, encoded, admit), 0

@@ -23,11 +23,15 @@ _ROWS_BYTES = 8 << 20  # for tasks that send their rows back, several of which w
 _FIRST_TASK_ROWS = 32
 
 Partitions = Iterator[Partition | None]
-"""None says that an unbounded source has nothing more just now."""
+"""A stream of partitions. None means that an unbounded source has nothing more just now."""
 
 
 def task_bytes(total: int) -> int:
-    """A task holds one batch at a time, so a huge source can spare the scheduler with long ones."""
+    """Return how many bytes each task should read, of a source of `total` bytes.
+
+    A huge source gets longer tasks, to spare the scheduler. That costs no memory, since a task
+    holds one batch at a time.
+    """
     return min(max(_TASK_BYTES, total // _ENOUGH_TASKS), _LARGEST_TASK_BYTES)
 
 
@@ -44,24 +48,25 @@ def all_epochs(plan: Plan, start: Cursor) -> Partitions:
 def one_epoch(plan: Plan, start: Cursor) -> Partitions:
     if isinstance(source := plan.opened.source, IndexedSource):
         return indexed_partitions(source, plan.spec, start, plan.returns, plan.shuffles)
-    found: Partitions
+    partitions: Partitions
     if plan.splits and isinstance(source, SplittableSource):
-        # A byte of text is more work than a byte of an array. Rows that may come back whole, or
-        # be cut at a limit, go one batch at a time.
+        # A byte of text is more work than a byte of an array. Rows that may come back unreduced,
+        # or be cut at a limit, go one batch at a time.
         long = plan.returns == "sums" and plan.spec.stop.max_rows is None
         size = task_bytes(source.split_bytes) // 2 if long else 0
-        found = source.split(start.position, start.rows_read, size)
+        partitions = source.split(start.position, start.rows_read, size)
     else:
-        found = source.partitions(start.position, start.rows_read)
-    return (partition and replace(partition, epoch=start.epoch) for partition in found)
+        partitions = source.partitions(start.position, start.rows_read)
+    return (partition and replace(partition, epoch=start.epoch) for partition in partitions)
 
 
 def indexed_partitions(
     source: IndexedSource, spec: ModelSpec, start: Cursor, returns: Returns, shuffle: bool
 ) -> Iterator[Partition]:
-    """Yield one epoch, from `start`. A position counts the units between the source's edges.
+    """Yield the partitions of one epoch of an indexed source, from `start`.
 
-    The partitions depend only on the arguments, so that they can be made again.
+    A position counts units, which are the row ranges between the source's edges. The partitions
+    depend only on the arguments, so a later pass can make the same ones.
     """
     edges = source.edges()
     order = np.arange(len(edges) - 1)
@@ -69,7 +74,7 @@ def indexed_partitions(
         order = frozen_stream(spec.seed, start.epoch).permutation(order)
     ends = np.cumsum(np.diff(edges)[order])
     size = _TASK_BYTES
-    if returns == "sums" and spec.stop.max_rows is None:  # else a task's rows may come back whole
+    if returns == "sums" and spec.stop.max_rows is None:  # else rows may come back unreduced
         size = task_bytes(source.rows * source.row_bytes)
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
     most = max(size // source.row_bytes, 2 * source.row_bytes)
@@ -80,7 +85,7 @@ def indexed_partitions(
     while position < len(order):
         # Under a stop rule tasks start small and grow, so that it overshoots by about 6%.
         size = min(most, max(_FIRST_TASK_ROWS, done // 16)) if spec.stop.may_end_early else most
-        if returns == "branches":  # each starts from the rows before it, which must outweigh it
+        if returns == "branches":  # a branch must start from many more rows than it adds
             size = min(most, max(few, done // 8))
         if not position and spec.is_table and ends[-1] > size and spec.stop == Stop():
             size = min(size, few // 8)  # a table's first rows are read alone, to fix its columns
@@ -96,7 +101,7 @@ def indexed_partitions(
 
 
 def _spans(edges: Ints, units: Ints) -> list[Span]:
-    """The rows of `units`, with neighbours joined."""
+    """Return the row ranges of `units`, with adjacent ones joined."""
     breaks = np.flatnonzero(np.diff(units) != 1)
     firsts, lasts = units[np.append(0, breaks + 1)], units[np.append(breaks, -1)]
     return list(zip(edges[firsts].tolist(), edges[lasts + 1].tolist(), strict=True))

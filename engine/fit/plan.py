@@ -39,11 +39,18 @@ class Plan:
     splits: bool
     """Whether the source is cut into speculative partitions."""
     starts_cold: bool
-    """Whether a table's rows all go to branches: a few more passes cost less than a good start."""
+    """Whether a table's rows are all learned on branches, with no warm start in order.
+
+    The few extra passes cost less than the warm start would.
+    """
 
 
 def plan_for(model: Model, opened: Opened, learned: int, unseen: bool) -> Plan:
-    """`learned` of the model's rows are this source's. If `unseen`, only the result is shown."""
+    """Return the plan for fitting `model` to a source.
+
+    `learned` is how many of the model's rows came from this source. `unseen` means that nobody sees
+    the model until the fit has finished.
+    """
     spec, traits, sampled = model.spec, model.method.traits, opened.rows is not None
     has_rules = spec.stop != Stop()
     spec = spec.model_copy(update={"stop": Stop()}) if opened.in_full else spec

@@ -12,19 +12,19 @@ from rowfit.storage.source import Position
 
 @dataclass(frozen=True)
 class Cursor:
-    """Stored with the model that it describes, it lets a fit go on."""
+    """A fit's position in its source. It is stored with the model, so that the fit can resume."""
 
     epoch: int = 0
     position: Position = 0
     """The end of the last partition that was learned, in the source's own terms."""
     rows_read: int = 0
-    """In this epoch, dropped rows included."""
+    """The rows read in this epoch, dropped rows included."""
     learned: int = 0
     """The rows that this fit has added to the model."""
     last_learned: int = 0
     """How many of them came from the partition that ends at `position`."""
     summing_passes: int | None = None
-    """How many have been made. None until every row is learned."""
+    """The number of completed summing passes. None until the learning pass has ended."""
     finished: bool = False
 
     @property
@@ -37,6 +37,8 @@ class Cursor:
 
 @dataclass(frozen=True)
 class Progress:
+    """The state of a fit: the model so far, the cursor, and any error that stopped it."""
+
     model: Model
     cursor: Cursor = field(default_factory=Cursor)
     error: RowfitError | None = None
@@ -49,11 +51,14 @@ class Progress:
 
     @property
     def knows_columns(self) -> bool:
-        """A table's first rows decide which columns are categories, so they are read alone."""
+        """Whether the columns' kinds are known. For a table, its first rows decide them."""
         return not self.model.spec.is_table or self.model.schema is not None
 
     def between_passes(self, summing_passes: int, rereadable: bool = True) -> Progress:
-        """Return the fit as finished, unless the method wants a further pass and can have one."""
+        """Return the progress at the end of a pass.
+
+        The fit is finished, unless the method wants a further pass and can have one.
+        """
         model = self.model
         more = rereadable and self.holds_only_this_source
         more = more and abilities.next_pass(model.method, model.state) is not None

@@ -1,8 +1,9 @@
-"""The way of one pass through a source. It is planned again when a speculative partition fails.
+"""The sequence of partitions in one pass, planned again when a speculative partition fails.
 
-Such a partition counts only if it began where the last one that counted ended. Whatever else is
-amiss with it, an error or a row past a limit, is left to a reading in order from there. That knows
-its line numbers and takes one batch at a time, so it ends just as if nothing had been split.
+A speculative partition is accepted only if it began where the last accepted one ended. If it has
+any other problem, such as an error or a row past a limit, the source is read in order from there.
+That reading knows its line numbers and takes one batch at a time, so it ends exactly as if the
+source had never been split.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ _FREE_MISSES = 4
 
 
 class Route:
+    """Hands out the partitions of one pass, and checks the results of speculative ones."""
+
     def __init__(
         self, plan: Plan, start: Cursor, cut: Callable[[Plan, Cursor], Partitions]
     ) -> None:
@@ -28,7 +31,7 @@ class Route:
         self._partitions = cut(plan, start)
         self._hits = self._misses = 0
         self.replanned = False
-        """Whether the tasks under way are void. Whoever cancels them clears this."""
+        """Whether a new plan made the running tasks obsolete. Whoever cancels them clears it."""
 
     @property
     def in_order(self) -> bool:
@@ -44,7 +47,11 @@ class Route:
         return next_group(self._partitions, width, cautious)
 
     def placed(self, result: TaskResult, after: Cursor) -> TaskResult | None:
-        """Return `result` with its true cursor, or None if the pass goes on from `after` anew."""
+        """Return `result` with its true cursor, given that the previous one ended at `after`.
+
+        Return None if a speculative result is rejected. The pass is then planned again from
+        `after`.
+        """
         if not result.speculative:
             return result
         extent, epoch = result.extent, result.cursor.epoch
@@ -63,7 +70,7 @@ class Route:
         return None
 
     def read_in_order(self, after: Cursor) -> None:
-        """Split nothing from `after` on."""
+        """Plan the pass again from `after`, with no speculative partitions."""
         self._replan(after, splits=False)
 
     def _replan(self, after: Cursor, splits: bool) -> None:
@@ -72,6 +79,7 @@ class Route:
 
 
 def _below(lines: int, batches: Iterable[EncodedBatch]) -> Iterator[EncodedBatch]:
+    """Yield the batches with `lines` added to the line numbers of their skipped rows."""
     for encoded in batches:
         report = replace(encoded.report, skipped=encoded.report.skipped.below(lines))
         yield replace(encoded, report=report)

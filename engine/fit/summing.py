@@ -1,4 +1,4 @@
-"""A summing pass: one more look at exactly the rows that were learned, at a fixed estimate.
+"""A summing pass: read the learned rows again, and sum statistics of them at a fixed estimate.
 
 Its running total is not stored, so a pass that is interrupted starts again.
 """
@@ -25,10 +25,12 @@ from rowfit.storage.source import Partition
 _KEPT_BYTES = 32 << 20
 
 Kept = dict[tuple[int, int], list[Batch]]
-"""A small table's rows, by the partition's end and the count, so that it is decoded only once."""
+"""A cache of a small table's decoded batches, keyed by a partition's end and its row count."""
 
 
 class Summing:
+    """One summing pass of a fit: it makes the tasks, and adds up their totals."""
+
     def __init__(self, plan: Plan, start: Progress, kept: Kept) -> None:
         model, end = start.model, start.cursor
         self._kept = kept if _is_small_table(plan, model) else None
@@ -101,6 +103,7 @@ class Summing:
 
 
 def _is_small_table(plan: Plan, model: Model) -> bool:
+    """Whether the source is a table whose decoded rows can stay in memory between passes."""
     schema, spec = model.schema, plan.spec
     if not (plan.returns == "branches" and plan.starts_cold and schema and schema.categorical):
         return False

@@ -24,7 +24,10 @@ from rowfit.storage.source import Extent, Partition, RawBatch, Speculation
 
 @dataclass(frozen=True)
 class TaskResult:
-    """An error travels as a value, so that the partitions before it still count."""
+    """What a task returns for one partition.
+
+    An error is returned rather than raised, so that the partitions before it are still learned.
+    """
 
     cursor: Cursor
     """The partition's end."""
@@ -32,7 +35,7 @@ class TaskResult:
     error: RowfitError | None = None
     total: Any = None
     rows: int = 0
-    """Of a summing pass: its sum over the partition, and how many rows that had."""
+    """In a summing pass, the number of rows that were summed into `total`."""
     sightings: tuple[Sighting, ...] = ()
     """The versions of the Zarr chunks that a worker read."""
     speculative: bool = False
@@ -44,26 +47,31 @@ Task = Callable[[], TaskResult]
 
 
 class _Batches:
-    """The batches of a partition, and then the result that says where they lay."""
+    """Iterates over a partition's raw batches, then builds a result with the partition's end."""
 
     def __init__(self, partition: Partition, reading: Reading) -> None:
         self._partition, self._reading = partition, reading
-        self._found: Iterable[RawBatch] = ()
+        self._contents: Iterable[RawBatch] = ()
 
     def __iter__(self) -> Iterator[RawBatch]:
-        found = self._found = self._partition.read()
-        return found.batches(self._reading.kinds) if isinstance(found, Speculation) else iter(found)
+        contents = self._contents = self._partition.read()
+        if isinstance(contents, Speculation):
+            return contents.batches(self._reading.kinds)
+        return iter(contents)
 
     def result(self, **fields: Any) -> TaskResult:
-        partition, found = self._partition, self._found
+        partition, contents = self._partition, self._contents
         end = Cursor(partition.epoch, partition.end, partition.rows_read)
-        extent = found.extent if isinstance(found, Speculation) else None
+        extent = contents.extent if isinstance(contents, Speculation) else None
         return TaskResult(end, speculative=partition.speculative, extent=extent, **fields)
 
 
 @dataclass(frozen=True)
 class LearningTask:
-    """Read, check and, if order does not matter, reduce: only an n × n factor comes back."""
+    """A task that reads, checks and encodes one partition for the learning pass.
+
+    With `reduce`, for a model to which order does not matter, it returns only an n × n factor.
+    """
 
     spec: ModelSpec
     schema: Schema | None
@@ -75,9 +83,9 @@ class LearningTask:
     expected: int = 0
     """About how many rows the model will have."""
     least_batches: int = 1
-    """How many batches the source has at least, where its rows are not counted yet."""
+    """A lower bound on the source's batches, for when its rows are not yet counted."""
     shuffled_rows: int = 0
-    """The source's rows, if they are read in random order for a method that keeps segments."""
+    """The source's row count, if it is read in random order for a method that keeps segments."""
 
     def __call__(self) -> TaskResult:
         batches: list[EncodedBatch] = []
@@ -122,7 +130,7 @@ class SummingTask:
     partition: Partition
     most: int
     kept: list[Batch] | None = None
-    """Where the rows stay from pass to pass, if they are few enough."""
+    """A cache of the partition's batches between passes, or None if they are too large to keep."""
 
     def __call__(self) -> TaskResult:
         source, total, rows = _Batches(self.partition, Reading(self.spec, self.schema)), None, 0
@@ -138,6 +146,7 @@ class SummingTask:
         return source.result(total=total, rows=rows)
 
     def _designed(self, source: _Batches) -> Iterator[Batch]:
+        """Yield the partition's first `most` rows as design matrices."""
         spec, schema, rows = self.spec, self.schema, 0
         for raw in source:
             encoded = encode(spec, schema, raw).take(slice(0, self.most - rows))
@@ -149,7 +158,11 @@ class SummingTask:
 
 @dataclass(frozen=True)
 class Witnessed:
-    """A task and its source's ledger. Pickled together, they still share it on the worker."""
+    """A task whose result also lists the versions of the Zarr chunks that were read.
+
+    The task and the ledger are pickled together, so on a worker the task's source still writes to
+    this ledger.
+    """
 
     task: Task
     ledger: Ledger

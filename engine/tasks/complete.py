@@ -45,7 +45,7 @@ class Completed:
 
 
 class _Spilling:
-    """The first blocks in memory, and the others in files."""
+    """A list of matrix blocks that keeps the first few in memory and spills the rest to files."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._count = folder, 0
@@ -84,6 +84,10 @@ def complete(
     max_iterations: int,
     report: Callable[[int, float], None] = lambda *_: None,
 ) -> Completed:
+    """Fill a source's gaps by low-rank matrix completion.
+
+    The result is written as a Zarr store at `out`, or returned in `matrix` if `out` is None.
+    """
     if not (0 <= (alpha or 0) < math.inf and (rho is None or 0 < rho < math.inf)):
         raise SpecError("alpha must be 0 or more, and rho above 0")
     if not (tolerance > 0 and max_iterations >= 1):
@@ -140,7 +144,7 @@ def complete(
 
 
 def _open(source: Any, reading: Reading, limits: Limits, a: str | None, b: str | None) -> Opened:
-    """With its b if it has one apart from the matrix. An npy file is all matrix."""
+    """Open the source, with its target b if it stores one separately. An npy file has no b."""
     if b is not None or isinstance(source, tuple) or hasattr(source, "columns"):
         return open_rows(source, reading, limits, a, b)
     if isinstance(source, str | os.PathLike) and not os.fspath(source).lower().endswith(".npy"):
@@ -150,6 +154,7 @@ def _open(source: Any, reading: Reading, limits: Limits, a: str | None, b: str |
 
 
 def _numeric(table: Table, target: str | None) -> list[str]:
+    """Return the names of the columns to complete: all but the target and the text columns."""
     if target is not None and table.find(target) is None:
         raise DataError(f'there is no column "{target}"')
     others = (name for name in table.names if target is None or name != table.find(target))
@@ -157,13 +162,14 @@ def _numeric(table: Table, target: str | None) -> list[str]:
 
 
 def _codes(table: Table, numbers: Sequence[str]) -> Iterator[str]:
-    """The other columns that must be copied as text, since floats would change them."""
+    """Yield the columns outside `numbers` that hold numeric codes, which floats would alter."""
     for name in {*table.row_labels, *table.names} - set(map(table.find, numbers)):
         if isinstance(table.column(name), Numbers) and table.holds_codes(name):
             yield name
 
 
 def _matrix(raw: RawBatch, names: Sequence[str] | None, limits: Limits) -> Floats:
+    """Return a batch's columns to complete as a dense matrix, with NaN for gaps."""
     width = raw.A.shape[1] if isinstance(raw, Arrays) else len(names or ())
     if width > limits.max_columns:
         raise LimitError(f"{width:,} columns are more than ROWFIT_MAX_COLUMNS allows")
@@ -172,9 +178,9 @@ def _matrix(raw: RawBatch, names: Sequence[str] | None, limits: Limits) -> Float
     if isinstance(raw, Arrays):
         M = Batch(raw.A, np.empty((0, 0))).dense()
     else:
-        found = (raw.column(name, "number") for name in names or ())
+        columns = (raw.column(name, "number") for name in names or ())
         blank = np.full(len(raw), np.nan)
-        M = np.column_stack([c.values if isinstance(c, Numbers) else blank for c in found])
+        M = np.column_stack([c.values if isinstance(c, Numbers) else blank for c in columns])
     for row, column in np.argwhere(np.abs(M) > LARGEST)[:1].tolist():
         name = column if isinstance(raw, Arrays) or names is None else f'"{names[column]}"'
         raise DataError(f"column {name}, {raw.where(row)}: {M[row, column]:g} is too large")
@@ -188,7 +194,7 @@ def _refilled(
     sizes: list[int],
     blocks: Iterator[Floats],
 ) -> Iterator[RawBatch]:
-    """The source's batches again, with the completed columns in place of their own."""
+    """Read the source's batches again, and yield them with the completed columns substituted."""
     expected = iter(sizes)
     for raw in filter(len, opened.batches()):
         if len(raw) != next(expected, None):

@@ -25,7 +25,10 @@ def convert(
     spec: dict[str, Any],
     report: Callable[[int, int | None, str], None],
 ) -> tuple[int, list[str]]:
-    """Gives the rows written, and warnings. Of the spec, only what says how to read matters."""
+    """Write a source as a Zarr store. Return the number of rows written, and any warnings.
+
+    Only the `read`, `strict_chunks` and `categorical` fields of `spec` are used.
+    """
     categorical = spec.get("categorical", ())
     how = {field: spec[field] for field in ("read", "strict_chunks") if field in spec}
     reading = Reading(parse_spec(how), only=columns)

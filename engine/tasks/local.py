@@ -30,7 +30,7 @@ from rowfit.storage.state.atomic import replacing
 _PATIENCE_SECONDS = 30
 
 Report = Callable[[int, int | None, Model], None]
-"""Gets the rows read, the rows in all if known, and the model so far."""
+"""A progress callback, given the rows read, the total rows if known, and the model so far."""
 
 
 def open_rows(
@@ -69,7 +69,7 @@ def add(
     scheduler: str | None = None,
     report: Report = lambda *_: None,
 ) -> Model:
-    """Return the model with a source's rows, as a job would leave it."""
+    """Return the model after it has learned a source's rows, as a server's job would."""
     if isinstance(source, str) and is_topic(source):
         return add_new(model, source, a, b, scheduler, report)
     limits, traits = Limits.load(), model.method.traits
@@ -98,9 +98,10 @@ def add_new(
     follow: float | None = None,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Model:
-    """Return the model with what it has not read of a source. `keep` gets each state on the way.
+    """Return the model after it has learned the rows of a source that it has not yet read.
 
-    With `follow` this looks again after that many seconds, for ever, and tells `warn` of outages.
+    `keep` is called with the model after each increment. With `follow`, this polls the source every
+    `follow` seconds, for ever, and reports outages to `warn`.
     """
     if not isinstance(source, str | os.PathLike):
         raise SpecError("only_new needs a path, a URL or a topic; rows in hand have no name")
@@ -114,12 +115,14 @@ def add_new(
         feed = feed_for(os.fsdecode(source), access, limits, a, b, follow is not None)
         stack.enter_context(closing(feed))
         stack.enter_context(single_thread())
-        here = stack.enter_context(runner_for(None))
-        there = stack.enter_context(runner_for(scheduler, _PATIENCE_SECONDS)) if scheduler else here
+        local = stack.enter_context(runner_for(None))
+        cluster = local
+        if scheduler:
+            cluster = stack.enter_context(runner_for(scheduler, _PATIENCE_SECONDS))
         while True:
             try:
                 for increment in look_at(feed, model):
-                    after = learn_increment(model, increment, (here, there), admit, reported)
+                    after = learn_increment(model, increment, (local, cluster), admit, reported)
                     if after is not model:
                         keep(model := after)
                 trouble = None
@@ -134,7 +137,7 @@ def add_new(
 
 
 def check_spares(out: object, *inputs: object) -> None:
-    """Refuse to write over a file that is being read."""
+    """Raise SpecError if `out` is the same file as one of the `inputs`."""
     for given in inputs:
         if isinstance(out, str | os.PathLike) and isinstance(given, str | os.PathLike):
             same = False
@@ -154,7 +157,7 @@ def save_file(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def save_table(parts: Iterable[output.Columns], path: str | os.PathLike[str]) -> int:
-    """Write CSV or Parquet, whole or not at all. Return how many rows it has."""
+    """Write the parts atomically as one CSV or Parquet file. Return the number of rows."""
     kind = output.kind_of(os.fspath(path))
     with replacing(Path(path)) as draft, draft.open("wb") as sink:
         return sum(len(next(iter(part.values()))) for part in output.written(parts, sink, kind))

@@ -29,18 +29,20 @@ _NOT_LINES = (
 
 
 class Lines(NamedTuple):
+    """A run of whole rows from the pipe, with the header that is needed to read them."""
+
     header: bytes
     rows: bytes
     content_type: str
     above: int
-    """How many lines of the input lie between the two."""
+    """How many lines of the input lie between the header and these rows."""
 
     def body(self) -> Body:
         return Body(self.header + self.rows, self.content_type)
 
 
 def read_start(descriptor: int) -> bytes:
-    """Enough of the input to tell its kind: a whole first line, where it has lines."""
+    """Read enough of the input to detect its format: a whole first line, if it has lines."""
     start = b""
     while b"\n" not in start.strip(b"\r\n") and len(start) < 1 << 16:
         start += (part := os.read(descriptor, 1 << 16))
@@ -62,7 +64,10 @@ def is_line_based(start: bytes) -> bool:
 
 
 def line_bodies(descriptor: int, start: bytes, spec: ModelSpec) -> Iterator[Lines]:
-    """Rows are given once there are enough of them, or once they have waited half a second."""
+    """Yield the input's rows in groups: after about 1 MiB, or after waiting half a second.
+
+    `start` is what has already been read from `descriptor`.
+    """
     from rowfit.engine.tasks.preview import first_table, lines_above
 
     records = start.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{")

@@ -48,8 +48,8 @@ def first_table(body: Body, spec: ModelSpec, limits: Limits) -> Table:
 
 def lines_above(table: Table) -> int | None:
     """How many lines of a text file come before its first row: the header and any title."""
-    found = re.fullmatch(r"line ([\d,]+)", table.where(0))
-    return int(found[1].replace(",", "")) - 1 if found else None
+    match = re.fullmatch(r"line ([\d,]+)", table.where(0))
+    return int(match[1].replace(",", "")) - 1 if match else None
 
 
 def preview(body: Body, spec: ModelSpec, limits: Limits) -> Preview:
@@ -62,14 +62,14 @@ def preview(body: Body, spec: ModelSpec, limits: Limits) -> Preview:
 def _column(table: Table, name: str) -> PreviewColumn:
     from rowfit.storage.table import Labels  # a server that gets no table never loads pyarrow
 
-    found: PreviewColumn = {"name": name, "kind": "unusable", "levels": None, "problem": None}
+    entry: PreviewColumn = {"name": name, "kind": "unusable", "levels": None, "problem": None}
     try:
         column = table.column(name) if name else None
     except DataError as error:
-        return found | {"problem": str(error)}
+        return entry | {"problem": str(error)}
     if column is None:
-        return found | {"problem": "it has no values" if name else "it has no name"}
+        return entry | {"problem": "it has no values" if name else "it has no name"}
     if isinstance(column, Labels):
-        return found | {"kind": "text", "levels": len(column.levels)}
+        return entry | {"kind": "text", "levels": len(column.levels)}
     values = np.unique(column.values)
-    return found | {"kind": "number", "levels": int(np.isfinite(values).sum())}
+    return entry | {"kind": "number", "levels": int(np.isfinite(values).sum())}

@@ -13,7 +13,7 @@ from rowfit.core.text import printable
 def progress_bar(
     label: str, unit: str = "rows"
 ) -> Iterator[Callable[[int, int | None, str], None]]:
-    """Gives a function of the rows done, the rows in all if known, and a short note."""
+    """Show a progress bar, and yield the function `(done, total or None, note)` that updates it."""
     if not sys.stderr.isatty():
         yield lambda *_: None
         return
