@@ -1,4 +1,7 @@
-"""What the hinge loss needs of some rows. Class 0 has y = −1, and class 1 has y = +1."""
+"""Sums over rows for the hinge loss: its subgradient, and bounds on the margin.
+
+Class 0 has y = −1, and class 1 has y = +1.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,10 @@ from rowfit.core.batch import Batch, Floats
 
 @dataclass(frozen=True)
 class Pulls:
+    """The hinge loss of some rows at one plane, and the sums that give its subgradient."""
+
     sums: Floats
-    """Per class, of the rows within the margin: their number, then their sum about the centre."""
+    """Per class: the number of rows with y·score ≤ 1, then the sum of their a − centre."""
     loss: float
     rows: int
 
@@ -21,7 +26,7 @@ class Pulls:
 
 
 def pulls_of(batch: Batch, z: Floats, centre: Floats) -> Pulls:
-    """At the plane z[0] + (a − centre)ᵀ·z[1:] = 0."""
+    """Return the hinge loss and subgradient sums for the scores z[0] + (a − centre)ᵀ·z[1:]."""
     margins = (2 * batch.b - 1) * (batch.times(z[1:, None], False) + (z[0] - centre @ z[1:]))
     inside = margins <= 1
     sums = batch.transposed_times(np.hstack([1 - batch.b, batch.b]) * inside, True).T
@@ -30,15 +35,16 @@ def pulls_of(batch: Batch, z: Floats, centre: Floats) -> Pulls:
 
 
 def reach_of(batch: Batch, w: Floats) -> Floats:
-    """The least y·aᵀw in each class."""
+    """Return the smallest y·aᵀw in each class, or infinity for a class with no rows."""
     margins = (2 * batch.b - 1) * batch.times(w[:, None], False)
     return np.array([margins[batch.b == label].min(initial=np.inf) for label in (0, 1)])
 
 
 def margin_bound(sums: Floats, intercept: bool) -> float:
-    """No plane has a margin wider than half the gap between any two averages of the classes.
+    """Return an upper bound on the margin of any separating plane, from `Pulls.sums`.
 
-    Through the origin, none is wider than the length of any average of y·a.
+    The margin is at most half the distance between any weighted means of the two classes. Without
+    an intercept, it is at most the norm of any weighted mean of y·a.
     """
     counts = sums[:, 0]
     if not (counts.all() if intercept else counts.any()):

@@ -59,7 +59,7 @@ class Homotopy(Solver):
         return Stages(problem, self)
 
     def schedule(self, stage: int) -> tuple[float, int, float]:
-        """λ, t and η."""
+        """Return a stage's penalty λ, number of steps t and step size η."""
         s0, p, r = self.s0, self.p, self.r
         alpha = min((r - 2 * p) / (2 * (2 - math.log(s0 - 1) / math.log(s0))), 1 - p)
         C, count = max(4, s0**p * (s0 - 1) ** alpha / 2), math.ceil((s0 + stage) ** r)
@@ -68,27 +68,32 @@ class Homotopy(Solver):
 
 @dataclass(frozen=True)
 class Path(Stored, name="homotopy_path"):
-    """Each vector is the bias about the centre, then w."""
+    """The progress of the subgradient steps.
+
+    Each iterate holds the bias, for the centred rows, followed by w.
+    """
 
     stage: int
     step: int
     z: Floats
     total: Floats
+    """The sum of this stage's iterates, for their average."""
     best: Floats
     best_value: float
     answer: Floats
-    """What the last whole stage handed on."""
+    """The result of the last completed stage."""
     pulls: Floats
-    """Summed over this stage. Any such sum bounds the margin."""
+    """`Pulls.sums` added up over this stage's steps, for `margin_bound`."""
     bound: float
+    """The smallest upper bound on the margin so far."""
 
 
 @dataclass(frozen=True)
 class HomotopyState(Stored, name="homotopy"):
     sums: Floats
-    """Per class: its rows, then their sum."""
+    """Per class: the number of rows, then the sum of those rows."""
     kept: Batch
-    """Every row while they are few, so that a stage needs no pass per step."""
+    """A copy of all rows while they fit `_KEPT_BYTES`, so that a step needs no pass."""
     path: Path
     x: Floats
     margin: float = 0.0
@@ -97,12 +102,15 @@ class HomotopyState(Stored, name="homotopy"):
 
     @property
     def centre(self) -> Floats:
+        """The midpoint of the two class means."""
         centre: Floats = (self.sums[:, 1:] / np.maximum(self.sums[:, :1], 1)).mean(axis=0)
         return centre
 
 
 @dataclass(frozen=True)
 class HingeTotals:
+    """The result of a `HingePass`. Only mini-batch steps use `rows` and `path`."""
+
     reach: Floats
     pulls: Pulls | None
     rows: Batch | None = None
@@ -111,7 +119,11 @@ class HingeTotals:
 
 @dataclass(frozen=True)
 class HingePass(SummingPass[HingeTotals]):
-    """One pass: it measures the last answer, and serves the next step or steps."""
+    """A pass that measures the margin of the last stage's result.
+
+    With `summing`, it also sums the subgradient for the next step. With a `batch_size`, it takes
+    mini-batch steps as the rows arrive.
+    """
 
     method: Stages
     path: Path
@@ -151,6 +163,8 @@ class HingePass(SummingPass[HingeTotals]):
 
 @dataclass(frozen=True)
 class Stages(Multipass[HomotopyState]):
+    """The homotopy method: stages of subgradient steps, each with a smaller penalty."""
+
     settings: Homotopy
 
     own_traits = Traits(has_trace=False, shuffles=True)
@@ -209,6 +223,7 @@ class Stages(Multipass[HomotopyState]):
         return replace(state, path=path)
 
     def stepped(self, path: Path, pulls: Pulls) -> Path:
+        """Return the path after one subgradient step. A stage's last step starts the next stage."""
         if path.stage >= self.settings.stages:
             return path
         (penalty, count, eta), z = self.settings.schedule(path.stage), path.z

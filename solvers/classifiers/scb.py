@@ -1,8 +1,9 @@
 """Simple classification on binary data (Molitor's thesis, chapters 5 and 6).
 
 The state is a count of each class in each sign pattern, so it streams and merges exactly. A class
-tree (Algorithms 9 and 10) only regroups those counts when it predicts. A further application
-(Algorithms 13 and 14) takes its bits from the scores of the one before, so it needs another pass.
+tree (Algorithms 9 and 10) only regroups those counts when it predicts. The classifier can be
+applied repeatedly (Algorithms 13 and 14): each further application takes its bits from the scores
+of the one before, so it needs another pass.
 """
 
 from __future__ import annotations
@@ -88,11 +89,13 @@ class SignClassifier(Solver):
 @dataclass(frozen=True)
 class Counts(Stored, name="sign_counts"):
     tables: Floats
-    """One table per application made so far."""
+    """For each application made so far, its counts: sign patterns × classes."""
 
 
 @dataclass(frozen=True)
 class Counting(Merging[Counts], Multipass[Counts]):
+    """The SCB method: it counts the rows of each class in each sign pattern."""
+
     settings: SignClassifier
 
     own_traits = Traits(has_trace=False, merges=True)
@@ -108,19 +111,20 @@ class Counting(Merging[Counts], Multipass[Counts]):
 
     @lazy
     def planes(self) -> list[Floats]:
-        """For each application, the normals as columns."""
+        """For each application, a matrix whose columns are the normals of its hyperplanes."""
         settings, first = self.settings, self.patterns[0]
         inputs = self.problem.features if settings.measurements else 0
         planes = [frozen_stream(first.seed, 0).standard_normal((inputs, first.m))]
         width = self.problem.targets * (settings.levels if settings.by_level else 1)
         for k in range(1, settings.applications):
             normals = frozen_stream(first.seed, k).standard_normal((width, first.m))
-            # Scores are never negative, so a normal of one sign would cut none of them.
+            # Scores are never negative, so a normal of one sign gives all rows the same bit.
             normals[0, np.abs(np.sign(normals).sum(axis=0)) == width] *= -1
             planes.append(normals)
         return planes
 
     def slices(self, batch: Batch) -> Iterator[tuple[Batch, Bits]]:
+        """Yield the batch in slices of bounded size, each with its first application's bits."""
         center = np.broadcast_to(np.array(self.settings.center), self.problem.features)
         step = max(1, _SLICE_CELLS // self.patterns[0].m)
         for start in range(0, len(batch), step):
@@ -137,7 +141,10 @@ class Counting(Merging[Counts], Multipass[Counts]):
         )
 
     def counted(self, table: Floats, batch: Batch, before: Scorer | None = None) -> Floats:
-        """`table` with the rows added, for the application after those of `before`."""
+        """Add the rows' counts to `table` in place, and return it.
+
+        `before` scores the earlier applications, if `table` is not that of the first.
+        """
         for rows, bits in self.slices(batch):
             weights = np.ones(len(rows)) if rows.weights is None else rows.weights
             k = 0 if before is None else len(before.tables)
@@ -182,7 +189,7 @@ class Counting(Merging[Counts], Multipass[Counts]):
         )
 
     def recode(self, state: Counts, change: Recode) -> Counts:
-        # Hyperplanes are drawn column by column, so only appending columns of zeros leaves them be.
+        # Normals are drawn column by column, so the counts survive only appended columns of zeros.
         basis, grows = change.basis, self.settings.measurements and self.settings.center == 0
         if (
             basis.nnz > basis.shape[0]
@@ -205,6 +212,8 @@ class Counting(Merging[Counts], Multipass[Counts]):
 
 @dataclass(frozen=True)
 class Scorer:
+    """A fitted SCB classifier, which scores rows from the tables of counts."""
+
     method: Counting
     tables: Floats
 
@@ -213,6 +222,7 @@ class Scorer:
         return [membership(table) for table in self.tables]
 
     def bits_for(self, application: int, bits: Bits) -> Bits:
+        """Return the rows' bits for an application, given their bits for the first one."""
         method = self.method
         for k in range(application):
             scores = method.patterns[k].scores(self._r[k], bits, method.settings.levels)
@@ -223,7 +233,7 @@ class Scorer:
         return bits
 
     def __call__(self, batch: Batch) -> Floats:
-        """r̃ for each row and class. With a tree, 1 for the class that it reaches."""
+        """Return the score r̃ of each row and class. A tree gives 1 to its choice, else 0."""
         method, last, parts = self.method, len(self.tables) - 1, []
         for rows, bits in method.slices(batch):
             parts.append(scores := np.zeros((len(rows), method.problem.targets)))
@@ -240,18 +250,20 @@ class Scorer:
 
     @lazy
     def _node_r(self) -> dict[ClassTree, Floats]:
-        tree, classes, found = self.method.settings.tree, self.method.problem.classes, {}
+        """For each node of the class tree, the membership index r: sign patterns × groups."""
+        tree, classes, by_node = self.method.settings.tree, self.method.problem.classes, {}
         for node in tree.nodes() if tree else ():
             counts = self.tables[0, : self.method.patterns[0].cells(node.levels), : len(classes)]
             counts = counts @ np.array(
                 [[c in _labels(g) for g in node.groups] for c in classes], float
             )
             sizes = counts[:2].sum(axis=0)
-            found[node] = membership(counts / np.where(sizes * node.balanced > 0, sizes, 1))
-            found[node][:, sizes == 0] = -1.0  # a group with no rows yet is never chosen
-        return found
+            by_node[node] = membership(counts / np.where(sizes * node.balanced > 0, sizes, 1))
+            by_node[node][:, sizes == 0] = -1.0  # a group with no rows yet is never chosen
+        return by_node
 
     def _descend(self, node: ClassTree, bits: Bits, rows: Any, scores: Floats) -> None:
+        """Send rows down the tree from `node`, and set their chosen class to 1 in `scores`."""
         by_level = self.method.patterns[0].scores(self._node_r[node], bits, node.levels)
         choice = by_level.sum(axis=1).argmax(axis=1)
         for number in np.unique(choice).tolist():
@@ -264,6 +276,8 @@ class Scorer:
 
 @dataclass(frozen=True)
 class CountingPass(SummingPass[Floats]):
+    """A pass that counts the sign patterns of the next application."""
+
     before: Scorer
 
     def over(self, batch: Batch) -> Floats:

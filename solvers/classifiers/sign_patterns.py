@@ -17,11 +17,14 @@ from rowfit.core.lazy import lazy
 from rowfit.solvers.seeding import frozen_stream
 
 Bits = NDArray[np.bool_]
-"""m × rows."""
+"""Sign bits, m × rows: which side of each of m hyperplanes each row is on."""
 
 
 def membership(counts: Floats) -> Floats:
-    """Equation (5.1): r_g = (P_g/ΣP)·(Σⱼ|P_g − Pⱼ|/ΣP), and zero for a pattern never seen."""
+    """Return the membership index r of each pattern and class, from their counts P.
+
+    Equation (5.1): r_g = (P_g/ΣP)·(Σⱼ|P_g − Pⱼ|/ΣP). It is zero for a pattern never seen.
+    """
     seen = np.flatnonzero(counts.any(axis=1))
     shares = counts[seen] / counts[seen].sum(axis=1, keepdims=True)
     r = np.zeros_like(counts)
@@ -31,18 +34,20 @@ def membership(counts: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Patterns:
+    """The seeded tuples of bits of one application, and the layout of its table of counts."""
+
     m: int
     levels: int
     seed: int
     application: int
 
     def cells(self, levels: int) -> int:
-        """The table's rows up to and including this level."""
+        """Return the number of table rows that the first `levels` levels take."""
         return self.m * ((2 << levels) - 2)
 
     @lazy
     def tuples(self) -> list[Ints]:
-        """For each level, m × l distinct bits. Level 1 uses every bit once."""
+        """For each level l, the indices of m tuples of l distinct bits. Level 1 uses each once."""
         chosen = [np.arange(self.m)[:, None]]
         for level in range(2, self.levels + 1):
             stream = frozen_stream(self.seed, self.application, level)
@@ -50,7 +55,7 @@ class Patterns:
         return chosen
 
     def _places(self, bits: Bits, levels: int) -> Iterator[Ints]:
-        """For each level, the table row of every tuple and data row."""
+        """Yield, for each level, the table row of each data row's pattern: tuples × rows."""
         for level, chosen in enumerate(self.tuples[:levels], 1):
             pattern = np.zeros(bits.shape, np.uint16)
             for column in chosen.T:
@@ -59,12 +64,12 @@ class Patterns:
             yield self.cells(level - 1) + (np.arange(self.m)[:, None] << level) + pattern
 
     def count(self, table: Floats, bits: Bits, classes: Ints, weights: Floats) -> None:
-        """Add rows to `table`, which is C-contiguous, in place."""
+        """Add each row's weight to its patterns and class, in place in a C-contiguous `table`."""
         each = np.tile(weights, self.m)
         for places in self._places(bits, self.levels):
             np.add.at(table.reshape(-1), (places * table.shape[1] + classes).ravel(), each)
 
     def scores(self, r: Floats, bits: Bits, levels: int) -> Floats:
-        """rows × levels × classes. Summed over the levels, it is the thesis's r̃."""
+        """Return the scores, rows × levels × classes. Their sum over levels is the thesis's r̃."""
         sums = [sum(r[row] for row in places) for places in self._places(bits, levels)]
         return np.stack(sums, axis=1) / (levels * self.m)

@@ -14,14 +14,17 @@ from rowfit.solvers.protocol import Solver
 
 
 def momentum(mu: float, nu: float) -> tuple[float, float, float]:
-    """α, β and γ. μ is cut to 1/ν, which it cannot truly exceed and where nothing is gained."""
+    """Return the acceleration weights α, β and γ.
+
+    μ is capped at 1/ν. Its true value is never larger, and at the cap acceleration gains nothing.
+    """
     mu = min(mu, 1 / nu)
     gamma = 1 / math.sqrt(mu * nu)
     return 1 / (1 + gamma * nu), 1 - math.sqrt(mu / nu), gamma
 
 
 def guessed_mu(nu: float) -> float:
-    """The paper's choice for when the smallest eigenvalue is not known."""
+    """Return the paper's default μ, for when the smallest eigenvalue is not known."""
     return 1 / (100 * nu)
 
 

@@ -34,7 +34,7 @@ from rowfit.solvers.settings import Positive, StartingPoint
 _ARMIJO = 1e-4
 _ROUNDING = 1e-13
 _DEFAULT_NU = 100.0
-# With no gradient left, a step that still moves some score this far follows a separation.
+# The classes are separated if the gradient has vanished but a step still moves a score this far.
 _SEPARATING_MOVE = 0.3
 _SEPARATING_GAP = 1e-10
 
@@ -55,20 +55,24 @@ class BFGS(Accelerable):
 
 @dataclass(frozen=True)
 class GradientSums:
+    """The loss and gradient over some rows, and the sums that scale the convergence test."""
+
     loss: float
     gradient: Floats
     columns: Floats
-    """The squared norm of each."""
+    """The weighted squared norm of each column."""
     null: Floats
-    """Per target, the squared norm of the loss's slope at w = 0."""
+    """Per target, the weighted squared norm of the loss's derivative in the scores, at w = 0."""
     totals: Floats
-    """The weighted sum of each column, then of each of those slopes."""
+    """The weighted sum of each column, then of each target's derivative at w = 0."""
     move: float
     """The largest change of any score since the last accepted w."""
 
 
 @dataclass(frozen=True)
 class GradientPass(SummingPass[GradientSums]):
+    """A pass that sums the loss and gradient at `w`. `previous` is the last accepted w."""
+
     problem: Problem
     w: Floats
     previous: Floats
@@ -102,18 +106,22 @@ class GradientPass(SummingPass[GradientSums]):
 
 @dataclass(frozen=True)
 class Curvature(Stored, name="inverse_hessian"):
+    """The BFGS state: the inverse Hessian estimate X, and the gradient and value of f at w."""
+
     X: Floats
     V: Floats
-    """Both have no rows until they are needed."""
+    """Acceleration's second sequence. Like X, it has no rows until it is needed."""
     gradient: Floats
     step: Floats
-    """From the accepted w to where the next pass looks."""
+    """The trial step from the accepted w. The next pass evaluates f at w + step."""
     value: float = 0.0
     first_value: float = 0.0
 
 
 @dataclass(frozen=True)
 class Secants(FullPasses[Curvature]):
+    """The BFGS method. Each pass evaluates one trial step, which is accepted or shortened."""
+
     settings: BFGS
 
     @property
@@ -122,7 +130,7 @@ class Secants(FullPasses[Curvature]):
 
     @property
     def tolerance(self) -> float:
-        """A loose tolerance would be met before a separation shows."""
+        """The gradient tolerance, tightened where needed so that separation can be detected."""
         return min(super().tolerance, _SEPARATING_GAP if self._may_separate else np.inf)
 
     def blank(self) -> Curvature:
@@ -169,6 +177,10 @@ class Secants(FullPasses[Curvature]):
         return replace(state, memory=Curvature(X, V, g, step, value, first))
 
     def _first(self, total: GradientSums, rows: int) -> tuple[Floats, Floats]:
+        """Return the initial X and V: the inverse of a bound on the Hessian's diagonal.
+
+        With a fixed step size, X is the identity.
+        """
         problem = self.problem
         bound = (problem.smooth.curvature * total.columns + problem.ridge_penalty()) / rows
         diagonal = 1 / np.where((bound > 1e-300) & (self.settings.step_size is None), bound, 1.0)
@@ -176,6 +188,7 @@ class Secants(FullPasses[Curvature]):
         return X, X if self.settings.accelerated else X[:0]
 
     def _updated(self, last: Curvature, zeta: Floats) -> tuple[Floats, Floats]:
+        """Return X and V updated for the gradient change `zeta`; unchanged unless δᵀζ > 0."""
         settings, delta = self.settings, last.step.ravel()
         if not (product := float(delta @ zeta)) > 1e-300:
             return last.X, last.V
@@ -196,7 +209,7 @@ class Secants(FullPasses[Curvature]):
 
 
 def _backtrack(last: Curvature, value: float, g: Floats) -> float | None:
-    """What to multiply the step by, or None if it lowered f enough."""
+    """Return the line search's factor for shortening the step, or None to accept the step."""
     slope = float(np.vdot(last.gradient, last.step))
     if value <= last.value + _ARMIJO * slope:
         return None

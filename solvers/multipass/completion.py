@@ -23,7 +23,7 @@ from rowfit.solvers.linalg.reduction import add_rows
 from rowfit.solvers.problem import Problem
 
 _RELAXATION = 1.6
-# The step is the root-mean-square singular value over this; from 4 to 64 all converge.
+# The step size is the root-mean-square singular value divided by this. Any of 4 to 64 converges.
 _STEP_DIVISOR = 16
 
 
@@ -37,7 +37,11 @@ class Blocks(Protocol):
 
 @dataclass
 class Completion:
-    """`given` has NaN in its gaps. `work` is as long, and is overwritten."""
+    """A matrix completion in progress.
+
+    `given` is the matrix M, with NaN for its missing entries. `work` has as many blocks, and is
+    overwritten with the iterate V. `rho` is None for the exact problem.
+    """
 
     given: Blocks
     work: Blocks
@@ -50,7 +54,11 @@ class Completion:
     def run(
         self, tolerance: float, most: int, report: Callable[[int, float], None]
     ) -> tuple[int, float]:
-        """The iterations made, and how far apart the two halves of the splitting still are."""
+        """Iterate until the gap is within `tolerance`, or `most` times. Return the count and gap.
+
+        The gap is the relative distance between the results of the two proximal steps. `report` is
+        called with both numbers after each iteration.
+        """
         for number in range(len(self.given)):
             self.work[number] = np.nan_to_num(self.given[number])
         singular = self._singular(map(self.work.__getitem__, range(len(self.work))))[0]
@@ -63,29 +71,33 @@ class Completion:
         return iteration, gap
 
     def blocks(self) -> Iterator[Floats]:
-        """The completed matrix. In the exact problem, the given entries come back bit for bit."""
+        """Yield the completed blocks. The exact problem keeps the given entries bit for bit."""
         for number in range(len(self.given)):
             yield self._entrywise(self.given[number], self.work[number])
 
     def stray_columns(self) -> list[int]:
-        """Those whose mean filled value is further from the given values than their own range."""
+        """Return the columns whose filled values are implausible.
+
+        Their mean lies outside the range of the given values by more than that range's width.
+        """
         low, high, total, count = np.outer([np.nan, np.nan, 0, 0], np.ones(self.given[0].shape[1]))
         for number, X in enumerate(self.blocks()):
             gaps = np.isnan(M := self.given[number])
             low, high = np.fmin(low, np.fmin.reduce(M)), np.fmax(high, np.fmax.reduce(M))
             total, count = total + (X * gaps).sum(axis=0), count + gaps.sum(axis=0)
         mean = total / np.where(count > 0, count, np.nan)
-        # A column of one value, such as a tick, has no range to judge by.
+        # A column whose given values are all equal has no range to judge by.
         far = (high > low) & ((mean < 2 * low - high) | (mean > 2 * high - low))
         return [int(j) for j in np.flatnonzero(far)]
 
     def _entrywise(self, M: Floats, V: Floats) -> Floats:
-        """The proximal step of every term but the nuclear norm."""
+        """Return the proximal step from V for every term but the nuclear norm."""
         cut = self.step * self.alpha
         kept = 0.0 if self.rho is None or self.misfit <= self.step else 1 - self.step / self.misfit
         return np.where(np.isnan(M), V - np.clip(V, -cut, cut), M + kept * (V - M) if kept else M)
 
     def _singular(self, blocks: Iterator[Floats]) -> tuple[Floats, Floats]:
+        """Return the singular values and Vᵀ of the matrix that the blocks make up."""
         factor = None
         for W in blocks:
             factor = add_rows(factor or Factor.empty(W.shape[1]), Batch(W[:, :-1], W[:, -1:]))
@@ -94,6 +106,7 @@ class Completion:
         return singular, Vt
 
     def _iterate(self) -> float:
+        """Make one Douglas-Rachford iteration in `work`, and return its relative gap."""
         numbers = range(len(self.given))
         reflected = (2 * self._entrywise(self.given[i], V := self.work[i]) - V for i in numbers)
         singular, Vt = self._singular(reflected)

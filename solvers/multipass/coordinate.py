@@ -1,7 +1,7 @@
 """Randomized coordinate descent on least squares.
 
-Its table is AᵀA and its sketched residuals are the gradient, both sums over blocks, so it never
-holds rows. Where the whole table does not fit the memory budget, each pass takes some columns.
+The steps need only the Gram matrix AᵀA and the gradient. Both are sums over rows, so no rows are
+held. Where AᵀA does not fit the memory budget, each pass works on a subset of the columns.
 """
 
 from __future__ import annotations
@@ -52,19 +52,21 @@ class CoordinateDescent(Projecting):
 class ColumnProgress(Stored, name="column_projections"):
     steps: int
     scale: Floats
-    """Per target, the larger of ‖b‖ and the first residual."""
+    """Per target, the larger of ‖b‖ and the norm of the first residual."""
     misfit: float
-    """The residual, relative to `scale`."""
+    """The largest norm of a target's residual, relative to `scale`."""
 
 
 @dataclass(frozen=True)
 class Products:
+    """The sums of one pass: the Gram matrix of the chosen columns, and the gradient of all."""
+
     gram: Any
     gradient: Floats
     columns: Floats
-    """The squared norm of each."""
+    """The weighted squared norm of each column."""
     norms: Floats
-    """Per target, ‖Ax − b‖, and under it ‖b‖."""
+    """2 × targets: ‖Ax − b‖ in the first row and ‖b‖ in the second."""
     totals: Floats
     """The weighted sum of each column, then of each target."""
 
@@ -100,6 +102,8 @@ class ProductPass(SummingPass[Products]):
 
 @dataclass(frozen=True)
 class ColumnProjections(FullPasses[ColumnProgress]):
+    """The coordinate descent method. Each pass tests x, then steps on the chosen columns."""
+
     settings: CoordinateDescent
 
     def blank(self) -> ColumnProgress:
@@ -107,10 +111,11 @@ class ColumnProjections(FullPasses[ColumnProgress]):
 
     @property
     def _cycle(self) -> int:
+        """The number of passes that it takes to cover every column."""
         return -(-self.problem.terms // self.settings.table_side)
 
     def _chosen(self, passes: int) -> Ints:
-        """The columns of one pass. A cycle of passes takes each once, in new company."""
+        """Return the columns for the next pass. Each cycle partitions them afresh at random."""
         turn, place = divmod(passes, self._cycle)
         order = frozen_stream(self.problem.seed, turn, _STREAM, 0).permutation(self.problem.terms)
         return np.sort(order[place :: self._cycle])
@@ -148,14 +153,14 @@ class ColumnProjections(FullPasses[ColumnProgress]):
     def notices(self, state: Passes[ColumnProgress]) -> tuple[Notice, ...]:
         if self.problem.ridge:
             return ()
-        found = [_NOT_UNIQUE] if state.rows < self.problem.terms else []
+        notices = [_NOT_UNIQUE] if state.rows < self.problem.terms else []
         if state.memory.misfit > self.tolerance**0.5:
             text = (
                 "The system is inconsistent, with a relative residual of "
                 f"{state.memory.misfit:.3g}. This is a least-squares solution."
             )
-            found.append(Notice(text))
-        return tuple(found)
+            notices.append(Notice(text))
+        return tuple(notices)
 
     def size(self, state: object = None) -> Size:
         problem = self.problem

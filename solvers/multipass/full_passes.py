@@ -1,5 +1,7 @@
-"""What `kaczmarz`, `coordinate` and `bfgs` share: they count the rows, then iterate by passes
-over them until one pass finds x optimal."""
+"""The base of `kaczmarz`, `coordinate` and `bfgs`, which iterate by passes over stored rows.
+
+Learning only counts the rows. Passes then follow until one finds x optimal.
+"""
 
 from __future__ import annotations
 
@@ -50,21 +52,25 @@ _NO_ERROR_BAR = Notice(
 
 @dataclass(frozen=True)
 class Passes(Stored, Generic[Memory], name="full_passes"):
+    """The state of a `FullPasses` method. `memory` is the part specific to the solver."""
+
     rows: int
     x: Floats
     memory: Memory
     passes: int = 0
     gap: float = 0.0
-    """How far from optimal the latest pass found its x."""
+    """The relative gradient or residual of x in the latest pass. It is 0 at the optimum."""
     least_gap: float = 0.0
     idle: int = 0
-    """The passes since `least_gap` last fell."""
+    """The number of passes since `least_gap` last fell."""
     outcome: str = ""
-    """Why the passes ended, once they have."""
+    """Why the passes ended: "solved" or a key of `_OUTCOMES`. Empty until they have."""
 
 
 @dataclass(frozen=True)
 class FullPasses(Multipass[Passes[Memory]]):
+    """A method that makes passes until x is within tolerance of optimal, or progress stalls."""
+
     settings: Any
 
     own_traits = Traits(has_trace=False)
@@ -72,13 +78,15 @@ class FullPasses(Multipass[Passes[Memory]]):
     stall: ClassVar[str] = 'The problem may be too ill-conditioned for it; try the solver "ksgd".'
 
     @abstractmethod
-    def blank(self) -> Memory: ...
+    def blank(self) -> Memory:
+        """Return the solver's memory before any pass."""
 
     @abstractmethod
-    def pass_from(self, state: Passes[Memory]) -> SummingPass[Any]: ...
+    def pass_from(self, state: Passes[Memory]) -> SummingPass[Any]:
+        """Return the next pass for a state that has not finished."""
 
     def notices(self, state: Passes[Memory]) -> tuple[Notice, ...]:
-        """What to add about a solved problem."""
+        """Return the solver's warnings about a solution that met the tolerance."""
         return ()
 
     @property
@@ -98,7 +106,11 @@ class FullPasses(Multipass[Passes[Memory]]):
         return None if state.outcome else self.pass_from(state)
 
     def measured(self, state: Passes[Memory], gap: float, cycle: int = 1) -> Passes[Memory]:
-        """`state` after a pass that found its x `gap` from optimal. `cycle` passes reach all x."""
+        """Return `state` with one more pass and its `gap` recorded, and the outcome if it ends.
+
+        `cycle` is the number of passes that may go to one update of all of x. The wait before a
+        stall is declared is that many times longer.
+        """
         if not np.isfinite(gap):
             raise DataError("these rows are too large or too small to square; rescale the columns")
         fell = not state.passes or gap < 0.999 * state.least_gap
@@ -133,7 +145,7 @@ class FullPasses(Multipass[Passes[Memory]]):
 
 
 def weighted(batch: Batch, intercept: bool) -> Batch:
-    """The rows with the intercept's column and the roots of their weights worked in."""
+    """Return the rows with any intercept as a column, each times the root of its weight."""
     if isinstance(batch.A, np.ndarray):
         return Batch(*batch.design(intercept))
     ones = sparse.csr_array(np.ones((len(batch), int(intercept))))
@@ -150,7 +162,7 @@ def column_squares(A: Any) -> Floats:
 
 
 def relative(size: Floats, scale: Floats) -> float:
-    """The largest |size|/scale, where 0/0 is 0. Infinite if a scale overflowed or underflowed."""
+    """Return the largest |size|/scale, where 0/0 is 0; inf if a scale over- or underflowed."""
     if not np.isfinite(scale).all() or size[scale == 0].any():
         return np.inf
     with np.errstate(over="ignore", invalid="ignore"):
@@ -160,10 +172,11 @@ def relative(size: Floats, scale: Floats) -> float:
 def gradient_gap(
     gradient: Floats, columns: Floats, targets: Floats, means: Floats | None, tolerance: float
 ) -> float:
-    """The largest entry of `gradient`, over the norms of its column and of its target.
+    """Return the largest entry of `gradient`, relative to the norms of its column and target.
 
-    With an intercept, `means` has each column's, then each target's, and all is taken about those:
-    a large offset must not pass for accuracy.
+    `columns` and `targets` hold those norms. With an intercept, `means` holds the column means and
+    then the target means, and the gradient and norms are centred. Uncentred, a large mean would
+    inflate the norms and make a poor fit look converged.
     """
     norms, n = np.append(columns, targets), len(columns)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -171,7 +184,7 @@ def gradient_gap(
             means = np.append(0.0, means[1:])
             gradient = gradient - means[:n, None] * gradient[0]
             offsets = np.nan_to_num(means * columns[0] / norms) ** 2
-            # Rounding is in proportion to the offset, which bounds what can be asked.
+            # Rounding error grows with the mean, so centring may only shrink a norm this far.
             least = min(1.0, max(1e-7, 1e-13 / tolerance))
             norms = norms * np.sqrt(np.maximum(1 - offsets, least**2))
         return relative(gradient, norms[:n, None] * norms[n:])

@@ -21,6 +21,8 @@ from rowfit.solvers.seeding import frozen_stream
 
 @dataclass(frozen=True)
 class Inverse:
+    """The result of `invert`: an approximate inverse X, and how accurate it is."""
+
     matrix: Floats
     steps: int
     error: float
@@ -39,7 +41,7 @@ def invert(
     max_steps: int = 100_000,
     seed: int = 0,
 ) -> Inverse:
-    """A symmetric approximation of the inverse, from X = 0, at O(n²) a step.
+    """Return a symmetric approximation of the inverse, iterating from X = 0, at O(n²) a step.
 
     Coordinates are drawn in proportion to the diagonal. μ and ν default to λ_min/tr(A) and
     tr(A)/min A_ii. It stops once `error` is within `tolerance`, or after `max_steps`.
@@ -75,7 +77,10 @@ def invert(
 
 
 def _checked(matrix: ArrayLike) -> tuple[Floats, float, Floats]:
-    """The matrix over its largest entry, that entry, and the quotient's Cholesky factor."""
+    """Validate the matrix. Return A = matrix/scale, the scale, and A's Cholesky factor.
+
+    The scale is the largest absolute entry.
+    """
     try:
         A = np.asarray(matrix).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
@@ -94,7 +99,10 @@ def _checked(matrix: ArrayLike) -> tuple[Floats, float, Floats]:
 
 @compiled
 def _steps(X: Floats, V: Floats, S: Floats, U: Floats, weights: tuple[float, float, float]) -> None:
-    """One step in place for each row s of S, whose As is that row of U. V may have no rows."""
+    """Update X and V in place, with one step for each sketch s among the rows of S.
+
+    U is S·A. V has no rows unless the steps are accelerated.
+    """
     alpha, beta, gamma = weights
     n = len(X)
     for k in range(len(S)):

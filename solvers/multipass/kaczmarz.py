@@ -1,8 +1,8 @@
 """Randomized Kaczmarz: the solution of a consistent system that is nearest to x0.
 
 Each pass measures the residual, and gathers rows into windows that fit the memory budget. A system
-that fills no window is held whole and gets a long round of steps. Otherwise each window gets one
-step per block, in turn.
+that fits in one window gets a long round of steps. Otherwise each window in turn gets as many steps
+as it has blocks of rows.
 """
 
 from __future__ import annotations
@@ -52,18 +52,22 @@ class Kaczmarz(Projecting):
 class RowProgress(Stored, name="row_projections"):
     steps: int
     scale: Floats
-    """Per target, the larger of ‖b‖ and the first residual."""
+    """Per target, the larger of ‖b‖ and the norm of the first residual."""
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Rows waiting for steps, and the norms over all the rows that the pass has read."""
+
     batches: tuple[Batch, ...]
     norms: Floats
-    """Per target, ‖Ax − b‖ at the pass's starting point, and under it ‖b‖."""
+    """2 × targets: ‖Ax − b‖ at the pass's starting x in the first row, and ‖b‖ in the second."""
 
 
 @dataclass(frozen=True)
 class Walked:
+    """The progress within a pass: x after the windows so far, and the rows left over."""
+
     x: Floats
     steps: int
     waiting: Rows
@@ -73,6 +77,8 @@ class Walked:
 
 @dataclass(frozen=True)
 class ProjectionPass(SummingPass[Rows]):
+    """A pass that measures the residual, and takes Kaczmarz steps on each full window of rows."""
+
     problem: Problem
     settings: Kaczmarz
     state: Passes[RowProgress]
@@ -106,7 +112,7 @@ class ProjectionPass(SummingPass[Rows]):
         return walked
 
     def _window(self, batches: tuple[Batch, ...]) -> int:
-        """How many of these rows fit the budget. Where they were cut plays no part."""
+        """Return how many leading rows fit the memory budget, however they are cut into batches."""
         settings, size = self.settings, self.settings.block_size
         counts = np.concatenate([np.diff(sparse.csr_array(part.matrix).indptr) for part in batches])
         # Making a block orthonormal spreads each row's entries over the others.
@@ -118,12 +124,12 @@ class ProjectionPass(SummingPass[Rows]):
         return fitting if fitting == len(costs) else max(size, fitting // size * size)
 
     def through(self, walked: Walked, rows: Batch, whole: bool) -> Walked:
-        """Take the steps that one window gets."""
+        """Return the progress after the steps on one window. `whole` means that it has all rows."""
         settings, state = self.settings, self.state
         residual = rows.times(walked.x, False) - rows.b
         if not (np.isfinite(column_squares(rows.A)).all() and np.isfinite(residual).all()):
             raise diverged(settings)
-        # Stuck passes prompt a look for proof, at ever longer intervals.
+        # After 1, 2, 4, … passes without progress, test the first window for inconsistency.
         if state.idle and not state.idle & (state.idle - 1) and not walked.windows:
             floor = self.tolerance * state.memory.scale
             walked = replace(walked, inconsistent=_unsolvable(rows.A, residual, floor))
@@ -137,16 +143,22 @@ class ProjectionPass(SummingPass[Rows]):
 
 
 def _unsolvable(A: Any, residual: Floats, floor: Floats) -> bool:
-    """Whether these rows have a least-squares solution whose residual is above `floor`."""
+    """Return whether LSMR shows the rows to be inconsistent.
+
+    They are if, for some target, it converges to a residual whose norm is above `floor`.
+    """
     for r, least in zip(residual.T, floor, strict=True):
-        found = sparse.linalg.lsmr(A, r, atol=1e-13, btol=0, conlim=0, maxiter=_PROOF_ITERATIONS)
-        if found[1] in (0, 2, 5) and found[3] > max(least, 1e-6 * np.linalg.norm(r)):
+        fit = sparse.linalg.lsmr(A, r, atol=1e-13, btol=0, conlim=0, maxiter=_PROOF_ITERATIONS)
+        stop_reason, residual_norm = fit[1], fit[3]
+        if stop_reason in (0, 2, 5) and residual_norm > max(least, 1e-6 * np.linalg.norm(r)):
             return True
     return False
 
 
 @dataclass(frozen=True)
 class RowProjections(FullPasses[RowProgress]):
+    """The Kaczmarz method: it projects x onto the solutions of one block of rows at a time."""
+
     settings: Kaczmarz
 
     measure: ClassVar[str] = "residual"

@@ -76,21 +76,30 @@ class Projecting(Accelerable):
 
     @property
     def table_side(self) -> int:
-        """The table gets a quarter of the budget, since building it takes copies."""
+        """The most rows or columns, in whole blocks, that the square table G may have.
+
+        The table gets a quarter of the memory budget, since building it takes copies.
+        """
         return math.isqrt(self.budget // 32) // self.block_size * self.block_size
 
 
 @dataclass(frozen=True)
 class System:
-    """Equations prepared for steps. T = diag(C_iᵀ) turns residuals into sketched residuals."""
+    """A linear system in the form that sketch-and-project steps need.
+
+    T = diag(C_iᵀ) turns residuals into sketched residuals. The rows of D are the step directions.
+    """
 
     settings: Projecting
     T: Any
     D: Any
     G: Floats
-    """Empty where each residual is cheaper to work out than to keep."""
+    """Row j is the change in the sketched residuals along direction j.
+
+    It is empty where computing each residual is cheaper than keeping them all up to date.
+    """
     squares: Floats
-    """Each row's, or column's, squared norm."""
+    """The squared norm of each row (Kaczmarz) or column (coordinate descent)."""
 
     @staticmethod
     def of_rows(settings: Projecting, A: Any) -> System:
@@ -108,7 +117,7 @@ class System:
 
     @lazy
     def probabilities(self) -> Floats:
-        """The fixed distribution, which is also the reference for capped sampling."""
+        """Each block's probability under fixed sampling, and its weight in capped sampling."""
         norms = np.add.reduceat(self.squares, range(0, len(self.squares), self.settings.block_size))
         weights = norms if self.settings.sampling in ("norm", "capped") else 1.0 * (norms > 0)
         p: Floats = weights / (weights.sum() or 1.0)
@@ -116,7 +125,11 @@ class System:
 
     @lazy
     def spectrum(self) -> tuple[float, float]:
-        """μ = λ_min⁺(E[Z]), and the bound ν ≤ max_i λ_max(Z_i·E[Z]⁺·Z_i)."""
+        """Acceleration's μ and ν, from the settings or else from the system.
+
+        μ = λ_min⁺(E[Z]), and ν is its bound max_i λ_max(Z_i·E[Z]⁺·Z_i). A system too large for an
+        eigendecomposition gets cheaper guesses.
+        """
         settings, p, size = self.settings, self.probabilities, self.settings.block_size
         mu, nu, drawn = None, 1 / p[p > 0].min(), p > 0
         root = np.repeat(np.sqrt(p), size)[: len(self.squares)]
@@ -136,7 +149,10 @@ class System:
         return settings.mu or mu or guessed_mu(nu), nu
 
     def round_steps(self, number: int) -> int:
-        """The steps of a round on a system that is held whole. Each round doubles the last."""
+        """Return how many steps to take after pass `number`, if the whole system is in memory.
+
+        The count doubles with each pass, up to a limit on the work between passes.
+        """
         q, size = len(self.probabilities), self.settings.block_size
         work = size * len(self.G) + 2 * self.D.nnz // q + 3 * q * self.settings.adaptive + 20
         work += 2 * self.D.shape[1] * self.settings.accelerated
@@ -148,10 +164,12 @@ class System:
         return max(q, min(first << min(number, 20), _ROUND_STEPS, _ROUND_WORK // int(work)))
 
     def moves(self, residual: Floats, steps: int, *key: int) -> Floats:
-        """The change in x after `steps` steps from a point with this residual, for each target."""
-        from rowfit.solvers.multipass.projection_loop import (
-            project,
-        )  # numba takes a second to import
+        """Return the change in x, per target, after `steps` steps from a point with `residual`.
+
+        `key` seeds the sampling.
+        """
+        # Imported here because numba takes a second to import.
+        from rowfit.solvers.multipass.projection_loop import project
 
         settings, q, p = self.settings, len(self.G), self.probabilities
         change = np.zeros((self.D.shape[1], residual.shape[1]))
@@ -177,8 +195,11 @@ def diverged(settings: Projecting) -> DivergedError:
 
 
 def _whitener(squares: Floats, size: int, blocks: Callable[[], Any]) -> Any:
-    """diag(C_iᵀ), from the diagonal blocks of the Gram matrix, as COO. A dependent direction
-    becomes a zero row."""
+    """Return T = diag(C_iᵀ), which makes the rows or columns of each block orthonormal.
+
+    `blocks` returns the diagonal blocks of the Gram matrix, in COO form. A linearly dependent
+    direction becomes a zero row of T.
+    """
     scale = np.divide(1, np.sqrt(squares), out=np.zeros_like(squares), where=squares > 0)
     if size == 1:
         return sparse.csr_array(sparse.diags_array(scale))
@@ -195,7 +216,10 @@ def _whitener(squares: Floats, size: int, blocks: Callable[[], Any]) -> Any:
 
 
 def _row_blocks(A: Any, size: int) -> Any:
-    """The diagonal blocks of AAᵀ. Giving each block columns of its own leaves nothing else."""
+    """Return the diagonal blocks of AAᵀ, in COO form.
+
+    Each block of rows is first moved to separate columns, so products across blocks vanish.
+    """
     block = np.repeat(np.arange(A.shape[0]) // size, np.diff(A.indptr))
     used, columns = np.unique(block * A.shape[1] + A.indices, return_inverse=True)
     apart = sparse.csr_array((A.data, columns, A.indptr), shape=(A.shape[0], len(used) + 1))
@@ -209,7 +233,7 @@ def _column_blocks(gram: Floats, size: int) -> Any:
 
 
 def _gram(F: Any) -> Floats:
-    """FFᵀ as a dense array, with no sparse copy of the whole."""
+    """Return FFᵀ as a dense array, without ever holding the whole product in sparse form."""
     m, n = F.shape
     if 4 * F.nnz > m * n:
         dense = F.toarray()

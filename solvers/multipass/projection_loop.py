@@ -14,7 +14,10 @@ FIXED, PROPORTIONAL, CAPPED, MAX_DISTANCE = range(4)
 def _choose(
     r: Floats, size: int, rule: int, theta: float, p: Floats, f: Floats, chance: float
 ) -> int:
-    """A sketch, by the sketched losses f. −1 if they are all zero."""
+    """Return the block that an adaptive rule picks, or −1 if all sketched losses are zero.
+
+    `f` is overwritten with the sketched losses. `chance` is a uniform draw from [0, 1).
+    """
     best, mean = 0, 0.0
     for i in range(len(f)):
         loss = 0.0
@@ -56,10 +59,12 @@ def project(
     chances: Floats,
     momentum: tuple[float, float, float],
 ) -> None:
-    """One step for each of `chances`, in place on u = [r; x] and, if it has entries, v.
+    """Take one sketch-and-project step for each uniform draw in `chances`.
 
-    Rows of D (in CSR form) are orthonormal within a sketch. With a table G, r is updated by its
-    rows; with an empty one there is no r, and row j's residual is worked out as D_j·x − c_j.
+    It updates u = [r; x] in place, where r is the sketched residual, and likewise acceleration's v
+    unless that is empty. Rows of D (in CSR form) are orthonormal within a sketch. With a table G, r
+    is updated by its rows; with an empty one there is no r, and row j's residual is computed as
+    D_j·x − c_j.
     """
     data, indices, indptr = D
     alpha, beta, gamma = momentum

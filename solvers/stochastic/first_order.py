@@ -1,5 +1,7 @@
-"""What the O(n) mini-batch methods share: steps, gradients, a safe step size, and the watch for
-divergence. They minimise the mean loss plus ridge·‖x‖²/(2·rows)."""
+"""The base of the O(n) mini-batch methods: gradients, a safe step size and a divergence test.
+
+They minimise the mean loss plus ridge·‖x‖²/(2·rows).
+"""
 
 from __future__ import annotations
 
@@ -35,12 +37,14 @@ _UNMIXED = Notice(
 
 @dataclass(frozen=True)
 class Walk(Stored, Generic[Memory], name="walk"):
+    """The iterate x after k steps. `memory` is the part specific to the solver."""
+
     k: int
     x: Floats
     average: Floats
-    """Of the iterates, leaning to the latest. It is the estimate when the step is automatic."""
+    """The mean of the iterates, weighted to the latest: the estimate under an automatic step."""
     baseline: float
-    """The largest mean loss that the starting point has had on any step."""
+    """The largest mean loss of the starting point on any mini-batch, for the divergence test."""
     memory: Memory
 
 
@@ -54,28 +58,32 @@ class WalkState(Stored, Generic[Memory], name="first_order"):
 
 @dataclass(frozen=True)
 class Slope:
-    """One step's rows and their gradient."""
+    """One mini-batch, and the gradient of the penalised mean loss on it."""
 
     rows: Batch
     gradient: Floats
     shrinkage: Floats
-    """The ridge's share for one row, terms × 1."""
+    """The ridge penalty divided by the number of rows seen, terms × 1."""
 
 
 @dataclass(frozen=True)
 class FirstOrder(Revisiting[WalkState[Memory]]):
+    """A method that takes one step per mini-batch. A subclass defines the step in `move`."""
+
     batch_size: int
     automatic: bool
+    """Whether the step size is chosen from the rows, and the iterates averaged."""
     x0: tuple[float, ...] | None
 
     own_traits = Traits(has_trace=False)
 
     @abstractmethod
-    def blank(self) -> Memory: ...
+    def blank(self) -> Memory:
+        """Return the solver's memory before any step."""
 
     @abstractmethod
     def move(self, walk: Walk[Memory], slope: Slope) -> tuple[Floats, Memory]:
-        """The next iterate and memory. `walk.k` already counts this step."""
+        """Return the next iterate and memory. `walk.k` already counts this step."""
 
     @abstractmethod
     def recode_memory(self, memory: Memory, change: Recode) -> Memory: ...
@@ -121,9 +129,9 @@ class FirstOrder(Revisiting[WalkState[Memory]]):
             shrinkage = problem.ridge_penalty()[:, None] / seen
             gradient = self.mean_over(rows, loss.slope(scores, rows.b)) + shrinkage * walk.x
             x, memory = self.move(replace(walk, k=k), Slope(rows, gradient, shrinkage))
-            # Judged after the step, so that no runaway iterate is ever stored.
+            # Test the loss after the step, so that a diverged iterate is never stored.
             after = loss.total(rows.times(x, problem.intercept), rows) / rows.weight
-        # Either way, scores about a thousand times too large.
+        # Both limits correspond to scores about a thousand times too large.
         if not after <= (1e6 if problem.family.is_least_squares else 1e3) * baseline:
             raise DivergedError(
                 f"the iterate diverged at step {k:,}, and the model is as it was before these "
@@ -133,19 +141,19 @@ class FirstOrder(Revisiting[WalkState[Memory]]):
         return Walk(k, x, average, baseline, memory)
 
     def mean_over(self, rows: Batch, values: Floats) -> Floats:
-        """The mean of w·a·valueᵀ over the rows."""
+        """Return the mean over the rows of w·a·vᵀ, where v is the row's part of `values`."""
         weights = 1.0 if rows.weights is None else rows.weights[:, None]
         return rows.transposed_times(values * (weights / len(rows)), self.problem.intercept)
 
     def curvature_along(self, direction: Floats, slope: Slope) -> float:
-        """An upper bound on dᵀHd for this step's rows."""
+        """Return an upper bound on dᵀHd, for the direction d and the mini-batch's Hessian H."""
         change = (slope.rows.times(direction, self.problem.intercept) ** 2).sum(axis=1)
         total = change.sum() if slope.rows.weights is None else change @ slope.rows.weights
         bound = self.problem.smooth.curvature * total / len(slope.rows)
         return float(bound + np.vdot(direction, slope.shrinkage * direction))
 
     def safe_step(self, direction: Floats, slope: Slope) -> float:
-        """The step along −direction that minimises a bound on this step's loss."""
+        """Return the step size along −direction that minimises a quadratic bound on the loss."""
         curvature = self.curvature_along(direction, slope)
         return (
             float(np.vdot(slope.gradient, direction)) / curvature if 0 < curvature < np.inf else 0.0
@@ -158,6 +166,9 @@ class FirstOrder(Revisiting[WalkState[Memory]]):
         return WalkState(state.rows, walk, change.batch(state.pending), state.order.recode(change))
 
     def held_bytes(self, vectors: int, rows: int) -> int:
-        """`vectors` copies of x, and `rows` rows, taken to be sparse beyond 4,096 columns."""
+        """Return the bytes that `vectors` copies of x and `rows` buffered rows take.
+
+        Rows are assumed to have at most 4,096 nonzero entries.
+        """
         row = 16 * min(self.problem.features, 4096) + 8 * (self.problem.targets + 3)
         return 8 * (vectors * self.problem.terms + 2) * self.problem.targets + rows * row

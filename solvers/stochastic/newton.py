@@ -1,6 +1,7 @@
 """Stochastic Newton (Chung et al. 2017): x_k = x_{k−1} − α_k·(WᵀA)⁺(WᵀA·x_{k−1} − Wᵀb).
 
-Each step weighs its rows by their own pseudoinverse, so the limit is the x̃ of their (12).
+Each step uses the pseudoinverse of its mini-batch alone, so the limit is the weighted solution x̃
+of the paper's (12), not the least-squares one.
 """
 
 from __future__ import annotations
@@ -101,7 +102,7 @@ class NewtonSteps(Revisiting[NewtonState]):
 
 
 def _least_norm(A: Floats, r: Floats) -> Floats:
-    """A⁺r. A well-conditioned wide block goes through AAᵀ, ten times faster than an SVD."""
+    """Return A⁺r. A well-conditioned wide A goes through AAᵀ, ten times faster than an SVD."""
     if 16 < len(A) < A.shape[1]:
         G = np.triu(A @ A.T)
         R = blas.cholesky(G)

@@ -48,7 +48,7 @@ class GradientDescent(Sketchable):
 
 @dataclass(frozen=True)
 class Descent(FirstOrder[float]):
-    """Its memory is the mean curvature that it has met along its gradients."""
+    """The SGD method. Its memory is a running mean of the curvature along its gradients."""
 
     settings: GradientDescent
 
@@ -68,7 +68,7 @@ class Descent(FirstOrder[float]):
         if not (safe := self.safe_step(g, slope)):
             return walk.x, walk.memory
         # A step that follows each batch's own curvature would bias the limit, so the mean sets
-        # the step, and the batch's own only caps it.
+        # the step, and the batch's safe step only caps it.
         mean = walk.memory + (1 / safe - walk.memory) / min(k, 100)
         return walk.x - min(safe, 1 / (mean * np.sqrt(1 + k / 100))) * g, mean
 

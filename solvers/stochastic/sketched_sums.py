@@ -1,7 +1,7 @@
 """sqn's closed form on sketches: x_k = (λ₁I + Σ AᵀWWᵀA)⁻¹(λ₁x₀ + Σ AᵀWWᵀb).
 
-The sums are kept as they are, at half the cost of a factor. Sampling error dwarfs what that loses
-to rounding until the columns are nearly dependent, and the estimate says when they are.
+It keeps the normal equations, at half the cost of a QR factor. Their extra rounding error is far
+below the sampling error unless the columns are nearly dependent, and then the solution warns.
 """
 
 from __future__ import annotations

@@ -58,6 +58,7 @@ class Sketchable(Solver):
 
     @property
     def mixes(self) -> bool:
+        """Whether the sketch adds rows together, as the two sparse ones do."""
         return self.sketch in ("sparse_rademacher", "sparse_random")
 
     @property
@@ -72,7 +73,7 @@ class Sketchable(Solver):
 
     @abstractmethod
     def stepper(self, problem: Problem) -> Method[Any]:
-        """The method that takes each `batch_size` rows as one step."""
+        """Return the underlying method, which takes one step per `batch_size` rows."""
 
     def method(self, problem: Problem) -> Method[Any]:
         if self.sketch is None:
@@ -92,11 +93,13 @@ class SketchedState(Stored, name="sketched"):
     inner: Any
     k: int
     pending: Batch
-    """Rows short of a whole sparse sketch."""
+    """Rows waiting until there are enough for a whole sparse sketch."""
 
 
 @dataclass(frozen=True)
 class Sketched(Revisiting[SketchedState], Multipass[SketchedState]):
+    """A wrapper that feeds sketches of the rows to the method `inner`."""
+
     settings: Sketchable
     inner: Method[Any]
 
@@ -116,7 +119,7 @@ class Sketched(Revisiting[SketchedState], Multipass[SketchedState]):
         return SketchedState(inner, k, pending)
 
     def _mixed(self, rows: Batch, k: int) -> Batch:
-        """WᵀA and Wᵀb, scaled so that a row of them is as large as a row of A on average."""
+        """Return WᵀA and Wᵀb for step k, scaled to keep the average size of a row."""
         size, m = self.settings.batch_size, len(rows)
         random = frozen_stream(self.problem.seed, k, _SIGNS, 0, 0)
         entries = (2.0 * random.randint(2, size=m) - 1) / math.sqrt(self.settings.nonzeros)
@@ -136,14 +139,14 @@ class Sketched(Revisiting[SketchedState], Multipass[SketchedState]):
         inner = state.inner
         if len(state.pending):
             inner = self.inner.update(inner, self._mixed(state.pending, state.k + 1))
-        found = self.inner.solution(inner)
-        # Whatever covariance the steps kept takes repeated rows for new evidence.
+        estimate = self.inner.solution(inner)
+        # Drop the inner method's covariance: it counts rows drawn again as new evidence.
         return Solution(
-            found.x,
-            Inference(found.inference.degrees_of_freedom),
-            undetermined=found.undetermined,
-            unsettled=found.unsettled,
-            warnings=(_DRAWN, *found.warnings),
+            estimate.x,
+            Inference(estimate.inference.degrees_of_freedom),
+            undetermined=estimate.undetermined,
+            unsettled=estimate.unsettled,
+            warnings=(_DRAWN, *estimate.warnings),
         )
 
     def recode(self, state: SketchedState, change: Recode) -> SketchedState:

@@ -51,13 +51,15 @@ class StochasticLBFGS(Solver):
 
 @dataclass(frozen=True)
 class Pairs(Stored, name="curvature_pairs"):
+    """The L-BFGS memory: the curvature pairs (s, y), and what is needed to form the next."""
+
     s: Floats
     y: Floats
-    """Up to M of each, terms × targets, the oldest first."""
+    """Like `s`, up to M arrays of terms × targets, the oldest first."""
     running_sum: Floats
     last_average: Floats
     sample: Batch
-    """The latest rows that the next pair will need."""
+    """The latest rows, kept for the next pair's Hessian-vector product."""
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,14 @@ class LimitedMemory(FirstOrder[Pairs]):
         return walk.x - step * direction, self._paired(pairs, slope) if k % L == 0 else pairs
 
     def _paired(self, pairs: Pairs, slope: Slope) -> Pairs:
+        """Return the memory with a new curvature pair, unless its sᵀy is too small or overflows."""
         settings, rows, intercept = self.settings, pairs.sample, self.problem.intercept
         average = pairs.running_sum / settings.update_every
         s = average - pairs.last_average
-        bent = self.problem.smooth.bend(rows.times(average, intercept), rows.times(s, intercept))
-        y = self.mean_over(rows, bent) + slope.shrinkage * s
+        hessian_product = self.problem.smooth.bend(
+            rows.times(average, intercept), rows.times(s, intercept)
+        )
+        y = self.mean_over(rows, hessian_product) + slope.shrinkage * s
         pairs = replace(pairs, running_sum=np.zeros_like(s), last_average=average)
         if not 1e-200 < (product := np.vdot(s, y)) < 1e200:
             return pairs
@@ -124,7 +129,7 @@ class LimitedMemory(FirstOrder[Pairs]):
 
 
 def _two_loop(pairs: Pairs, gradient: Floats) -> Floats:
-    """H·gradient, from H₀ = (sᵀy/yᵀy)·I for the latest pair."""
+    """Return H·gradient by the two-loop recursion, from H₀ = (sᵀy/yᵀy)·I of the latest pair."""
     direction = gradient.copy()
     history = []
     for s, y in zip(pairs.s[::-1], pairs.y[::-1], strict=True):

@@ -1,4 +1,4 @@
-"""Notice targets that come sorted, which mislead a method that follows the latest rows."""
+"""Detect targets that arrive sorted, which mislead a method that follows the latest rows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from rowfit.solvers.problem import Recode
 
 @dataclass(frozen=True)
 class Succession(Stored, name="succession"):
-    """Von Neumann's ratio: in random order, a target is as far from the last as from any other."""
+    """The running sums for von Neumann's ratio test of whether targets are in random order.
+
+    `scatter` sums the squared deviations from the mean, and `jumps` the squared differences between
+    successive targets. In random order, `jumps` is about twice `scatter`.
+    """
 
     rows: int
     last: Floats
@@ -41,6 +45,8 @@ class Succession(Stored, name="succession"):
 
     @property
     def failed(self) -> bool:
-        """Also while the target has had only one value. In random order, `jumps` is four times
-        what is asked of it here."""
+        """Whether the targets look sorted, or are all equal, after at least 100 rows.
+
+        The threshold on `jumps` is a quarter of its expected value in random order.
+        """
         return self.rows >= 100 and self.jumps <= self.scatter / 2
