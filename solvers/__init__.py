@@ -1,4 +1,4 @@
-"""Numerics on arrays: no I/O, no dask."""
+"""The solvers: numerical code on arrays, with no I/O and no dask."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,5 @@ __all__ = ["invert"]
 def __getattr__(name: str) -> Any:
     if name != "invert":
         raise AttributeError(f"module 'rowfit.solvers' has no attribute {name!r}")
-    return import_module(
-        "rowfit.solvers.multipass.inversion"
-    ).invert  # on first use: it imports numba
+    # Imported on first use, because it imports numba.
+    return import_module("rowfit.solvers.multipass.inversion").invert

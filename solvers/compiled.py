@@ -1,4 +1,4 @@
-"""numba, for loops that are sequential by nature."""
+"""The numba decorator for loops that cannot be vectorised."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 
 def compiled(loop: Loop) -> Loop:
-    """Compile on first use. Sums may be reordered, but infinity and NaN keep their rules."""
+    """Compile `loop` on first call. Sums may be reordered, but infinity and NaN work as usual."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return cast(Loop, numba.njit(cache=True, **options)(loop))

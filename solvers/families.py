@@ -16,19 +16,22 @@ from numpy.typing import NDArray
 from rowfit.core.batch import Batch, Floats
 
 Reach = float | Floats
-"""One for all rows, or a column of them."""
+"""The most that a working response may differ from its score: one number, or one per row."""
 
 _LEAST_WEIGHT = 1e-30
 
 
 @dataclass(frozen=True)
 class Family(ABC):
+    """A kind of target and its loss function."""
+
     name: ClassVar[str]
     target: ClassVar[Literal["numbers", "two classes", "classes"]]
-    """Two classes reach a solver as one 0/1 column of b. More get a column each."""
+    """The kind of target. In b, "two classes" is one 0/1 column and "classes" a column each."""
     absent: ClassVar[float] = 0.0
     """With a column per class, what b holds for the classes that a row is not in."""
     only_solver: ClassVar[str | None] = None
+    """The name of the one solver that fits this family, if no other does."""
     is_least_squares: ClassVar[bool] = False
 
     @property
@@ -58,27 +61,31 @@ class Family(ABC):
         return scores
 
     def refused(self, b: Floats) -> tuple[NDArray[np.bool_], str] | None:
-        """Return which values no target can have, and what it must be."""
+        """Return a mask of the invalid targets and the valid range in words.
+
+        Return None if the family accepts any target.
+        """
         return None
 
     def probabilities(self, scores: Floats) -> Floats | None:
-        """Return rows × classes, or None if the family has no probabilities."""
+        """Return the class probabilities, rows × classes, or None if the family has none."""
         return None
 
 
 class Smooth(Family):
-    """A generalised linear model: its loss has two derivatives."""
+    """The family of a generalised linear model, whose loss is twice differentiable."""
 
     curvature: ClassVar[float]
-    """A bound on the second derivative."""
+    """An upper bound on the loss's second derivative with respect to the scores."""
     dispersion: ClassVar[float | None] = 1.0
-    """None if it is estimated from the residuals."""
+    """The fixed dispersion, or None if it is estimated from the residuals."""
     largest_score: ClassVar[float] = 1e100
     has_log_link: ClassVar[bool] = False
-    """Then its information goes with the size of b, and it can start from b itself."""
+    """Whether the mean is exp(η). Then the information scales with b, and a fit can start at b."""
     is_canonical: ClassVar[bool] = True
-    """Whether the Hessian is the expected one, whatever b is."""
+    """Whether the link is canonical, so that the observed and expected Hessians are equal."""
     separation: ClassVar[str] = "some rows are classified perfectly by {terms}"
+    """How a warning describes separation in this family."""
 
     @abstractmethod
     def slope(self, scores: Floats, b: Floats) -> Floats:
@@ -93,8 +100,9 @@ class Smooth(Family):
     ) -> tuple[Floats, Floats]:
         """Return the working response and weights: the least-squares problem of one Newton step.
 
-        A row pulls its score by at most `reach`. A confident mistake has almost no curvature, so
-        its weight is raised; its gradient stays exact.
+        The response stays within `reach` of the score. To that end, a row with a large gradient and
+        almost no curvature gets a larger weight, which keeps its gradient exact. `observed` selects
+        the observed Hessian instead of the expected one.
         """
         slope = self.slope(scores, b)
         bend = self.observed(scores, b) if observed else self.bend(scores, np.ones(1))
@@ -108,7 +116,10 @@ class Smooth(Family):
     def working_rows(
         self, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
     ) -> Batch:
-        """Return the rows of that problem, for a family with one score."""
+        """Return the batch with its working response, less any offset, and its working weights.
+
+        Only for a family with one score.
+        """
         targets, weights = self.working(scores, batch.b, reach, observed)
         if "offset" in batch.sides:
             targets = targets - batch.sides["offset"][:, None]
@@ -129,7 +140,10 @@ class Smooth(Family):
             return terms if batch.weights is None else terms * batch.weights
 
     def saturated(self, batch: Batch, dispersion: float) -> float:
-        """Return the log-likelihood of a perfect fit. That of any fit is this less loss/dispersion."""
+        """Return the log-likelihood of the saturated model, which fits every row exactly.
+
+        The log-likelihood of any fit is this minus its loss/dispersion.
+        """
         return 0.0
 
     def first_scores(self, batch: Batch) -> Floats:
@@ -137,7 +151,7 @@ class Smooth(Family):
         return np.zeros(batch.b.shape)
 
     def best_shift(self, scores: Floats, batch: Batch) -> float:
-        """Return what to add to all scores for the least loss, where that has a closed form."""
+        """Return the constant to add to all scores for the least loss; 0 with no closed form."""
         return 0.0
 
     def total_at_start(self, batch: Batch) -> float:
@@ -147,7 +161,7 @@ class Smooth(Family):
 
 
 class Squared(Smooth):
-    """½‖η − b‖². A target of labels gets a column per class, of 1 and −1."""
+    """The squared loss ½‖η − b‖². A target of labels gets a column of ±1 per class."""
 
     name, target, absent, is_least_squares = "squared", "numbers", -1.0, True
     curvature, dispersion = 1.0, None
@@ -167,7 +181,7 @@ class Squared(Smooth):
 
 
 class Logistic(Smooth):
-    """b is 1 for the second class and 0 for the first."""
+    """The loss of logistic regression. b is 1 for the second class and 0 for the first."""
 
     name, target, curvature = "logistic", "two classes", 0.25
 
@@ -194,7 +208,7 @@ class Logistic(Smooth):
 
 
 class Multinomial(Smooth):
-    """b has a 1 in the column of the row's class."""
+    """The softmax cross-entropy loss. b has a 1 in the column of the row's class."""
 
     name, target, curvature = "multinomial", "classes", 0.5
 
@@ -216,8 +230,8 @@ class Multinomial(Smooth):
 
     def bend(self, scores: Floats, direction: Floats) -> Floats:
         p = self.mean(scores)
-        bent: Floats = p * (direction - (p * direction).sum(axis=1, keepdims=True))
-        return bent
+        product: Floats = p * (direction - (p * direction).sum(axis=1, keepdims=True))
+        return product
 
     def working(
         self, scores: Floats, b: Floats, reach: Reach, observed: bool = False
@@ -233,7 +247,7 @@ class Multinomial(Smooth):
 
 @dataclass(frozen=True)
 class Tweedie(Smooth):
-    """The mean is exp(η), and the variance goes with that to the `power`, from 1 to 2."""
+    """The Tweedie family: mean μ = exp(η), variance proportional to μ^power, power from 1 to 2."""
 
     power: float = 1.5
 
@@ -252,16 +266,16 @@ class Tweedie(Smooth):
     def _parts(self, scores: Floats, b: Floats) -> tuple[Floats, Floats]:
         """Return μ^(2 − p) and b·μ^(1 − p). Clipped scores keep both finite."""
         scores, p = scores.clip(-self.largest_score, self.largest_score), self.power
-        own = np.ones_like(scores) if p == 2 else np.exp((2 - p) * scores)
-        return own, b if p == 1 else b * np.exp((1 - p) * scores)
+        mean_term = np.ones_like(scores) if p == 2 else np.exp((2 - p) * scores)
+        return mean_term, b if p == 1 else b * np.exp((1 - p) * scores)
 
     def losses(self, scores: Floats, b: Floats) -> Floats:
-        p, some = self.power, np.flatnonzero(b[:, 0] > 0)
+        p, positive = self.power, np.flatnonzero(b[:, 0] > 0)
         losses = np.zeros(len(b)) if p == 2 else np.exp((2 - p) * scores[:, 0]) / (2 - p)
         # With d = η − log b, each part is of the size of d, so a close fit keeps its digits.
-        d = scores[some, 0] - (logs := np.log(b[some, 0]))
+        d = scores[positive, 0] - (logs := np.log(b[positive, 0]))
         up, down = (d if k == 0 else np.expm1(k * d) / k for k in (2 - p, 1 - p))
-        losses[some] = np.exp((2 - p) * logs) * (up - down)
+        losses[positive] = np.exp((2 - p) * logs) * (up - down)
         return losses
 
     def slope(self, scores: Floats, b: Floats) -> Floats:
@@ -272,14 +286,18 @@ class Tweedie(Smooth):
         return self._parts(scores, np.ones(1))[0] * direction
 
     def observed(self, scores: Floats, b: Floats) -> Floats:
-        own, pull = self._parts(scores, b)
-        return (2 - self.power) * own + (self.power - 1) * pull
+        mean_term, target_term = self._parts(scores, b)
+        return (2 - self.power) * mean_term + (self.power - 1) * target_term
 
     def saturated(self, batch: Batch, dispersion: float) -> float:
-        """A zero has the probability 1 under a perfect fit. A row's dispersion is over its weight."""
-        p, some, log_gamma = self.power, batch.b[:, 0] > 0, scipy.special.gammaln
-        b = batch.b[some, 0]
-        precision = (1.0 if batch.weights is None else batch.weights[some]) / dispersion
+        """Return the log-likelihood of the saturated model.
+
+        A zero target has probability 1 in it, and so adds nothing. Each row's dispersion is
+        `dispersion` divided by its weight.
+        """
+        p, positive, log_gamma = self.power, batch.b[:, 0] > 0, scipy.special.gammaln
+        b = batch.b[positive, 0]
+        precision = (1.0 if batch.weights is None else batch.weights[positive]) / dispersion
         with np.errstate(all="ignore"):
             if p == 1:
                 return float((precision * (b * (np.log(b) - 1) - log_gamma(b + 1))).sum())
@@ -296,15 +314,21 @@ class Tweedie(Smooth):
 
     def best_shift(self, scores: Floats, batch: Batch) -> float:
         w = 1.0 if batch.weights is None else batch.weights[:, None]
-        own, pull = (float((w * part).sum()) for part in self._parts(scores, batch.b))
-        return float(np.log(pull) - np.log(own)) if 0 < pull < np.inf and 0 < own < np.inf else 0.0
+        mean_sum, target_sum = (float((w * part).sum()) for part in self._parts(scores, batch.b))
+        if 0 < target_sum < np.inf and 0 < mean_sum < np.inf:
+            return float(np.log(target_sum) - np.log(mean_sum))
+        return 0.0
 
     def first_scores(self, batch: Batch) -> Floats:
-        """Between the mean of all targets and each one's own, which says less the more are 0."""
+        """Return starting scores: the log of a blend of each target and the mean of all.
+
+        The more targets are 0, the more weight the mean gets.
+        """
         offset = np.broadcast_to(batch.sides.get("offset", np.zeros(1))[:, None], batch.b.shape)
         shift = self.best_shift(offset, batch) if batch.b.any() else -30.0
-        mean, own = np.exp((offset + shift).clip(-200, 200)), np.sqrt(np.mean(batch.b > 0)) / 2
-        scores: Floats = np.log(own * batch.b + (1 - own) * mean)
+        mean = np.exp((offset + shift).clip(-200, 200))
+        target_share = np.sqrt(np.mean(batch.b > 0)) / 2
+        scores: Floats = np.log(target_share * batch.b + (1 - target_share) * mean)
         return scores
 
 
@@ -329,7 +353,7 @@ class Hinge(Family):
 
 
 class Mistakes(Family):
-    """1 for a row whose class does not score highest."""
+    """The 0-1 loss: 1 for a row whose class does not score highest."""
 
     name, target, only_solver = "classes", "classes", "scb"
 

@@ -2,7 +2,7 @@
 
 Plain forgetting winds up: a column that goes quiet loses all its information, and its variance
 grows without bound. Here the whole past keeps a weight of 1e-10 of the recent rows. That changes
-nothing where recent rows have a say, and holds an idle column at its last long-run value.
+nothing that recent rows determine, and holds an idle column's coefficient at its long-run value.
 """
 
 from __future__ import annotations
@@ -29,9 +29,9 @@ _FLOOR = 1e-10
 class ForgettingState(Stored, name="forgetting"):
     plain: Factor
     faded: Factor
-    """With weights λ^age."""
+    """The factor of the rows with weights λ^age, where λ is the forgetting rate."""
     faded_twice: Factor
-    """With weights λ^(2·age), for the variance of a weighted estimate."""
+    """The factor with weights λ^(2·age), for the variance of the weighted estimate."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,7 @@ class Forgetting(Method[ForgettingState]):
 
 
 def _faded(factor: Factor, batch: Batch, rate: float) -> Factor:
+    """Return the factor with the batch added. Each row multiplies all older weights by `rate`."""
     # Rows older than this weigh under 1e-40, far beneath the floor.
     recent = batch[-int(np.log(1e-40) / np.log(rate) + 1) :]
     weights = rate ** np.arange(len(recent) - 1.0, -1, -1)

@@ -2,8 +2,8 @@
 
     v = Ma,  s = γ² + aᵀv,  x ← x + v(b − aᵀx)/s,  M ← M − vvᵀ/s
 
-The recursion gives M⁻¹ = M₀⁻¹ + Σ aaᵀ/γ². Whenever γ² is known without the iterate, that sum is a
-factor, and no row needs a step of its own.
+The recursion gives M⁻¹ = M₀⁻¹ + Σ aaᵀ/γ². Whenever γ² does not depend on the iterate, that sum is
+kept as a least-squares factor, and rows are added in blocks instead of one step each.
 """
 
 from __future__ import annotations
@@ -95,7 +95,7 @@ class KalmanSGD(Solver):
 
 @dataclass(frozen=True)
 class Constant(FactorMethod):
-    """One γ² for all rows: the given number, or the residual variance."""
+    """kSGD with one γ² for all rows: the given number, or else the residual variance."""
 
     settings: KalmanSGD
 
@@ -121,7 +121,7 @@ class HarmonicState(Stored, name="harmonic"):
 
 @dataclass(frozen=True)
 class Harmonic(Method[HarmonicState]):
-    """γ² = 1/k, which is least squares with weight k on row k."""
+    """kSGD with γ² = 1/k, which is least squares with weight k on row k."""
 
     settings: KalmanSGD
 
@@ -156,13 +156,14 @@ class AdaptiveState(Stored, name="adaptive"):
     root: Floats
     """M = root·rootᵀ."""
     residuals: int
-    """How many residuals `xi2` has seen; 0 until the delayed start."""
+    """How many residuals `xi2` has seen; 0 until tr(M) falls to `start_trace`."""
     xi2: float
+    """The paper's ξ², the running estimate of the noise variance that sets γ²."""
 
 
 @dataclass(frozen=True)
 class Adaptive(Method[AdaptiveState]):
-    """Algorithm 2: γ² follows the residuals, so each row needs the iterate before it."""
+    """kSGD with γ² estimated from the residuals (Algorithm 2), which needs a step per row."""
 
     settings: KalmanSGD
 

@@ -14,7 +14,10 @@ from rowfit.solvers.families import FAMILIES, SQUARED, Family, Smooth
 
 @dataclass(frozen=True)
 class Problem:
-    """The shape of a regression. Batches never hold the intercept's column of ones."""
+    """What a solver is to fit: the numbers of columns, the family and the penalties.
+
+    Batches never hold the intercept's column of ones.
+    """
 
     features: int
     targets: int = 1
@@ -36,16 +39,19 @@ class Problem:
     wants_units: bool = False
     """Whether a stop rule reads the columns' standard deviations."""
     has_offset: bool = False
-    """Whether rows bring a part of their scores. Under least squares it is already taken off b."""
+    """Whether rows have an offset to add to their scores. Least squares gets b with it removed."""
     effects: tuple[tuple[int, ...], ...] = ()
-    """For each absorbed effect, the numbers of its columns among a batch's sides."""
+    """For each absorbed effect, the numbers that identify its columns in a batch's `sides`."""
     instrumented: int = 0
     instruments: int = 0
-    """The last features are that many instrumented terms, and then that many instruments."""
+    """The features end with `instrumented` endogenous terms, then `instruments` instruments."""
     is_two_stage: bool = False
-    """Also while a category among those has only one level, and so no term."""
+    """Whether the fit is two-stage least squares, even if the two counts above are 0.
+
+    A categorical column adds no term to them while it has only one level.
+    """
     reference_terms: tuple[int, ...] = ()
-    """The terms of chosen reference levels. Where one of several must be aliased, these are."""
+    """The terms of chosen reference levels. Among collinear terms, these are aliased."""
 
     @property
     def terms(self) -> int:
@@ -58,12 +64,18 @@ class Problem:
 
     @property
     def is_penalised_afterwards(self) -> bool:
-        """Whether a least-squares estimate is worked out from the factor, under a penalty that
-        leaves it no errors. Other losses take their penalty in each Newton step."""
+        """Whether a lasso or standardised ridge penalty is applied to the finished factor.
+
+        Such an estimate has no standard errors. This is only for least squares: other losses apply
+        their penalty in each Newton step.
+        """
         return self.family.is_least_squares and bool(self.l1 or (self.standardize and self.ridge))
 
     def judging_order(self) -> Ints:
-        """Return the terms in the order in which each is kept, or aliased by those before it."""
+        """Return the order in which terms are tested for collinearity with those before them.
+
+        Reference levels come after the ordinary terms, and instruments last.
+        """
         rank = np.zeros(self.terms)
         rank[list(self.reference_terms)] = 1
         rank[self.terms - self.instruments :] = 2
@@ -81,6 +93,7 @@ class Problem:
         return self.family
 
     def ridge_penalty(self) -> Floats:
+        """Return each term's ridge penalty, which is 0 for the intercept."""
         penalty = np.full(self.terms, self.ridge)
         penalty[: self.intercept] = 0.0
         return penalty
@@ -97,7 +110,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Relabel:
-    """A new class. Old class i is now class `places[i]` of `count`."""
+    """The renumbering of classes when one is added: old class i becomes `places[i]` of `count`."""
 
     places: tuple[int, ...]
     count: int
@@ -106,10 +119,14 @@ class Relabel:
 
     @property
     def sign(self) -> float:
-        """−1 if the two classes of a 0/1 column changed sides."""
+        """−1 if the two classes of a 0/1 column swapped places, and otherwise 1."""
         return -1.0 if self.absent is None and self.places[0] else 1.0
 
     def spread(self, values: Floats, fill: float) -> Floats:
+        """Return `values` with a column per class in the new order, and `fill` for new classes.
+
+        The single column of two classes is only multiplied by `sign`.
+        """
         if self.absent is None:
             return self.sign * values
         wider = np.full((len(values), self.count), fill)
@@ -130,15 +147,17 @@ class Recode:
     intercept: bool
     relabel: Relabel | None = None
     refits: bool = False
-    """Whether the fitted values change too, so that all that rests on residuals is void. `basis`
-    may then have fewer columns than rows."""
+    """Whether the fitted values change too, which invalidates anything computed from residuals.
+
+    If so, `basis` may have fewer columns than rows.
+    """
 
     @property
     def old_features(self) -> int:
         return self.basis.shape[0] - self.added - self.intercept
 
     def features(self, A: Floats, constant: float = 1.0) -> Floats:
-        """Rows in the new columns. `constant` stands in the intercept's place."""
+        """Return the rows of A in the new columns. `constant` is the intercept column's value."""
         first = int(self.intercept)
         moved = np.asarray(A @ self.basis[first : first + self.old_features, first:], np.float64)
         if self.intercept:
@@ -146,6 +165,7 @@ class Recode:
         return moved
 
     def targets(self, b: Floats, constant: float = 1.0) -> Floats:
+        """Return b under the new numbering of classes. `constant` is as in `features`."""
         if (relabel := self.relabel) is None:
             return b
         if relabel.absent is None:
@@ -167,15 +187,15 @@ class Recode:
         return replace(batch, A=A, b=self.targets(batch.b))
 
     def coefficients(self, x: Floats) -> Floats:
-        """Coefficients that predict the same from the new columns. A new class starts at zero."""
+        """Return coefficients that predict the same from the new columns; 0 for a new class."""
         return self._undo(self._padded(x))
 
     def gradient(self, g: Floats) -> Floats:
-        """A gradient with respect to the new coefficients."""
+        """Return the gradient `g` with respect to the new coefficients."""
         return np.asarray(self.basis.T @ self._padded(g), np.float64)
 
     def root(self, S: Floats, prior: float) -> Floats:
-        """A covariance root in the new columns; the added ones start at variance `prior`."""
+        """Return the covariance root S in the new columns. Added ones get the variance `prior`."""
         wider = np.sqrt(prior) * np.eye(len(S) + self.added)
         wider[: len(S), : len(S)] = S
         return self._undo(wider)
@@ -192,4 +212,5 @@ class Recode:
         return np.vstack([x, np.zeros((self.added, x.shape[1]))])
 
     def _undo(self, matrix: Floats) -> Floats:
+        """Return basis⁻¹·matrix."""
         return np.ascontiguousarray(sparse.linalg.splu(self.basis.tocsc()).solve(matrix))

@@ -60,6 +60,7 @@ class QuasiNewton(Sketchable):
 
     @property
     def _closed(self) -> bool:
+        """Whether the iterate has a closed form: α_k = 1/k, λ₂ = 0 and no eigenvalue cap."""
         return self.step_size == self.step_decay == 1 and not (self.lambda2 or self.max_eigenvalue)
 
     @property
@@ -84,6 +85,8 @@ class QuasiNewton(Sketchable):
 
 @dataclass(frozen=True)
 class ClosedForm(FactorMethod):
+    """sqn's iterate computed from a factor: least squares plus λ₁‖x − x₀‖²."""
+
     lambda1: float
     x0: tuple[float, ...] | None
 
@@ -94,7 +97,10 @@ class ClosedForm(FactorMethod):
 
 
 def _judged(x: Floats, root: Floats, diagonal: float, exact: Solution) -> Solution:
-    """M = σ̂²·B_k/k = σ̂²(root·rootᵀ + diagonal·I)."""
+    """Return the solution for the iterate x, with its error estimated from the `exact` one.
+
+    Its covariance is M = σ̂²·B_k/k = σ̂²(root·rootᵀ + diagonal·I).
+    """
     noise = exact.noise_variance
     covariance = None if noise is None else Covariance(root, noise, diagonal)
     return judged(x, covariance, exact, stops_on_error=True)
@@ -116,12 +122,15 @@ class WoodburyState(Stored, name="woodbury"):
     factor: Factor
     iterate: Iterate
     pending: Batch
-    """Rows short of a whole step."""
+    """Rows waiting until there are enough for a whole step."""
 
 
 @dataclass(frozen=True)
 class Woodbury(Revisiting[WoodburyState]):
-    """The recursion (13), (14) with the cap (11), for the settings that depend on row order."""
+    """sqn step by step, for the settings whose result depends on row order.
+
+    It follows the paper's recursion (13), (14), with the eigenvalue cap (11).
+    """
 
     settings: QuasiNewton
 
@@ -131,7 +140,7 @@ class Woodbury(Revisiting[WoodburyState]):
 
     @property
     def _first_b(self) -> float:
-        """B₀ = (λ₂ + this)·I, which the cap allows."""
+        """The c in B₀ = (λ₂ + c)·I. It is 1, or less if the eigenvalue cap requires."""
         return min(1.0, (self.settings.max_eigenvalue or math.inf) - self.settings.lambda2)
 
     def start(self) -> WoodburyState:
@@ -208,7 +217,7 @@ class Woodbury(Revisiting[WoodburyState]):
 
 
 def _woodbury(S: Floats, A: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """The root of P⁺ = P − PAᵀ(I + APAᵀ)⁻¹AP for P = SSᵀ, and P⁺Aᵀ·residual.
+    """Return the root of P⁺ = P − PAᵀ(I + APAᵀ)⁻¹AP for P = SSᵀ, and P⁺Aᵀ·residual.
 
     This is (13) with B_k = k·P_k, in Andrews' square-root form: with F = AS and CᵀC = I + FFᵀ,
     S⁺ = S − SFᵀC⁻¹(Cᵀ + I)⁻¹F. It loses half as many digits to a small λ₁ as (13) does.
