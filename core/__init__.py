@@ -1,1 +1,1 @@
-"""The batch type and the exception tree."""
+"""What every layer shares: the batch, coded matrices, stored values and the exception tree."""

@@ -19,7 +19,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Matrix: TypeAlias = "Floats | sparse.csr_array[np.float64, tuple[int, int]]"
 LabelType: TypeAlias = Literal["boolean", "text", "any"]
-"""What labels are given back as. "any" are numbers if all of them look it, and else text."""
+"""The type of returned class labels. "any" means numbers if all are numerals, and else text."""
 
 LARGEST = 1e150
 """The largest value in a batch. Above it, a sum of squares could overflow."""
@@ -33,7 +33,7 @@ class Batch(Stored, name="batch"):
     """
 
     A: Matrix | CodedMatrix
-    """Coded only for a method whose traits ask for that."""
+    """A `CodedMatrix` only if the method's traits ask for one."""
     b: Floats
     weights: Floats | None = None
     sides: Mapping[str, NDArray[Any]] = field(default_factory=dict)
@@ -76,7 +76,7 @@ class Batch(Stored, name="batch"):
         return values + self.sides["offset"][:, None] if "offset" in self.sides else values
 
     def scores_and_move(self, x: Floats, previous: Floats, intercept: bool) -> tuple[Floats, float]:
-        """The scores, and the most that any differs from that at `previous`."""
+        """Return the scores at `x`, and their largest absolute change from those at `previous`."""
         step, scores = x - previous, self.scores(x, intercept)
         return scores, float(np.abs(self.times(step, intercept)).max()) if step.any() else 0.0
 
@@ -87,7 +87,10 @@ class Batch(Stored, name="batch"):
             return np.vstack([values.sum(axis=0), product]) if intercept else product
 
     def design(self, intercept: bool) -> tuple[Floats, Floats]:
-        """Dense A, led by a column of ones if asked, and b; each row times its weight's root."""
+        """Return dense A and b, each row multiplied by the square root of its weight.
+
+        With `intercept`, A gets a first column of ones.
+        """
         A = np.column_stack([np.ones(len(self)), self.dense()]) if intercept else self.dense()
         if self.weights is None:
             return A, self.b
@@ -126,7 +129,7 @@ class Batch(Stored, name="batch"):
 
 
 def effect_side(number: int) -> str:
-    """Return the name in `sides` of a column whose levels are absorbed."""
+    """Return the key in `Batch.sides` of the absorbed column with this number."""
     return f"effect{number}"
 
 

@@ -1,4 +1,4 @@
-"""The exception tree. Each front door translates it once, at its edge."""
+"""The exception tree. The HTTP service and the command line each translate it in one place."""
 
 
 class RowfitError(Exception):
@@ -22,11 +22,11 @@ class SourceError(RowfitError):
 
 
 class LimitError(RowfitError):
-    """The work would pass a configured limit."""
+    """The work would exceed a configured limit."""
 
 
 class BodyTooLargeError(LimitError):
-    """A request's body passes a limit, so the same rows in smaller batches may not."""
+    """A request's body exceeds a limit. The same rows may be accepted in smaller batches."""
 
 
 class BusyError(RowfitError):
@@ -62,9 +62,10 @@ class OutcomeUnknownError(StorageError, ServerError):
 
 
 def wire_names(error: RowfitError) -> tuple[str, str]:
-    """Return the `type` of the error's problem document, and the name of the exception itself.
+    """Return the `type` of the error's problem document, and the name of its exception class.
 
-    They differ for a refinement that released clients do not know.
+    They differ for `BodyTooLargeError`, whose type is `LimitError` since released clients know only
+    that.
     """
-    own = next(kind for kind in type(error).__mro__ if kind.__module__ == __name__)
-    return LimitError.__name__ if own is BodyTooLargeError else own.__name__, own.__name__
+    cls = next(kind for kind in type(error).__mro__ if kind.__module__ == __name__)
+    return LimitError.__name__ if cls is BodyTooLargeError else cls.__name__, cls.__name__

@@ -30,11 +30,11 @@ class lazy(Generic[T]):
 
 def once(compute: Callable[[], T]) -> Callable[[], T]:
     """Return a function that calls `compute` the first time, and then gives that value again."""
-    found: list[T] = []
+    cache: list[T] = []
 
     def value() -> T:
-        if not found:
-            found.append(compute())
-        return found[0]
+        if not cache:
+            cache.append(compute())
+        return cache[0]
 
     return value

@@ -7,12 +7,15 @@ import numpy as np
 
 
 def keep_freed_blocks() -> None:
-    """glibc gives memory back to the system unless it has seen a batch half as large freed, so
-    every chunk and body would be faulted in afresh. This shows it the largest that it heeds."""
+    """Make glibc keep freed memory for reuse, so each chunk and body is not faulted in afresh.
+
+    glibc returns free memory to the system once it exceeds twice the largest block freed so far.
+    This allocates and frees a block of nearly the largest size that counts, 32 MiB.
+    """
     np.empty(31 << 20, np.uint8)
 
 
 def release_freed_blocks() -> None:
-    """Give them back, before work on arrays that are too large to take their place."""
+    """Return freed memory to the system, before work on arrays too large to reuse it."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -14,21 +14,27 @@ MOST_REASONS = 5
 
 
 def of_rows(message: str, rows: ArrayLike) -> DataError:
-    """Return an error that is the fault of just these rows of a batch. It names the first."""
+    """Return a DataError that records which rows of a batch caused it.
+
+    `message` should name the first of them.
+    """
     error = DataError(message)
     vars(error)["_rows"] = np.unique(np.asarray(rows, np.int64))
     return error
 
 
 def rows_at_fault(error: DataError) -> NDArray[np.int64] | None:
+    """Return the rows that `of_rows` recorded in the error, or None if it has none."""
     return vars(error).get("_rows")
 
 
 @dataclass(frozen=True)
 class Skipped:
+    """The number of bad rows that were skipped, with the first few reasons."""
+
     count: int = 0
     reasons: tuple[str, ...] = ()
-    """Of the first few. Each starts with its row's place."""
+    """Each starts with its row's location, such as "line 12"."""
 
     def __add__(self, other: Skipped) -> Skipped:
         if not other.count:
@@ -36,10 +42,10 @@ class Skipped:
         return Skipped(self.count + other.count, (self.reasons + other.reasons)[:MOST_REASONS])
 
     def below(self, lines: int) -> Skipped:
-        """Return the same rows, in text that turned out to have that many more lines above it."""
+        """Return a copy with `lines` added to the line number in each reason."""
 
-        def moved(found: re.Match[str]) -> str:
-            return f"line {int(found[1].replace(',', '')) + lines:,}"
+        def moved(match: re.Match[str]) -> str:
+            return f"line {int(match[1].replace(',', '')) + lines:,}"
 
         reasons = (re.sub(r"^line ([\d,]*\d)", moved, reason) for reason in self.reasons)
         return replace(self, reasons=tuple(reasons))

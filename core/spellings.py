@@ -17,7 +17,7 @@ from rowfit.core.stored import Stored
 _Ints = NDArray[np.int64]
 
 WHOLE = "0|-?[1-9][0-9]{0,17}"
-"""A level that is spelled so is its own key. Any other has a hash, from `FIRST_HASH` on."""
+"""A level that matches this is keyed by its integer value; any other by a hash ≥ `FIRST_HASH`."""
 FIRST_HASH = 1 << 62
 
 _is_whole = re.compile(WHOLE).fullmatch
@@ -38,7 +38,11 @@ class _Texts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spellings(Stored, name="spellings"):
-    """The texts are in the order of their keys, in runs that a larger set shares with a smaller."""
+    """An immutable map from hashed 64-bit keys to the text of their levels.
+
+    The texts are stored in the order of `keys`, in runs that an extended map shares with the
+    original.
+    """
 
     _keys: Keys
     _runs: tuple[_Texts, ...]

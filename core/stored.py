@@ -25,14 +25,15 @@ class Stored:
 
     def stored_fields(self) -> dict[str, Any]:
         """Return what is written, by name. A class with another layout in memory overrides it."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        declared = fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in declared}
 
     def restored(self, stored: dict[str, Any]) -> Self:
         """Return a value like this one, from `stored_fields` that were read back."""
         return replace(self, **stored).validated()  # type: ignore[type-var]
 
     def element(self) -> Stored | None:
-        """Return a fresh value like those in this one's tuples, if they start out empty."""
+        """Return a template for restoring the items of tuple fields that start out empty."""
         return None
 
     def validated(self) -> Self:

@@ -16,7 +16,7 @@ def split_names(texts: list[str] | None) -> list[str]:
     """Return the columns in lists such as town,age. A name with a comma goes in double quotes."""
     try:
         return [
-            name for own in texts or () for name in next(csv.reader([own], skipinitialspace=True))
+            name for text in texts or () for name in next(csv.reader([text], skipinitialspace=True))
         ]
     except csv.Error:
         raise SpecError("list columns on one line, with commas between them") from None

@@ -6,7 +6,7 @@ SHARES = {"%": 100.0, "％": 100.0, "‰": 1000.0}
 
 
 def is_date(unit: str | None) -> bool:
-    """A model calendar's unit has its name after `DAYS`."""
+    """Return whether the unit is `DAYS`, with or without a calendar's name after it."""
     return unit is not None and unit.startswith(DAYS)
 
 

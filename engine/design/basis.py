@@ -12,8 +12,10 @@ from rowfit.solvers.problem import Recode, Relabel
 
 
 def change_of_basis(old: Design, new: Design) -> Recode:
-    """Return the change from the terms of `old` to those of `new`, whose schema includes it, or
-    has the same levels in fewer columns."""
+    """Return the linear map from the terms of `old` to those of `new`.
+
+    The schema of `new` must include that of `old`, or have the same levels in fewer columns.
+    """
     added = max(0, new.columns - old.columns)
     size = old.columns + old.intercept + added
     basis = _basis(old, new, size) if old.levels else sparse.eye_array(size, format="csr")
@@ -21,6 +23,7 @@ def change_of_basis(old: Design, new: Design) -> Recode:
 
 
 def _relabel(old: Design, new: Design) -> Relabel | None:
+    """Return where the old classes stand among the new ones, or None if they are unchanged."""
     before, after = old.schema.classes, new.schema.classes
     if before is None or after is None or after == before:
         return None
@@ -31,7 +34,10 @@ def _relabel(old: Design, new: Design) -> Relabel | None:
 
 
 def _basis(old: Design, new: Design, size: int) -> sparse.csr_array:
-    """Each new term as a sum of the old ones and of the new levels', which were zero so far."""
+    """Return the matrix whose columns write each new term as a signed sum of old terms.
+
+    The old terms are padded with those of the new levels, which are zero in all rows so far.
+    """
     levels = {
         name: known and (*known, *sorted(set(new.levels.get(name) or ()) - set(known)))
         for name, known in old.levels.items()

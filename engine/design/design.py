@@ -1,4 +1,4 @@
-"""A design: what a spec makes of a schema. It names the terms and codes the target."""
+"""A design: the terms and the coding of the target that a spec gives for a schema."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from rowfit.storage.cells.names import fold
 
 @dataclass(frozen=True)
 class Design:
-    """Coefficients come in this order: the intercept, the feature map's outputs, then `terms`."""
+    """The layout of a model's design matrix and targets.
+
+    Coefficients come in this order: the intercept, the feature map's outputs, then `terms`.
+    """
 
     schema: Schema
     intercept: bool
@@ -25,12 +28,13 @@ class Design:
     seed: int = 0
     formula: Formula | None = None
     reference: tuple[tuple[str, str], ...] = ()
-    """Columns, and the level of each that is to come first once it has been seen."""
+    """Pairs of a column and its chosen reference level, which applies once a row has had it."""
     absorbs: bool = False
     """Whether effects stand in for the intercept, which then has no coefficient."""
 
     @lazy
     def levels(self) -> Levels:
+        """Each feature's levels, with the reference level first; None for a numeric feature."""
         chosen = {fold(name): level for name, level in self.reference}
 
         def ordered(feature: Feature) -> tuple[str, ...] | None:
@@ -46,7 +50,9 @@ class Design:
         """Return the level that the others are compared with, for each category that has one."""
         contrasted = {name for product in self.products for name in product.contrasted}
         contrasted |= {factor.column for factor in self._named_references if self._omits(factor)}
-        return {name: own[0] for name, own in self.levels.items() if own and name in contrasted}
+        return {
+            name: levels[0] for name, levels in self.levels.items() if levels and name in contrasted
+        }
 
     def _omits(self, factor: TermFactor) -> bool:
         return any(factor in product.omitted for product in self.products)
@@ -55,7 +61,7 @@ class Design:
     def _named_references(self) -> set[TermFactor]:
         """The reference levels that the user chose, and that some row has had."""
         chosen = {fold(name): level for name, level in self.reference}
-        firsts = (TermFactor(name, own[0]) for name, own in self.levels.items() if own)
+        firsts = (TermFactor(name, levels[0]) for name, levels in self.levels.items() if levels)
         return {factor for factor in firsts if chosen.get(fold(factor.column)) == factor.level}
 
     @lazy
@@ -72,14 +78,18 @@ class Design:
 
     @lazy
     def products(self) -> list[Product]:
-        """A feature map takes the place of the numeric features."""
+        """The products of columns that make up `terms`.
+
+        Without a formula there is one per feature, except the numeric features that a feature map
+        replaces.
+        """
         if (formula := self.formula) is not None:  # each stage is a regression of its own
             omitted = [
                 TermFactor(v.name, v.reference) for v in formula.variables if v.omits_reference
             ]
             second, first = (
-                coded(formula.exogenous + own, self.levels, self.intercept, omitted)
-                for own in (formula.instrumented, formula.instruments)
+                coded(formula.exogenous + stage, self.levels, self.intercept, omitted)
+                for stage in (formula.instrumented, formula.instruments)
             )
             return second + first[len(formula.exogenous) :]
         lone = [
@@ -91,14 +101,14 @@ class Design:
 
     @lazy
     def has_interactions(self) -> bool:
-        """Whether its products are anything but the features, in their order."""
+        """Whether the formula's products differ from the plain list of features, in order."""
         if self.formula is None:
             return False
         return self.formula.products != tuple((name,) for name in self.levels)
 
     @lazy
     def instrumentation(self) -> tuple[int, int]:
-        """How many of the last terms are instrumented, and how many after those are instruments."""
+        """The numbers of instrumented terms and of instruments, which end `terms` in that order."""
         if self.formula is None or not self.formula.instruments:
             return 0, 0
         sizes, count = [p.size(self.levels) for p in self.products], len(self.formula.instruments)
@@ -106,7 +116,7 @@ class Design:
 
     @lazy
     def terms(self) -> list[Term]:
-        """Empty for a matrix model, whose columns are used as they are."""
+        """The terms of all products. Empty for a matrix model, which uses its columns as given."""
         return [term for product in self.products for term in product.terms(self.levels)]
 
     @lazy
@@ -126,7 +136,10 @@ class Design:
 
     @property
     def outputs(self) -> int:
-        """The columns of b that a solver gets. While one class is known, a second is held open."""
+        """The number of columns of b that a solver gets.
+
+        With a column per class there are at least two, even while only one class has been seen.
+        """
         if self.schema.classes is None:
             return self.schema.targets
         return 1 if self.absent is None else max(2, len(self.schema.classes))
@@ -157,6 +170,7 @@ class Design:
 
 
 def check_classes(schema: Schema, family: Family) -> None:
+    """Raise DataError if a two-class family is given more than two classes."""
     if family.target == "two classes" and len(classes := schema.classes or ()) > 2:
         shown = [f'"{label[:40]}"' for label in classes[:4]]
         if len(classes) > 4:

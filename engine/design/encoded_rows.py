@@ -16,7 +16,7 @@ from rowfit.engine.design.schema import Schema
 @dataclass(frozen=True)
 class EncodedRows:
     values: Batch
-    """Its A has only the numeric features. In its b, a class is its index."""
+    """The numeric features in A, and the targets in b, where a class is given by its index."""
     codes: Ints
     """rows × categorical features: the index of each row's level."""
 
@@ -43,7 +43,7 @@ class EncodedRows:
         return EncodedRows(values, np.concatenate([part.codes for part in parts]))
 
     def as_stored(self, schema: Schema) -> Batch:
-        """Return the form that a journal has: one float for each feature, in the schema's order."""
+        """Return the rows as the journal stores them: a float per feature, in schema order."""
         if not schema.categorical:
             return self.values
         A, is_category = np.empty((len(self), schema.inputs)), _are_categories(schema)

@@ -90,6 +90,7 @@ class Haar(FeatureMap):
         return self
 
     def _each(self, values: float | tuple[float, ...], inputs: int) -> Floats:
+        """Return one value per input, from a setting given once for all or as a list."""
         if isinstance(values, tuple) and len(values) != inputs:
             raise SpecError(f"feature_map lists {len(values)} values for {inputs} numeric features")
         return np.broadcast_to(np.array(values, np.float64), inputs)

@@ -11,22 +11,24 @@ from rowfit.core.units import DAYS, SECONDS, is_date, is_share
 
 @dataclass(frozen=True)
 class Provenance:
+    """The units, labels and spelling rules of the columns that a model was fitted on."""
+
     units: tuple[tuple[str, str], ...] = ()
-    """By column, sorted."""
+    """Pairs of a column and its unit, sorted."""
     label_type: LabelType = "any"
     labels: tuple[str, ...] | None = None
     """For a matrix: what its columns were called in their frame."""
     respelled: tuple[str, ...] = ()
-    """Categories in which a numeral such as 1.50 became the level 1.5. Typed text then does too."""
+    """Categories in which a numeral such as 1.50 became the level 1.5, as later text must too."""
     first_release: bool = False
-    """Whether release 0.1 began the model, which then goes on reading cells as that did."""
+    """Whether release 0.1 created the model. If so, cells are read by that release's rules."""
 
     def shortens(self, column: str) -> bool:
         """Whether a numeral such as 1.50 in that column is known to have become the level 1.5."""
         return self.first_release or column in self.respelled
 
     def joined(self, other: Provenance) -> Provenance:
-        """Return this, with what only `other` knows. Raise DataError if they disagree."""
+        """Return the union of the two provenances. Raise DataError if they disagree."""
         if other == self:
             return self
         mine, theirs = dict(self.units), dict(other.units)
@@ -40,11 +42,14 @@ class Provenance:
 
 
 def _check_units(name: str, old: str | None, new: str | None, other: Provenance) -> None:
-    """A bare number is taken to be in the known unit, unless its scale would be a guess."""
+    """Raise DataError if a column's old and new units conflict.
+
+    Numbers without a unit are taken to be in the known one, unless their scale would be a guess.
+    """
     if old == new:
         return
-    spans = new == SECONDS or (old == SECONDS and other.first_release)
-    if (old and new) or spans or any(is_date(unit) or is_share(unit) for unit in (old, new)):
+    is_duration = new == SECONDS or (old == SECONDS and other.first_release)
+    if (old and new) or is_duration or any(is_date(unit) or is_share(unit) for unit in (old, new)):
         raise DataError(f'column "{name}" has held {_held(old)}, but now {_held(new)}; convert it')
 
 

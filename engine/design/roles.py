@@ -16,12 +16,12 @@ from rowfit.core.batch import effect_side
 class Role:
     name: str
     kind: Literal["number", "label", "key"]
-    """A label travels as a 64-bit hash, which needs no agreement between workers. A key does
-    too, and its text goes along."""
+    """How the values are encoded. A label becomes a 64-bit hash, which needs no agreement between
+    workers. A key is 64 bits too, and its text is kept in `Batch.spellings`."""
     exclusive: bool = False
     """Whether the column may have no other use."""
     listed_in: tuple[str, int] | None = None
-    """The field and the place in it, for a role that shares a field which may list columns."""
+    """The spec's field and an index into it, if the role is one entry in a list of columns."""
 
     @property
     def field(self) -> str:
@@ -35,10 +35,10 @@ class Role:
 
 
 WEIGHT = Role("weight", "number", exclusive=True)
-"""Every solver uses it, so it becomes `Batch.weights`. A matrix may have it too."""
+"""Row weights. Every solver uses them, so they become `Batch.weights`. A matrix may have them."""
 
 OFFSET = Role("offset", "number")
-"""It may be an expression, and rows to predict need it too."""
+"""A column or an expression that is added to the scores. Rows to predict need it too."""
 
 
 def effect_role(number: int) -> Role:

@@ -17,7 +17,7 @@ _READ_AS_NUMBER = re.compile(
 
 
 def sorted_levels(levels: Iterable[str]) -> tuple[str, ...]:
-    """Return numbers by value, so that month 2 precedes month 10; then text by code point."""
+    """Sort levels: numbers by value, so that month 2 precedes month 10; then text by code point."""
 
     def key(level: str) -> tuple[float, str]:
         try:
@@ -62,7 +62,7 @@ class Schema:
     def with_categories(self, categories: Iterable[Feature]) -> Schema:
         """Return the schema with these in place of its categories, in their order."""
         others = iter(categories)
-        features = (next(others) if own.levels is not None else own for own in self.features)
+        features = (next(others) if old.levels is not None else old for old in self.features)
         return replace(self, features=tuple(features))
 
     def numeric_names(self) -> list[str]:
@@ -78,7 +78,7 @@ class Schema:
         return replace(self, classes=target.levels)
 
     def with_features_of(self, other: Schema, max_levels: int, may_widen: bool) -> Schema:
-        """Return this schema with the levels of both; for ragged matrices, with the width."""
+        """Return this schema with the levels of both, or for ragged matrices the larger width."""
         if not (self.features or other.features):
             wider, narrower = sorted((self, other), key=lambda schema: -schema.inputs)
             can_widen = narrower.ragged and (wider is self or may_widen)
@@ -121,7 +121,7 @@ def check_level_count(name: str, levels: Collection[str], max_levels: int) -> No
 
 
 def trend_advice(level: str) -> str:
-    """Return how a column of dates, times or numerals such as `level` can be given a slope."""
+    """Return advice on fitting a slope to a column of dates, times or numerals like `level`."""
     if _READ_AS_NUMBER.fullmatch(level):
         return "list it under numeric for a trend"
     spelling = "13:45:00" if re.match(r"\d\d?:", level) else "2024-12-31"

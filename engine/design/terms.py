@@ -46,9 +46,9 @@ class Product:
         return itertools.product(*(self._factors(column, levels) for column in self.columns))
 
     def _factors(self, column: str, levels: Levels) -> list[TermFactor]:
-        if (own := levels[column]) is None:
+        if (known := levels[column]) is None:
             return [TermFactor(column)]
-        factors = (TermFactor(column, level) for level in own[column in self.contrasted :])
+        factors = (TermFactor(column, level) for level in known[column in self.contrasted :])
         return [factor for factor in factors if factor not in self.omitted]
 
 
@@ -58,21 +58,22 @@ def coded(
     intercept: bool,
     omitted: Sequence[TermFactor] = (),
 ) -> list[Product]:
-    """Return the products, coded so that no term repeats others. Lower orders must come first.
+    """Return the products with contrasts chosen so that no term is redundant.
 
-    A category leaves out its reference level if the product without it is in the model. Without an
-    intercept, the first lone category keeps all its levels, and they stand in for the constant. The
-    `omitted` levels are left out of every interaction.
+    Lower orders must come first in `products`. A category leaves out its reference level if the
+    product without it is in the model. Without an intercept, the first lone category keeps all its
+    levels, and they stand in for the constant. The `omitted` levels are left out of every
+    interaction.
     """
     present: set[frozenset[str]] = {frozenset()} if intercept else set()
-    found = []
+    coded_products = []
     for columns in products:
         whole, categories = frozenset(columns), [c for c in columns if levels[c] is not None]
         contrasted = frozenset(c for c in categories if whole - {c} in present)
         in_full = whole - contrasted if len(columns) > 1 else frozenset()
         left_out = frozenset(factor for factor in omitted if factor.column in in_full)
-        found.append(Product(columns, contrasted, left_out))
+        coded_products.append(Product(columns, contrasted, left_out))
         present.add(whole)
         if len(columns) == len(categories) == 1:
             present.add(frozenset())
-    return found
+    return coded_products

@@ -12,20 +12,22 @@ from rowfit.storage.cells.names import fold
 
 
 def variables_of(formula: Formula, product: tuple[str, ...]) -> tuple[Variable, ...]:
-    """All features of a spline are one variable."""
+    """Return the variable behind each feature of a product. A spline's features share one."""
     return tuple(formula.by_feature[feature] for feature in product)
 
 
 def formula_without(formula: Formula, names: Sequence[str]) -> str:
-    """Each name is a column, a variable such as log(x), or a product such as x:town. Whatever is
-    made from it goes too."""
-    every = {variables_of(formula, product) for product in formula.products}
+    """Return the text of the formula without the named terms, or any term built from them.
+
+    Each name is a column, a variable such as log(x), or a product such as x:town.
+    """
+    all_products = {variables_of(formula, product) for product in formula.products}
     dropped: set[tuple[Variable, ...]] = set()
     for name in names:
         for spelled in (str.strip, fold):
-            if found := {
+            if matching := {
                 product
-                for product in every
+                for product in all_products
                 for parts in ([name], name.split(":"))
                 if {*map(spelled, parts)}
                 <= {spelled(n) for v in product for n in (v.name, *v.columns)}
@@ -38,7 +40,7 @@ def formula_without(formula: Formula, names: Sequence[str]) -> str:
             raise SpecError(
                 f"the model's terms have no column {quoted(name)}, only {listed(known)}"
             )
-        dropped |= found
+        dropped |= matching
 
     def side(products: Products) -> list[str]:
         kept = dict.fromkeys(variables_of(formula, product) for product in products)

@@ -13,7 +13,7 @@ from rowfit.storage.cells.messages import quoted
 MAX_PRODUCTS, MAX_ORDER = 5_000, 8
 
 Products = tuple[tuple[str, ...], ...]
-"""Each is the names of the features that are multiplied."""
+"""A list of products, each given as the names of the features that it multiplies."""
 
 
 def offset_variable(node: Node) -> Variable:
@@ -44,26 +44,26 @@ class Expansion:
 
     def side(self, node: Node, first: bool = False) -> Products:
         """Return the products of features, lower orders first."""
-        found: list[tuple[str, ...]] = []
+        products: list[tuple[str, ...]] = []
         for product in sorted(self._expanded(node, first).values(), key=len):
             more = itertools.product(*(variable.features for variable in product))
-            found += itertools.islice(more, MAX_PRODUCTS + 1)
-            if len(found) > MAX_PRODUCTS:
+            products += itertools.islice(more, MAX_PRODUCTS + 1)
+            if len(products) > MAX_PRODUCTS:
                 raise too_wide()
-        return tuple(found)
+        return tuple(products)
 
     def _expanded(self, node: Node, outermost: bool = False) -> _Expanded:
         if node.kind == "sum":
-            found: _Expanded = {}
+            products: _Expanded = {}
             for sign, part in zip(node.marks, node.parts, strict=True):
                 if outermost and (part.kind, part.value, sign) == ("number", "1", "-"):
                     self.intercept = False
                 elif sign == "+":
-                    found |= self._expanded(part, outermost)
+                    products |= self._expanded(part, outermost)
                 else:
                     for key in self._expanded(part):
-                        found.pop(key, None)
-            return found
+                        products.pop(key, None)
+            return products
         if outermost and node.kind == "number" and node.value in ("0", "1"):
             self.intercept = node.value == "1"
             return {}
@@ -99,10 +99,10 @@ class Expansion:
         if node.value == "^":
             if second.value not in list(map(str, range(1, MAX_ORDER + 1))):
                 raise SpecError(f"{quoted(node.source)}: put a power of a sum inside I()")
-            found = left
+            power = left
             for _ in range(int(second.value) - 1):
-                found = found | self._crossed(found, left)
-            return found
+                power = power | self._crossed(power, left)
+            return power
         right = self._expanded(second)
         if node.value == "/":
             every = tuple(dict.fromkeys(v for product in left.values() for v in product))
@@ -111,13 +111,14 @@ class Expansion:
         return crossed if node.value == ":" else left | right | crossed
 
     def _crossed(self, left: _Expanded, right: _Expanded) -> _Expanded:
+        """Return the interaction of each product in `left` with each in `right`."""
         self._work += len(left) * len(right)
         if self._work > 10 * MAX_PRODUCTS:
             raise too_wide()
-        found: _Expanded = {}
+        products: _Expanded = {}
         for one, other in itertools.product(left.values(), right.values()):
             both = {variable.name: variable for variable in one + other}
             if len(both) > MAX_ORDER:
                 raise too_wide()
-            found.setdefault(frozenset(both), tuple(both.values()))
-        return found
+            products.setdefault(frozenset(both), tuple(both.values()))
+        return products

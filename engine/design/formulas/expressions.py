@@ -49,7 +49,7 @@ _NEED_ALL_ROWS = {
 
 
 class Rows(Protocol):
-    """The batch that an expression is computed of. NaN is a gap."""
+    """The batch that an expression is evaluated on. NaN marks a missing value."""
 
     def numbers_of(self, column: str) -> Floats: ...
 
@@ -110,7 +110,10 @@ def _with_text(node: Node) -> tuple[str, str] | None:
 
 
 def _as_meant(node: Node, parts: Sequence[Floats]) -> list[Floats]:
-    """Return the sides of a comparison with a constant, such that a 32-bit 0.1 equals 0.1."""
+    """Return the operands of a comparison with a constant, so that a 32-bit 0.1 equals 0.1.
+
+    The list is empty unless `node` compares columns with a fractional constant.
+    """
     if node.value not in COMPARISONS:
         return []
     constant = [not any(columns_of(part)) for part in node.parts]
@@ -122,7 +125,11 @@ def _as_meant(node: Node, parts: Sequence[Floats]) -> list[Floats]:
 
 
 def computed(node: Node, rows: Rows) -> Floats:
-    """Return the value for each row, or one for all. A gap stays one; no other row may fail."""
+    """Evaluate an expression: return a value per row, or a single value for a constant.
+
+    A missing input gives NaN. Any other result that is not finite raises DataError, unless its row
+    has weight 0.
+    """
     if (compared := _with_text(node)) is not None:
         return rows.has_level(*compared) if node.value == "==" else 1 - rows.has_level(*compared)
     if node.kind == "name":

@@ -33,7 +33,7 @@ class Formula:
     instruments: Products
     intercept: bool
     effects: Products
-    """Each is the columns whose combination is absorbed."""
+    """The absorbed effects, each given as the columns whose combinations are its levels."""
     offset: Variable | None
     has_dot: bool
     """Whether it has a dot, which stands for all columns that have no other use."""
@@ -57,7 +57,8 @@ class Formula:
     def dot_columns(self, columns: Iterable[str], reserved: Iterable[str]) -> tuple[str, ...]:
         """Return those of a table's columns that the dot stands for, spelled as in the formula.
 
-        It skips what would only repeat another term, or belongs to the part on instruments.
+        It skips `reserved` columns, those that the formula already has as a category or a basis,
+        and those that are instrumented or instruments.
         """
         apart = {name for product in self.instrumented + self.instruments for name in product}
         taken = {
@@ -124,7 +125,7 @@ def parse_formula(text: str, dot_columns: tuple[str, ...] = ()) -> Formula:
 
 
 def _after_bars(parser: Parser) -> tuple[Products, Node | None]:
-    """Return the effects, and the instrumented terms with the tilde after them passed over."""
+    """Parse the absorbed effects and the instrumented terms, up to and including the second ~."""
     if not parser.take("|"):
         return (), None
     part = parser.part()
@@ -139,7 +140,7 @@ def _after_bars(parser: Parser) -> tuple[Products, Node | None]:
 
 @lru_cache(maxsize=256)
 def parse_offset(text: str) -> Variable:
-    """Text with neither brackets nor backticks is the name of a column."""
+    """Parse an offset. Text with neither parentheses nor backticks is a column's name."""
     if not set(text) & set("(`"):
         return Variable.of_column(text)
     node = (parser := Parser(text, "offset")).part()
@@ -148,7 +149,7 @@ def parse_offset(text: str) -> Variable:
 
 
 def parse_effects(names: Iterable[str]) -> Products:
-    """Each is a column, or several joined by ^."""
+    """Parse absorbed effects, each a column or several columns joined by ^."""
     return _distinct([tuple(part.strip() for part in name.split("^")) for name in names])
 
 

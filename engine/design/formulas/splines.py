@@ -21,11 +21,14 @@ _KEYWORDS = ("knots", "degree", "lower_bound", "upper_bound", "Boundary.knots")
 
 @dataclass(frozen=True)
 class Spline:
-    """Beyond the bounds the outer polynomials go on, so the bounds change no fitted value."""
+    """A B-spline basis with given knots, as in bs(x, knots=[30, 50]).
+
+    The outer polynomials extend beyond the bounds, so the bounds change no fitted value.
+    """
 
     argument: Node
     knots: tuple[float, ...]
-    """With the two bounds."""
+    """The lower bound, the inner knots and the upper bound."""
     degree: int
 
     @staticmethod
@@ -58,7 +61,7 @@ class Spline:
 
     @property
     def width(self) -> int:
-        """The first function is left out, since all of them add up to the constant."""
+        """The number of features: all basis functions but the first, since they sum to 1."""
         return len(self.knots) - 2 + self.degree
 
     @property

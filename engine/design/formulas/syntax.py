@@ -1,4 +1,4 @@
-"""The text of a formula as a tree. It may come from anyone, so nothing here is run as code."""
+"""Parse a formula into a syntax tree. The text is untrusted, so none of it is run as code."""
 
 from __future__ import annotations
 
@@ -24,9 +24,10 @@ _SUM, _SIGN = 4, 7
 
 @dataclass(frozen=True)
 class Node:
-    """A sum has a sign for each of its parts, and a call a keyword or an empty one.
+    """A node of the syntax tree, whose children are `parts`.
 
-    An operator has two parts, but a run of | or of & is one node.
+    `marks` has an entry per part: its sign in a sum, and its keyword or "" in a call. An operator
+    has two parts, but a run of | or of & is one node.
     """
 
     kind: Literal["number", "text", "name", "dot", "call", "list", "sum", "operator"]
@@ -45,7 +46,7 @@ class _Token(NamedTuple):
 
 
 class Parser:
-    """`what` names the spec's field, for errors."""
+    """A precedence-climbing parser of formula text. `what` names the spec's field in errors."""
 
     def __init__(self, text: str, what: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -53,26 +54,27 @@ class Parser:
         self._text, self._what, self._at, self._open = text, what, 0, 0
         self._tokens = [
             _Token(
-                kind := str(found.lastgroup),
-                found[kind],
-                found.end() - len(found[0].lstrip()),
-                found.end(),
+                kind := str(match.lastgroup),
+                match[kind],
+                match.end() - len(match[0].lstrip()),
+                match.end(),
             )
-            for found in _TOKEN.finditer(text.rstrip())
+            for match in _TOKEN.finditer(text.rstrip())
         ]
         self._tokens.append(_Token("end", "", len(text), len(text)))
 
     def take(self, mark: str) -> bool:
-        """Pass over `mark`, if it comes next."""
-        if found := self._tokens[self._at][:2] == ("mark", mark):
+        """Consume `mark` if it is the next token, and return whether it was."""
+        if is_next := self._tokens[self._at][:2] == ("mark", mark):
             self._at += 1
-        return found
+        return is_next
 
     def expect(self, mark: str) -> None:
         if not self.take(mark):
             raise self._error(quoted(mark))
 
     def finish(self) -> None:
+        """Raise SpecError unless all the text has been parsed."""
         if self._tokens[self._at].kind != "end":
             raise self._error("an operator such as +; a name with spaces or signs goes in `…`")
 
@@ -160,7 +162,7 @@ class Parser:
 
     def _error(self, expected: str) -> SpecError:
         token = self._tokens[self._at]
-        found = "its end" if token.kind == "end" else quoted(self._text[token.start :][:20])
+        actual = "its end" if token.kind == "end" else quoted(self._text[token.start :][:20])
         return SpecError(
-            f"the {self._what} has {found} at character {token.start + 1:,}; expected {expected}"
+            f"the {self._what} has {actual} at character {token.start + 1:,}; expected {expected}"
         )

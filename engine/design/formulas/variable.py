@@ -22,12 +22,12 @@ class Variable:
 
     name: str
     column: str | None = None
-    """Set if it is one column as it stands."""
+    """The column's name, or None if the variable is computed from an expression."""
     is_category: bool = False
     expression: Node | None = None
     basis: Spline | Polynomial | None = None
     source: str = ""
-    """As it was typed, unless it is a plain column."""
+    """The variable's text in the formula. Empty for a plain column."""
     reference: str | None = None
     """The reference level, if the formula names one."""
     omits_reference: bool = False
@@ -75,7 +75,7 @@ class Variable:
 
 
 def split_interaction(call: Node) -> tuple[Node, Node] | None:
-    """Return fixest's i(year, treated, ref=3) as i(year, ref=3) and treated. Else return None."""
+    """Split fixest's i(year, treated, ref=3) into i(year, ref=3) and treated; else return None."""
     if (call.kind, call.value) != ("call", "i") or call.marks[:2] not in (("", ""), ("", "var")):
         return None
     parts = call.parts[:1] + call.parts[2:]
