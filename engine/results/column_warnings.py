@@ -23,7 +23,7 @@ def column_warnings(model: Model) -> list[str]:
 
 
 def guessed_kinds(before: Model, after: Model) -> list[str]:
-    """Return what the latest rows made the model assume of a column, for their receipt.
+    """Return warnings, for a receipt, on the column types that the latest rows made a model guess.
 
     The first rows fix each column's kind. Other rows, or more of them, might have shown another.
     """
@@ -42,6 +42,7 @@ def guessed_kinds(before: Model, after: Model) -> list[str]:
 
 
 def _is_declared(model: Model, feature: Feature) -> bool:
+    """Return whether the spec or the formula states the feature's kind."""
     formula = model.design.formula if model.design else None
     by_formula = formula is not None and formula.by_feature[feature.name].is_category
     return by_formula or fold(feature.name) in model.spec.declared
@@ -51,7 +52,9 @@ def _many_gaps(model: Model) -> Iterator[str]:
     dropped, by_column = model.report.dropped, model.report.dropped_by_column
     if dropped > model.rows and by_column:
         targets = {fold(n) for v in model.spec.target_variables for n in (v.name, *v.columns)}
-        name = max(sorted(by_column), key=lambda own: (by_column[own], fold(own) in targets))
+        name = max(
+            sorted(by_column), key=lambda column: (by_column[column], fold(column) in targets)
+        )
         advice = "leaving it out would keep more"
         if fold(name) in targets:
             advice = "it is the target, so those rows can be predicted but not learned"
@@ -76,12 +79,15 @@ def _unseen_references(model: Model) -> Iterator[str]:
 
 
 def _doubtful_categories(model: Model) -> Iterator[str]:
-    """Listing a column under categorical says that its levels are meant as they are."""
+    """Yield warnings on categories that look like dates, ids, measures, totals or misspellings.
+
+    A column declared as categorical is checked only for levels that differ in leading zeros.
+    """
     for feature in model.schema.features if model.schema else ():
         if not (levels := feature.levels):
             continue
         padded = (level for level in levels if level[0] == "0" and level.isdecimal())
-        if twin := next((own for own in padded if own.lstrip("0") in levels), None):
+        if twin := next((code for code in padded if code.lstrip("0") in levels), None):
             yield (
                 f"Column {quoted(feature.name)} has both {quoted(twin)} and "
                 f"{quoted(twin.lstrip('0'))} as levels. If they are one, spell them alike."
@@ -116,10 +122,10 @@ def _doubtful_categories(model: Model) -> Iterator[str]:
 
 
 def _common_unit(levels: tuple[str, ...]) -> str | None:
-    """The word that follows a number in each of three or more levels."""
+    """Return the unit, as in "5 kg", if there are three or more levels and all have the same."""
     if len(levels) < 3 or not _MEASURE.fullmatch(levels[0]):
         return None
-    units = {found and found[1] for found in map(_MEASURE.fullmatch, levels)}
+    units = {match and match[1] for match in map(_MEASURE.fullmatch, levels)}
     return units.pop() if len(units) == 1 and not units & {"th"} else None
 
 

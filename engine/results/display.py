@@ -22,7 +22,7 @@ def number(value: float | None, digits: int = 6) -> str:
 
 
 def as_text(shown: TextTable) -> str:
-    """Plain columns that never wrap or truncate, so that they can be piped."""
+    """Return the table as aligned columns that never wrap or truncate, so it can be piped."""
     table = [shown.header, *shown.rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     labels = shown.header.index("term") + 1 if "term" in shown.header else 1

@@ -10,7 +10,7 @@ from rowfit.engine.results.shapes import Number, plain
 from rowfit.solvers.parts import Absorbed
 
 Effects = dict[str, dict[str, Number | list[Number]]]
-"""With several targets, a level has a list. An infinite effect is None."""
+"""Values by effect and level: a list with several targets, and None for an infinite effect."""
 
 
 def _names(model: Model) -> list[str]:
@@ -29,8 +29,8 @@ def effects_of(model: Model) -> Effects:
     names = _names(model)
     if (absorbed := model.solution.part(Absorbed)) is None:
         return {name: {} for name in names}
-    found: Effects = {}
+    effects: Effects = {}
     for name, (levels, values) in zip(names, absorbed.effects.by_level(), strict=True):
-        own = dict(zip(levels, plain(per_target(values)), strict=True))
-        found[name] = {level: own[level] for level in sorted_levels(own)}
-    return found
+        by_level = dict(zip(levels, plain(per_target(values)), strict=True))
+        effects[name] = {level: by_level[level] for level in sorted_levels(by_level)}
+    return effects

@@ -73,6 +73,7 @@ def error_bar_warnings(
 def _redundant(
     model: Model, solution: Solution, variances: Floats, listed: Listed
 ) -> Iterator[str]:
+    """Warn if collinear terms, whose errors only the ridge bounds, block the stop rule."""
     if (floor := ridge_floor(solution)) is None:
         return
     if min(excesses(model.spec.stop, solution, floor, model.names).values(), default=0) > 1:
@@ -84,6 +85,8 @@ def _redundant(
 
 
 def _shrinkage(model: Model, solution: Solution, variances: Floats) -> Iterator[str]:
+    """Warn if the stop rule holds only because it ignores the ridge's bias."""
+
     def holds(errors: Floats) -> bool:
         return (
             min(excesses(model.spec.stop, solution, errors, model.names).values(), default=2) <= 1
@@ -104,7 +107,7 @@ def _shrinkage(model: Model, solution: Solution, variances: Floats) -> Iterator[
 def _dominated(
     model: Model, solution: Solution, variances: Floats, names: list[str]
 ) -> Iterator[str]:
-    """One large coefficient can meet `relative_error` for all the others."""
+    """Warn if `relative_error` is met only because one coefficient dwarfs the others."""
     if (goal := model.spec.stop.relative_error) is None or len(names) < 2:
         return
     with np.errstate(all="ignore"):
@@ -124,7 +127,7 @@ def _dominated(
 
 
 def _collinear_in_float32(model: Model, solution: Solution) -> tuple[int, ...]:
-    """Return the terms whose remainder, given the others, is about one rounding of their values."""
+    """Return the terms that the others explain to within the rounding of 32-bit floats."""
     bread, factor, problem = solution.inference.bread, solution.factor, model.method.problem
     if bread is None or factor is None or problem.ridge or model.spec.feature_map:
         return ()
@@ -135,5 +138,5 @@ def _collinear_in_float32(model: Model, solution: Solution) -> tuple[int, ...]:
         remainders = 1 / np.sqrt((bread.root[first:] ** 2).sum(axis=1))
         roundings = remainders / (_SINGLE_ROUNDING * sizes)
         # A column that only has a large offset is not explained by others.
-        found = (roundings > 0.1) & (roundings < 4) & (remainders < 1e-2 * np.sqrt(spreads))
-    return tuple((np.flatnonzero(found) + first).tolist()) if found.sum() > 1 else ()
+        collinear = (roundings > 0.1) & (roundings < 4) & (remainders < 1e-2 * np.sqrt(spreads))
+    return tuple((np.flatnonzero(collinear) + first).tolist()) if collinear.sum() > 1 else ()

@@ -129,9 +129,9 @@ class Estimate:
             yield f"dropped: {self.rows_dropped:,} (gaps in {reasons})"
         if self.rows_skipped:
             yield f"skipped as bad: {self.rows_skipped:,}"
-        for title, said in (("reference levels", self.references), ("units", self.units)):
-            if said:
-                yield printable(f"{title}: " + ", ".join(map(" = ".join, said.items())))
+        for title, by_column in (("reference levels", self.references), ("units", self.units)):
+            if by_column:
+                yield printable(f"{title}: " + ", ".join(map(" = ".join, by_column.items())))
         if self.absorbed:
             counts = ", ".join(f"{printable(name)} {n:,}" for name, n in self.absorbed.items())
             yield f"absorbed levels: {counts}   singletons: {self.singletons or 0:,}"
@@ -180,7 +180,10 @@ class Estimate:
 
 
 def class_labels(model: Model) -> list[Label] | None:
-    """The sorted classes, in the type that they came in; from text, numbers if all of them are."""
+    """Return the sorted classes in their original type, or None if the model has none.
+
+    Classes read from untyped text become numbers if all of them are numerals.
+    """
     if model.schema is None or (classes := model.schema.classes) is None:
         return None
     label_type = model.schema.provenance.label_type
@@ -217,7 +220,7 @@ def _penalised(model: Model, ridge: float | str | None, l1: float) -> tuple[Solu
 def estimate_of(
     model: Model, ridge: float | str | None = None, l1: float | str = 0.0, standardize: bool = False
 ) -> Estimate:
-    """With `ridge` or `l1`, the estimate under that penalty. The model does not change."""
+    """Return the model's estimate, or the one under another penalty. The model does not change."""
     check_penalties(ridge, l1)
     if standardize or isinstance(l1, str) or ridge == "cv":
         return estimate_of(with_penalty(model, ridge, l1, standardize))
@@ -288,7 +291,10 @@ def _results_of_its_kind(model: Model, solution: Solution, names: list[str]) -> 
 
 
 def covariance_of(model: Model) -> Floats | None:
-    """M, with NaN in the rows and columns of aliased terms. With k targets, k of them."""
+    """Return the coefficients' covariance M, or None. With k targets, return k matrices.
+
+    The rows and columns of terms that are aliased or have no standard error are NaN.
+    """
     solution = model.solution
     if solution.inference.covariance is None:
         return None

@@ -46,6 +46,7 @@ class ColumnTest(Test):
 
 
 def test(model: Model, hypothesis: str) -> Test:
+    """Return the Wald test of a linear hypothesis such as "area = 0, age = 2*rooms"."""
     solution, names = _with_errors(model), model.names()
     if not isinstance(hypothesis, str):
         raise SpecError("a hypothesis is one text, with commas between its equations")
@@ -65,18 +66,18 @@ def test(model: Model, hypothesis: str) -> Test:
 
 
 def anova(model: Model) -> list[ColumnTest]:
-    """Type II: each column is tested beside all others but its own interactions."""
+    """Return Type II tests: each column is tested given all terms but its own interactions."""
     solution, columns = _with_errors(model), _columns(model)
     untested = {*solution.aliased, *solution.inference.no_error}
     assert solution.inference.covariance is not None
     matrices, eye = solution.inference.covariance.matrices(), np.eye(len(solution.x))
     rows: list[ColumnTest] = []
     for factors, terms in columns.items():
-        above = [j for other, own in columns.items() if {*factors} < {*other} for j in own]
+        above = [j for other, indices in columns.items() if {*factors} < {*other} for j in indices]
         mine, above = ([j for j in some if j not in untested] for some in (terms, above))
 
         def equations(target: int, mine: list[int] = mine, above: list[int] = above) -> Floats:
-            """Of the estimate that the terms would have without those above them."""
+            """Return R such that Rx estimates these terms without their interactions."""
             M = matrices[target]
             scale = np.sqrt(np.diag(M)[above])
             inverse = np.linalg.pinv(M[above][:, above] / np.outer(scale, scale), hermitian=True)
@@ -94,23 +95,26 @@ def anova(model: Model) -> list[ColumnTest]:
 
 
 def _columns(model: Model) -> dict[tuple[str, ...], list[int]]:
-    """Return the terms of each product of variables."""
+    """Return the indices of the terms of each product of variables."""
     design, names = model.design, model.names()
     assert design is not None
     first = int(model.spec.intercept)
     last = first + (design.mapped if design.schema.features else design.columns)
-    found: dict[tuple[str, ...], list[int]] = {(names[j],): [j] for j in range(first, last)}
+    terms: dict[tuple[str, ...], list[int]] = {(names[j],): [j] for j in range(first, last)}
     for product in design.products:
         factors = product.columns
         if design.formula is not None:
-            factors = tuple(own.name for own in variables_of(design.formula, product.columns))
+            factors = tuple(
+                variable.name for variable in variables_of(design.formula, product.columns)
+            )
         first, last = last, last + product.size(design.levels)
         if last <= len(names):  # else it is an instrument
-            found.setdefault(factors, []).extend(range(first, last))
-    return found
+            terms.setdefault(factors, []).extend(range(first, last))
+    return terms
 
 
 def _with_errors(model: Model) -> Solution:
+    """Return the model's solution. Raise ConflictError unless it has exact standard errors."""
     if model.spec.l1 or model.method.problem.is_penalised_afterwards:
         raise ConflictError("this penalty leaves no standard errors; test the model without it")
     if (
@@ -124,9 +128,10 @@ def _with_errors(model: Model) -> Solution:
 
 
 def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test:
+    """Return the Wald test of Rx = r for each target, where R is `equations(target)`."""
     solution = model.solution
     assert solution.inference.covariance is not None
-    df, found = len(r), np.full(solution.x.shape[1], np.nan)
+    df, statistics = len(r), np.full(solution.x.shape[1], np.nan)
     confined = list(confined_terms(solution)) if model.spec.covariance == "segments" else []
     doubted, noiseless = False, fits_exactly(solution, model.method.problem)
     for target, x in enumerate(solution.x.T if df else ()):
@@ -135,23 +140,23 @@ def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test
         errors = np.sqrt(np.abs(solution.inference.covariance.of_products(R)[:, target]))
         if errors.all() and not noiseless[target]:
             scaled, values = R / errors[:, None], (R @ x - r) / errors
-            found[target] = solution.inference.covariance.wald(scaled, values, df, target)
-    below = solution.inference.t_freedom
+            statistics[target] = solution.inference.covariance.wald(scaled, values, df, target)
+    df_denominator = solution.inference.t_freedom
     if exact := solution.inference.distribution == "t":
-        found, below = as_f(model, found, df, below)
-        p = scipy.special.fdtrc(df, below, found)
+        statistics, df_denominator = as_f(model, statistics, df, df_denominator)
+        p = scipy.special.fdtrc(df, df_denominator, statistics)
     else:
-        p = scipy.special.chdtrc(df, found)
+        p = scipy.special.chdtrc(df, statistics)
     tested: Test = {
-        "statistic": plain(per_target(found)),
+        "statistic": plain(per_target(statistics)),
         "df": df,
         "p": plain(per_target(p)),
         "distribution": "F" if exact else "chi2",
-        "df_denominator": float(below) if exact and below > 0 else None,
+        "df_denominator": float(df_denominator) if exact and df_denominator > 0 else None,
     }
     if noiseless.any():
         tested["warning"] = NO_NOISE
-    elif df and np.isnan(found).any():
+    elif df and np.isnan(statistics).any():
         tested["warning"] = f"The errors rest on too few clusters or segments to test {df} terms."
     elif doubted:
         tested["warning"] = (
@@ -164,16 +169,17 @@ def _tested(model: Model, equations: Callable[[int], Floats], r: Floats) -> Test
         and df * _CLUSTERS_AN_EQUATION > solution.inference.clusters
     ):
         tested["warning"] = (
-            f"A test of {df} equations on {solution.inference.clusters} clusters finds effects far too "
-            "often. Test fewer at once."
+            f"A test of {df} equations on {solution.inference.clusters} clusters finds effects "
+            "far too often. Test fewer at once."
         )
     return tested
 
 
 def as_f(model: Model, statistic: Floats, df: int, below: float) -> tuple[Floats, float]:
-    """Return F and its denominator's degrees of freedom, for a Wald statistic.
+    """Convert a Wald statistic to F; return it and its denominator's degrees of freedom.
 
-    A covariance from a few segments is itself so unsure that the statistic is Hotelling's T².
+    `below` is the covariance's degrees of freedom. A covariance from a few segments is so uncertain
+    that the statistic is treated as Hotelling's T².
     """
     if model.spec.covariance != "segments":
         return statistic / max(df, 1), below

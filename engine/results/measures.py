@@ -29,7 +29,7 @@ def measures_of(model: Model) -> dict[str, Any]:
 
 
 def denominator_freedom(solution: Solution) -> float:
-    """Return the degrees of freedom of the errors themselves."""
+    """Return the standard errors' degrees of freedom: clusters − 1, or else those of t."""
     clusters = solution.inference.clusters
     return solution.inference.t_freedom if clusters is None else clusters - 1.0
 
@@ -85,7 +85,10 @@ def _of_ordinary(model: Model, factor: Factor, problem: Problem) -> dict[str, An
 
 
 def _of_effects_or_instruments(model: Model, factor: Factor, problem: Problem) -> dict[str, Any]:
-    """With absorbed effects, `factor` is of the rows within levels."""
+    """Return the measures of a least-squares fit with absorbed effects or instruments.
+
+    With absorbed effects, `factor` is that of the demeaned rows.
+    """
     solution, n, absorbed = model.solution, problem.features, model.solution.part(Absorbed)
     if absorbed is None and solution.noise_variance is None:
         return {}
@@ -116,7 +119,10 @@ def _spans_a_constant(factor: Factor, problem: Problem, rank: int) -> bool:
 
 
 def _wald_f(model: Model, factor: Factor, problem: Problem, constant: bool) -> dict[str, Any]:
-    """Test under the model's covariance that the fitted values are `constant`, or else zero."""
+    """Return the overall F test under the model's covariance.
+
+    The null hypothesis is that the fitted values are constant if `constant`, and else zero.
+    """
     solution, covariance = model.solution, model.solution.inference.covariance
     if covariance is None or not (tested := (solution.rank or 0) - constant):
         return {}
@@ -126,5 +132,5 @@ def _wald_f(model: Model, factor: Factor, problem: Problem, constant: bool) -> d
     R, statistics = R[:, : len(solution.x)], np.full(problem.targets, np.nan)
     for target, x in enumerate(() if solution.inference.no_error else solution.x.T):
         statistics[target] = covariance.wald(R, R @ x, tested, target)
-    f, below = as_f(model, statistics, tested, denominator_freedom(solution))
-    return {"f": f, "f_p": scipy.special.fdtrc(tested, below, f)}
+    f, df_denominator = as_f(model, statistics, tested, denominator_freedom(solution))
+    return {"f": f, "f_p": scipy.special.fdtrc(tested, df_denominator, f)}

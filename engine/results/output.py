@@ -1,4 +1,4 @@
-"""Predictions as a table, batch by batch: beside columns of their rows, and into a file."""
+"""Tables of predictions: add the kept input columns, join batches, write CSV or Parquet."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ Kind = Literal["csv", "parquet"]
 
 
 def kept_columns(raw: RawBatch, names: Sequence[str]) -> dict[str, Any]:
-    """Return them as they are stored, so that 007 and a long id stay what they are."""
+    """Return the named input columns as Arrow arrays, unconverted so 007 and long ids survive."""
     if not names:
         return {}
     if isinstance(raw, Arrays):
         raise SpecError("keep names columns, and a matrix has none")
     import pyarrow as pa
 
-    found = {}
+    columns = {}
     for name in names:
         with naming(raw.file):
             if raw.find(name) is None and len(raw):
@@ -39,28 +39,32 @@ def kept_columns(raw: RawBatch, names: Sequence[str]) -> dict[str, Any]:
                 array.validate(full=True)
             except ValueError:
                 raise DataError(f"column {quoted(name)} is not UTF-8; set read.encoding") from None
-        found[name] = array
-    return found
+        columns[name] = array
+    return columns
 
 
 def beside(kept: Columns, results: Columns) -> dict[str, Any]:
+    """Return the kept columns followed by the results. Raise SpecError if names clash."""
     if both := kept.keys() & results.keys():
         raise SpecError(f"column {quoted(min(both))} cannot be kept, since a result has its name")
     return {**kept, **results}
 
 
 def joined(parts: Iterable[Columns]) -> dict[str, Any]:
-    """Return the batches as one numpy array a column."""
-    found: dict[str, list[Any]] = {}
+    """Concatenate the batches into one numpy array per column."""
+    columns: dict[str, list[Any]] = {}
     for part in parts:
         for name, values in part.items():
-            is_own = isinstance(values, np.ndarray)
-            found.setdefault(name, []).append(values if is_own else _to_numpy(values))
-    return {name: np.concatenate([a for a in own if len(a)] or own) for name, own in found.items()}
+            is_numpy = isinstance(values, np.ndarray)
+            columns.setdefault(name, []).append(values if is_numpy else _to_numpy(values))
+    return {
+        name: np.concatenate([a for a in arrays if len(a)] or arrays)
+        for name, arrays in columns.items()
+    }
 
 
 def _to_numpy(array: Any) -> Any:
-    """Whole numbers beside a gap must not become floats."""
+    """Convert an Arrow array. Times and arrays with nulls become objects, so ints stay exact."""
     import pyarrow as pa
 
     if array.null_count or pa.types.is_temporal(array.type):
@@ -75,7 +79,7 @@ def kind_of(name: str) -> Kind:
 
 
 def written(parts: Iterable[Columns], sink: BinaryIO, kind: Kind) -> Iterator[Columns]:
-    """Yield each batch once it is written."""
+    """Write each batch to `sink`, and then yield it."""
     from rowfit.storage.formats.delimited.output import write_csv
 
     with ExitStack() as stack:
@@ -83,7 +87,8 @@ def written(parts: Iterable[Columns], sink: BinaryIO, kind: Kind) -> Iterator[Co
         for number, part in enumerate(parts):
             if kind == "csv":
                 cells = [
-                    own if isinstance(own, np.ndarray) else own.to_pylist() for own in part.values()
+                    column if isinstance(column, np.ndarray) else column.to_pylist()
+                    for column in part.values()
                 ]
                 write_csv(sink, list(part), cells, header=not number)
             else:

@@ -74,7 +74,7 @@ def tables(
     keep: Sequence[str],
     warn: Callable[[str], None] = lambda _: None,
 ) -> Iterator[dict[str, Any]]:
-    """Yield the kept columns and the results of each batch; with no rows, their names."""
+    """Yield each batch's kept columns and predictions. With no rows, yield one empty table."""
     empty = True
     for raw in filter(len, batches):
         results, empty = as_columns(model, predict(model, [raw], level, warn, unseen)), False
@@ -99,9 +99,9 @@ def document(
         return raw
 
     results = predict(model, map(noted, batches), level, unseen=unseen)
-    found: dict[str, Any] = {name: plain(values) for name, values in results.items()}
-    columns = {name: list(map(_in_json, own.tolist())) for name, own in joined(kept).items()}
-    return found | {"kept": columns} if keep else found
+    fields: dict[str, Any] = {name: plain(values) for name, values in results.items()}
+    columns = {name: list(map(_in_json, column.tolist())) for name, column in joined(kept).items()}
+    return fields | {"kept": columns} if keep else fields
 
 
 def _in_json(value: Any) -> Any:
@@ -115,9 +115,9 @@ def predict(
     warn: Callable[[str], None] = lambda _: None,
     unseen: Unseen = "error",
 ) -> dict[str, NDArray[Any]]:
-    """Return the fields of `Predictions`. A row with a gap that may pass gets NaN or None.
+    """Return the fields of `Predictions`. A row with a permitted gap gets NaN or None.
 
-    `warn` is told what was assumed of a matrix's columns.
+    `warn` is called with each assumption made about a matrix's columns.
     """
     schema, solution, labels = schema_to_predict(model), model.solution, class_labels(model)
     exact = _batch_answer(solution)
@@ -130,8 +130,8 @@ def predict(
         )
     if model.spec.effects and level is not None:
         raise ConflictError("absorbed effects have no standard errors, so there are no intervals")
-    found = _scores(model, schema, batches, level is not None, warn, unseen)
-    scores, variances = np.hsplit(found, 2)
+    scores_and_variances = _scores(model, schema, batches, level is not None, warn, unseen)
+    scores, variances = np.hsplit(scores_and_variances, 2)
     results = {} if labels else {"predictions": model.spec.family.mean(scores)}
     if level is not None:
         # A new row of another family has no symmetric interval, so only its mean gets one.
@@ -146,6 +146,7 @@ def predict(
 
 
 def _batch_answer(solution: Solution) -> Solution:
+    """Return the exact solution that an iterate carries, or else the solution itself."""
     return solution if (iterate := solution.part(Iterate)) is None else iterate.exact
 
 
@@ -157,9 +158,10 @@ def _scores(
     warn: Callable[[str], None],
     unseen: Unseen,
 ) -> Floats:
-    """Return Ax and, beside it, the expected squared error of each entry.
+    """Return rows × 2k values: the scores Ax, then the expected squared error of each.
 
-    That is NaN for a row that breaks a relation among aliased columns: the rows say nothing of it.
+    The error is NaN for a row that breaks a linear relation among aliased columns, since its
+    prediction is not estimable.
     """
     solution, intercept = model.solution, model.spec.intercept
     exact = _batch_answer(solution)
@@ -174,10 +176,10 @@ def _scores(
         if with_variance and exact.inference.covariance is not None:
             for start in range(0, len(rows), _SLICE_ROWS):
                 A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
-                own = variances[start : start + len(A)]
-                own[:] = exact.inference.covariance.of_products(A := A[:, : len(exact.x)])
+                block = variances[start : start + len(A)]
+                block[:] = exact.inference.covariance.of_products(A := A[:, : len(exact.x)])
                 with np.errstate(over="ignore", invalid="ignore"):
-                    own[(np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)).any(axis=1)] = (
+                    block[(np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)).any(axis=1)] = (
                         np.nan
                     )
         if with_variance and solution is not exact:
@@ -204,9 +206,12 @@ def _scores(
 
 
 def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
+    """Return the error message for a row whose absorbed levels have no fitted effect."""
     assert not isinstance(raw, Arrays)
-    found: Any = ((name, raw.column(name, "category")) for name in model.spec.effect_columns)
-    levels = (f"{quoted(own.levels[own.codes[row]])} in {quoted(name)}" for name, own in found)
+    columns: Any = ((name, raw.column(name, "category")) for name in model.spec.effect_columns)
+    levels = (
+        f"{quoted(column.levels[column.codes[row]])} in {quoted(name)}" for name, column in columns
+    )
     return (
         f"{raw.where(row)}: the model has no effect for {', '.join(levels)}. It has never seen one "
         "of these levels, or no rows connect them. An effect has no reference level, so set "
@@ -216,6 +221,7 @@ def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
 
 def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:
     # An absorbed level whose outcome never varied has an infinite score.
+    """Return the predicted class of each row, with the classes' probabilities or scores."""
     is_known = ~np.isnan(scores) if model.spec.effects else np.isfinite(scores)
     known = np.asarray(is_known.all(axis=1))
     scores = np.where(known[:, None], scores, 0.0)
@@ -241,8 +247,8 @@ def as_columns(model: Model, results: dict[str, NDArray[Any]]) -> dict[str, NDAr
             key, key
         )
         if values.ndim == 2:
-            own = model.schema.classes if model.schema and "classes" in results else None
-            labels = (f"{name}[{label}]" for label in own or model.target_names())
+            classes = model.schema.classes if model.schema and "classes" in results else None
+            labels = (f"{name}[{label}]" for label in classes or model.target_names())
             columns.update(zip(labels, values.T, strict=True))
         elif key != "classes":
             columns[name] = values

@@ -39,7 +39,7 @@ def asked(
     l1: Penalty = 0.0,
     standardize: bool = False,
 ) -> Model:
-    """Return the model that a request's options stand for."""
+    """Return the model refitted without `columns` and under the penalty, where either is given."""
     model = without(model, columns) if columns else model
     return (
         with_penalty(model, ridge, l1, standardize)
@@ -49,7 +49,7 @@ def asked(
 
 
 def without(model: Model, columns: Sequence[str]) -> Model:
-    """Return the fit that leaves out these columns, on the rows that this one has."""
+    """Return the model refitted to the same rows without these columns."""
     schema, old = _check_refits(model, "leaving a column out"), model.spec
     if old.feature_map is not None:
         raise ConflictError("a column cannot be left out of a feature map; a formula allows it")
@@ -65,8 +65,10 @@ def without(model: Model, columns: Sequence[str]) -> Model:
     used = {fold(name) for name in (*spec.reserved, *(spec.input_columns(True) or ()))}
     for field in ("categorical", "numeric"):
         changes[field] = [name for name in getattr(old, field) if fold(name) in used]
-    changes["reference"] = {name: own for name, own in old.reference.items() if fold(name) in used}
-    spec, by_name = _respecified(old, **changes), {own.name: own for own in schema.features}
+    changes["reference"] = {
+        name: level for name, level in old.reference.items() if fold(name) in used
+    }
+    spec, by_name = _respecified(old, **changes), {f.name: f for f in schema.features}
     variables = spec.parsed.variables if spec.parsed else ()
     kept = spec.features or [name for variable in variables for name in variable.features]
     units = tuple(unit for unit in schema.provenance.units if fold(unit[0]) in used)
@@ -80,7 +82,7 @@ def without(model: Model, columns: Sequence[str]) -> Model:
 
 
 def _matrix_without(model: Model, schema: Schema, columns: Sequence[str]) -> Model:
-    """It is the fit to A with those columns deleted, so the later ones move up."""
+    """Return a matrix model refitted without these columns of A. Later ones are renumbered."""
     if not (kept := _kept(schema.numeric_names(), columns)):
         raise SpecError("that would leave A no column")
     labels, first = schema.provenance.labels, int(model.spec.intercept)
@@ -92,6 +94,7 @@ def _matrix_without(model: Model, schema: Schema, columns: Sequence[str]) -> Mod
 
 
 def _kept(names: list[str], columns: Sequence[str]) -> list[int]:
+    """Return the indices of the `names` that are not among `columns`."""
     dropped = set()
     for column in columns:
         near = [name for name in names if fold(name) == fold(column)]
@@ -102,7 +105,7 @@ def _kept(names: list[str], columns: Sequence[str]) -> list[int]:
 
 
 def with_penalty(model: Model, ridge: Penalty | None, l1: Penalty, standardize: bool) -> Model:
-    """Return the fit under that penalty. A ridge of None is the model's own."""
+    """Return the model refitted under this penalty. A ridge of None keeps the model's own."""
     schema = _check_refits(model, "a new penalty")
     check_penalties(ridge, l1)
     given: Any = (model.spec.ridge if ridge is None else ridge, l1)
@@ -116,7 +119,8 @@ def with_penalty(model: Model, ridge: Penalty | None, l1: Penalty, standardize: 
     penalties = {"ridge": float(choice.ridge), "l1": float(choice.l1), "standardize": standardize}
     spec = _respecified(model.spec, **penalties)
     notes = [note for note in model.report.notes if note != TOO_STRONG]
-    notes += [TOO_STRONG] if choice.too_strong else []
+    if choice.too_strong:
+        notes.append(TOO_STRONG)
     model = model.changed(report=replace(model.report, notes=tuple(notes)))
     if not model.method.traits.needs_estimate:
         return _afresh(model, spec, schema, model.state)
@@ -133,6 +137,7 @@ def check_penalties(ridge: object, l1: object) -> None:
 
 
 def _check_refits(model: Model, what: str) -> Schema:
+    """Return the model's schema. Raise ConflictError if it cannot be refitted from its state."""
     if model.schema is None:
         raise ConflictError("the model has no rows yet")
     if not model.spec.family.is_least_squares:
@@ -148,7 +153,10 @@ def _check_refits(model: Model, what: str) -> Schema:
 
 
 def _respecified(spec: ModelSpec, **changes: Any) -> ModelSpec:
-    """Rules on the errors were for the other model."""
+    """Return the spec with `changes`, and with no stop rule but `tolerance`.
+
+    The other rules were set for the original model's errors.
+    """
     document = spec.model_dump()
     return parse_spec(document | {"stop": {"tolerance": spec.stop.tolerance}} | changes)
 
@@ -160,7 +168,7 @@ def _refitted(model: Model, spec: ModelSpec, schema: Schema, change: Recode) -> 
 
 
 def _afresh(model: Model, spec: ModelSpec, schema: Schema, state: Any) -> Model:
-    """It has the rows, and none of the past estimates."""
+    """Return a model with this spec and state, the row counts of `model`, and no history."""
     watch = None if model.watch is None else StepWatch.start(spec.problem(schema))
 
     return Model(

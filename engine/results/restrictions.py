@@ -19,7 +19,10 @@ _MOST_ROWS = 5_000
 
 
 def restrictions(hypothesis: str, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """A lone expression equals 0, and a category's name stands for each of its terms."""
+    """Parse a hypothesis on the terms in `names`, and return R and r of Rx = r.
+
+    A lone expression is set equal to 0, and a category's name stands for each of its terms.
+    """
     if len(hypothesis) > MAX_LENGTH // 8:
         raise SpecError(f"the hypothesis is longer than {MAX_LENGTH // 8:,} characters")
     meanings = {name: [j] for j, name in enumerate(names)}
@@ -29,7 +32,7 @@ def restrictions(hypothesis: str, names: Sequence[str]) -> tuple[Floats, Floats]
     tokens = list(_tokens(hypothesis, meanings, names))
     terms = [_units(places, len(names)) for places in tokens if isinstance(places, list)]
     numbers = count()
-    text = "".join(own if isinstance(own, str) else f" t{next(numbers)} " for own in tokens)
+    text = "".join(token if isinstance(token, str) else f" t{next(numbers)} " for token in tokens)
     parser, forms = Parser(text, "hypothesis"), list[Floats]()
     try:
         while True:
@@ -53,17 +56,19 @@ def restrictions(hypothesis: str, names: Sequence[str]) -> tuple[Floats, Floats]
 def _tokens(
     hypothesis: str, meanings: dict[str, list[int]], names: Sequence[str]
 ) -> Iterator[str | list[int]]:
-    """Yield numbers and signs as text, and a name as the places of its terms. A name may hold any
-    sign, so the longest one that fits is taken."""
+    """Yield numbers and operators as text, and each name as the indices of its terms.
+
+    A name may contain operators, so the longest one that matches is taken.
+    """
     sizes, rest = sorted({len(name) for name in meanings}, reverse=True), hypothesis
     while rest:
         whole = (rest[:n] for n in sizes if not re.fullmatch(r"\w\w", rest[n - 1 : n + 1]))
         if name := next((n for n in whole if n in meanings and not re.fullmatch(_NUMBER, n)), ""):
             yield meanings[name]
-        elif (found := re.match("`([^`]+)`", rest)) and found[1] in meanings:
-            yield meanings[(name := found[0])[1:-1]]
-        elif found := _SIGN.match(rest):
-            yield "=" if (name := found[0]) == "==" else name
+        elif (match := re.match("`([^`]+)`", rest)) and match[1] in meanings:
+            yield meanings[(name := match[0])[1:-1]]
+        elif match := _SIGN.match(rest):
+            yield "=" if (name := match[0]) == "==" else name
         else:
             before = re.split(r"[\s=,*+]", hypothesis.removesuffix(rest))[-1]
             word = before + re.split(r"[\s=,*+]", rest)[0]
@@ -80,7 +85,10 @@ def _units(places: list[int], terms: int) -> Floats:
 
 @np.errstate(divide="raise", invalid="raise", over="raise")
 def _form(node: Node, terms: list[Floats], size: int) -> Floats:
-    """Return rows of the terms' multiples, and then a constant. Raise ValueError unless linear."""
+    """Return an expression as linear forms: each row has a multiple per term, then a constant.
+
+    Raise ValueError if it is not linear.
+    """
     if node.kind == "name":
         return terms[int(node.value[1:])]
     if node.kind == "number":

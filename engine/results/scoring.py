@@ -1,4 +1,4 @@
-"""How well a model fits other rows. They are gone over once, and nothing is learned."""
+"""Score a model on other rows, in one pass and without learning from them."""
 
 from __future__ import annotations
 
@@ -40,17 +40,26 @@ class Score(TypedDict):
 
 
 def reading_to_score(model: Model) -> Reading:
-    """Rows to score need no clusters, may have further columns, and may not be skipped."""
+    """Return how to read rows to score: no clusters needed, extra columns allowed, none skipped."""
     changes: dict[str, object] = {"covariance": "classical", "cluster": None, "max_bad_rows": 0}
     if model.spec.target is not None and model.schema is not None:
-        changes |= {"features": tuple(own.name for own in model.schema.features), "exclude": ()}
+        changes |= {
+            "features": tuple(feature.name for feature in model.schema.features),
+            "exclude": (),
+        }
     return Reading(model.spec.model_copy(update=changes), model.schema)
 
 
 def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -> Score:
     schema, spec, family = schema_to_predict(model), reading_to_score(model).spec, model.spec.family
     targets, given = model.method.problem.targets, 0
-    spread, squares, loss, deviance, right = Factor.empty(targets), np.zeros(targets), 0.0, 0.0, 0.0
+    spread, squares, loss, deviance, correct = (
+        Factor.empty(targets),
+        np.zeros(targets),
+        0.0,
+        0.0,
+        0.0,
+    )
     gaps: set[str] = set()
     for raw in batches:
         given += len(raw)
@@ -76,30 +85,33 @@ def score(model: Model, batches: Iterable[RawBatch], unseen: Unseen = "error") -
                 with np.errstate(over="ignore"):
                     squares += w @ (rows.b - family.mean(scores)) ** 2
             else:
-                right += w @ (_chosen(scores, 0.0) == _chosen(rows.b, 0.5))
+                correct += w @ (_chosen(scores, 0.0) == _chosen(rows.b, 0.5))
     if not spread.rows:
         why = f"; there are gaps in {listed(sorted(gaps))}" if gaps else ""
         raise DataError(f"there is no complete row to score{why}")
-    found: Score = {
+    result: Score = {
         "rows": spread.rows,
         "rows_dropped": given - spread.rows,
         "loss": plain(loss / spread.weight),
     }
     if schema.classes is None:
         with np.errstate(all="ignore"):
-            found["rmse"] = plain(per_target(np.sqrt(squares / spread.weight)))
-            found["r_squared"] = plain(per_target(1 - squares / (spread.R**2).sum(axis=0)))
+            result["rmse"] = plain(per_target(np.sqrt(squares / spread.weight)))
+            result["r_squared"] = plain(per_target(1 - squares / (spread.R**2).sum(axis=0)))
     else:
-        found["accuracy"] = float(right / spread.weight)
+        result["accuracy"] = float(correct / spread.weight)
     if not family.is_least_squares and family.only_solver is None:
-        found["deviance"] = plain(deviance)
+        result["deviance"] = plain(deviance)
     if TOO_STRONG in model.report.notes:
-        found["warning"] = TOO_STRONG
-    return found
+        result["warning"] = TOO_STRONG
+    return result
 
 
 def _subtracted_offsets(model: Model, encoded: EncodedBatch) -> Floats:
-    """Least squares takes them out of the targets, whose own spread R² is about."""
+    """Return the offsets that encoding subtracted from least-squares targets, or else zeros.
+
+    They are added back so that R² is relative to the spread of the original targets.
+    """
     sides = encoded.content.values.sides if isinstance(encoded.content, EncodedRows) else {}
     if model.spec.family.is_least_squares and "offset" in sides:
         return np.asarray(sides["offset"][:, None])
@@ -107,4 +119,5 @@ def _subtracted_offsets(model: Model, encoded: EncodedBatch) -> Floats:
 
 
 def _chosen(values: Floats, threshold: float) -> Floats:
+    """Return each row's class: by `threshold` for one column, and else the largest column."""
     return np.asarray(values[:, 0] > threshold if values.shape[1] == 1 else values.argmax(axis=1))

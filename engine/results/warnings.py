@@ -29,18 +29,18 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
         passes = _CUT_SHORT if notice.passes and model.ended == "max_epochs" else notice.passes
         return f"{notice.text.replace('{terms}', listed(notice.terms))} {passes}".rstrip()
 
-    found = list(map(worded, solution.warnings))
+    warnings = list(map(worded, solution.warnings))
     no_stop = (
         " No accuracy rule can fire while that lasts." if model.spec.stop.wants_accuracy else ""
     )
     if solution.aliased:
         others = "other columns or the absorbed effects" if model.spec.effects else "other columns"
-        found.append(
+        warnings.append(
             f"Aliased, and given a coefficient of 0: {listed(solution.aliased)}. "
             f"In the rows so far, {others} explain them fully.{no_stop}"
         )
     if solution.undetermined:
-        found.append(
+        warnings.append(
             f"The rows so far do not determine {listed(solution.undetermined)}. Those "
             f"coefficients rest on the solver's prior, so there are no standard errors.{no_stop}"
         )
@@ -51,52 +51,53 @@ def warnings_for(model: Model, solution: Solution, names: list[str]) -> list[str
         and not solution.unsettled
         and solution.inference.independent_freedom < MIN_DEGREES_OF_FREEDOM
     ):
-        found.append(
+        warnings.append(
             f"No accuracy rule can fire with fewer than {MIN_DEGREES_OF_FREEDOM} residual "
             "degrees of freedom."
         )
     trace, error = solution.trace, solution.expected_squared_error
     if trace is not None and error is not None and max(trace, error) > 10 * min(trace, error):
-        found.append(
+        warnings.append(
             f"covariance_trace ({trace:.3g}) and expected_squared_error ({error:.3g}) differ by "
             "more than ten times under these solver settings. Trust expected_squared_error."
         )
     if not np.isfinite(solution.x).all() or (
         solution.inference.covariance is not None and trace is None
     ):
-        found.append("Some results are too large for a 64-bit float. Rescale the columns.")
-    found += column_warnings(model)
-    found += (note for notes in model.seen.troubles.values() for note in notes)
-    found += (
+        warnings.append("Some results are too large for a 64-bit float. Rescale the columns.")
+    warnings += column_warnings(model)
+    warnings += (note for notes in model.seen.troubles.values() for note in notes)
+    warnings += (
         f"The upload of {quoted(upload.rpartition(':')[0] or upload)} is unfinished, so the model "
         "has only some of its rows. Sending it again the same way adds just the rest."
         for upload in model.seen.uploads
     )
     if skipped := report.skipped.count:
-        found.append(f"{skipped:,} bad row(s) were skipped, as max_bad_rows allows.")
-        found += (f"Skipped {reason}" for reason in report.skipped.reasons)
+        warnings.append(f"{skipped:,} bad row(s) were skipped, as max_bad_rows allows.")
+        warnings += (f"Skipped {reason}" for reason in report.skipped.reasons)
     if (absorbed := solution.part(Absorbed)) is not None and (twins := absorbed.effects.twins()):
-        found.append(
+        warnings.append(
             f"Both {quoted(twins[0])} and {quoted(twins[1])} are absorbed levels. If they are one, "
             "spell them alike."
         )
-    found += _overdispersion(model, solution)
+    warnings += _overdispersion(model, solution)
     if model.damage is not None and convergence.is_damaged(model) and not solution.unsettled:
-        found.append(
+        warnings.append(
             f"{model.damage.rows:,.0f} unusual row(s), which came after row "
             f"{model.damage.after_row:,}, account for most of the model's loss. If they are wrong, "
             f"as in another unit, fit without them.{no_stop}"
         )
     if model.doubted:
-        found.append(
+        warnings.append(
             "The stop rule holds on the part of the source that was read, but that part is not "
             "known to be like the rest, so the standard errors may be too small."
         )
-    found += error_bar_warnings(model, solution, names, listed)
-    return [*found, *absent_chunks(report.absent_chunks), *report.notes]
+    warnings += error_bar_warnings(model, solution, names, listed)
+    return [*warnings, *absent_chunks(report.absent_chunks), *report.notes]
 
 
 def absent_chunks(count: int) -> list[str]:
+    """Return the warning that `count` Zarr chunks were missing, or an empty list for 0."""
     text = (
         f"{count:,} absent Zarr chunk(s) were read as their fill value. Writers leave out chunks "
         "that hold nothing else; strict_chunks refuses them."
@@ -105,7 +106,7 @@ def absent_chunks(count: int) -> list[str]:
 
 
 def _overdispersion(model: Model, solution: Solution) -> Iterator[str]:
-    """Poisson's classical errors take the variance to be the mean."""
+    """Warn if counts vary more than their mean, which Poisson's classical errors rule out."""
     freedom, likelihood = solution.inference.degrees_of_freedom, solution.part(Likelihood)
     if model.spec.loss != "poisson" or model.spec.covariance != "classical" or freedom < 10:
         return

@@ -48,14 +48,14 @@ class Demeaning:
 
 @dataclass(frozen=True)
 class CrossingLevels:
-    """The indicators of the effects that cross clusters, less what the nested effects explain.
+    """The indicators of effects not nested in clusters, with the nested effects partialled out.
 
     Leaving out a cluster changes those effects, so an exact jackknife takes them as further terms.
     """
 
     columns: _Columns
     levels: tuple[Keyed, ...]
-    """Of the crossing effects. A level's value scales its indicator to a norm of 1."""
+    """A table per crossing effect. A level's value scales its indicator to a norm of 1."""
     nested_columns: _Columns
     nested_means: tuple[Keyed, ...]
 
@@ -87,7 +87,7 @@ class CrossingLevels:
         return sum(map(len, self.levels))
 
     def values(self, batch: Batch) -> Floats:
-        """Return rows × the levels of all crossing effects."""
+        """Return the batch's indicators, as a matrix of rows × levels of all crossing effects."""
         values, start = np.zeros((len(batch), self.width)), 0
         for table, columns in zip(self.levels, self.columns, strict=True):
             places = table.places(batch, columns)

@@ -12,7 +12,7 @@ from rowfit.core.spellings import FIRST_HASH, Spellings
 from rowfit.solvers.accumulators.keyed import Keyed
 
 Components = list[tuple[Ints, Ints]]
-"""Of the first effect with each further one: the component of each level of the two."""
+"""For the first effect paired with each other one: their levels' connected components."""
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,15 @@ class FittedEffects:
     components: Components
     spellings: Spellings
     limits: tuple[Floats, ...] = ()
-    """Under a likelihood, by level: 0, or the sign of an infinite effect. Where a row has infinite
-    effects of both signs, the one whose number here is larger holds."""
+    """Marks the infinite effects of a likelihood fit, by effect and level: 0 if finite, and else a
+    number with the effect's sign. Where a row has both signs, the larger magnitude wins."""
 
     def of(self, batch: Batch) -> Floats:
         """Return the sum of each row's effects. That is NaN for an unseen level, and for levels
         that no chain of rows connects."""
         places = [
-            table.places(batch, own) for table, own in zip(self.tables, self.columns, strict=True)
+            table.places(batch, columns)
+            for table, columns in zip(self.tables, self.columns, strict=True)
         ]
         total = np.sum([t.values[at] for t, at in zip(self.tables, places, strict=True)], axis=0)
         known = np.logical_and.reduce([at >= 0 for at in places])
@@ -38,15 +39,17 @@ class FittedEffects:
         total = np.where(known[:, None], total, np.nan)
         if not self.limits:
             return total
-        limits = np.array([own[at] for own, at in zip(self.limits, places, strict=True)])
+        limits = np.array([limit[at] for limit, at in zip(self.limits, places, strict=True)])
         infinite = limits.any(axis=0) & np.logical_and.reduce([at >= 0 for at in places])
         signs = np.sign(limits.sum(axis=0))
         return np.where(infinite[:, None], np.where(signs, signs, np.nan)[:, None] * np.inf, total)
 
     def counts(self) -> list[int]:
+        """Return the number of levels of each effect."""
         return list(map(len, self.tables))
 
     def twins(self) -> tuple[str, str] | None:
+        """Return two levels that differ only in leading zeros, such as "007" and "7", or None."""
         for table in self.tables if len(self.spellings.keys) else ():
             for keys in table.keys.T:
                 whole = keys[keys < FIRST_HASH]
@@ -57,6 +60,7 @@ class FittedEffects:
         return None
 
     def by_level(self) -> list[tuple[list[str], Floats]]:
+        """Return the names of the levels and their fitted values, for each effect."""
         levels = (
             list(map("^".join, zip(*map(self.spellings.texts, table.keys.T), strict=True)))
             for table in self.tables

@@ -17,12 +17,14 @@ from rowfit.solvers.accumulators.level_sums import ROWS, WEIGHT, LevelSums
 
 @dataclass(frozen=True)
 class Graph:
+    """The total row weight of each level, by effect, and of each pair, by pair of effects."""
+
     weights: list[Floats]
     links: dict[tuple[int, int], sparse.csr_array]
 
     @staticmethod
     def of(sums: LevelSums) -> Graph:
-        weights = [own.values[:, WEIGHT] for own in sums.levels]
+        weights = [table.values[:, WEIGHT] for table in sums.levels]
         both = zip(combinations(range(len(weights)), 2), sums.pairs, strict=True)
         links = {(i, j): pairs.matrix((len(weights[i]), len(weights[j]))) for (i, j), pairs in both}
         return Graph(weights, links)
@@ -36,10 +38,11 @@ class Graph:
         return {effects: link.T for effects, link in self.links.items()}
 
     def components(self, i: int, j: int) -> tuple[Ints, Ints]:
-        """Return the connected component of each level of two effects, i before j.
+        """Return the connected component of each level of effects i and j, where i < j.
 
-        Each level of i joins its first partner in j to the others. Nearly always one of them
-        each is enough, and only the pairs that are then still apart are added.
+        A level of i connects all its partners in j. One edge per level of i nearly always gives the
+        components, so those edges are tried first, and then only the ones that still join two
+        components.
         """
         link = self.links[i, j]
         partners, n = link.indices, link.shape[1]
@@ -54,6 +57,7 @@ class Graph:
 
 
 def _joined(nodes: int, one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.int32]:
+    """Return each node's connected component, given edges from `one` to `other`."""
     from scipy.sparse.csgraph import connected_components  # slow to load
 
     edges = sparse.coo_array((np.ones(len(one)), (one, other)), (nodes, nodes))
@@ -61,13 +65,12 @@ def _joined(nodes: int, one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.in
 
 
 def emptied_levels(sums: LevelSums) -> tuple[list[NDArray[np.bool_]], int]:
-    """Return the levels that lose all their rows when singletons are dropped, again and again; and
-    how many rows that drops.
+    """Return masks of the levels emptied by repeatedly dropping singletons, and the rows dropped.
 
-    For each level, the sum over its rows of another effect's place is kept. With one row left, that
-    sum is the place itself.
+    Each level keeps the sum, over its rows, of their level indices in each other effect. With one
+    row left, that sum is the row's index, so no row need be read again.
     """
-    left = [own.values[:, ROWS].astype(np.int64) for own in sums.levels]
+    left = [table.values[:, ROWS].astype(np.int64) for table in sums.levels]
     if not any((counts == 1).any() for counts in left):
         return [counts == 0 for counts in left], 0
     effects, partners = range(len(left)), {}
@@ -86,11 +89,12 @@ def emptied_levels(sums: LevelSums) -> tuple[list[NDArray[np.bool_]], int]:
             [lone if j == i else partners[i, j][lone] for j in effects],
             dropped + len(lone),
         )
-        if not all(((own >= 0) & (own < len(left[j]))).all() for j, own in enumerate(places)):
+        if not all(((at >= 0) & (at < len(left[j]))).all() for j, at in enumerate(places)):
             raise ValueError("the pairs of levels disagree with the levels")
         for j in effects:
             np.subtract.at(left[j], places[j], 1)
-            waiting += [(j, places[j])] if j != i else []
+            if j != i:
+                waiting.append((j, places[j]))
         for j, k in partners:
             np.subtract.at(partners[j, k], places[j], places[k])
     return [counts == 0 for counts in left], dropped

@@ -20,7 +20,7 @@ from rowfit.solvers.linalg.least_squares import independent_columns
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _EXPLAINED = 1e-11
-"""A combination with less of its scatter left than this is one that the effects explain."""
+"""The effects fully explain a combination of columns with less than this share of scatter left."""
 _MEASURABLE = 1e-13
 """The share of a scatter, or of a product of two columns, that is clearly more than rounding."""
 _COLLINEAR = 1e-9
@@ -48,6 +48,8 @@ class Whitening:
 
 @dataclass(frozen=True)
 class WithinScatter:
+    """The triangular factor of the scatter within levels, and what rounding may have hidden."""
+
     R: Floats
     """Its columns are zero for the features that are aliased."""
     nearly_aliased: tuple[int, ...]
@@ -59,9 +61,10 @@ class WithinScatter:
 def within_scatter(
     total: Factor, whitening: Whitening, explained: Floats, order: Ints
 ) -> WithinScatter:
-    """Return the factor, given the scatter of the whitened rows that the effects explain.
+    """Return the factor of the scatter within levels.
 
-    This is Gram-Schmidt on the features in `order`, under the inner product within levels.
+    `explained` is the part of the whitened rows' scatter that the effects explain. The method is
+    Gram-Schmidt on the features in `order`, under the inner product within levels.
     """
     features, width = len(order), len(total.R)
     columns = np.append(order, np.arange(features, width))
@@ -95,7 +98,8 @@ def within_scatter(
     R[:, aliased] = 0.0
     R[:, targets] *= blas.column_norms(R[:, targets]) > math.sqrt(_EXPLAINED)
 
-    # A remainder's product with the residuals can be measured long after its own square cannot.
+    # A remainder too small for its square to be measured may still have a measurable product with
+    # the residuals.
     sizes = blas.column_norms(remainders)
     errors = whitening.rounding @ np.abs(remainders)
     errors += _MEASURABLE * (_norms_about_zero(total)[columns] / scale) @ np.abs(combinations)

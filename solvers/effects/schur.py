@@ -22,7 +22,7 @@ from rowfit.core.lazy import lazy
 from rowfit.solvers.effects.graph import Graph
 
 _TOLERANCE = 1e-20
-"""Of the squared residual, for right sides that are sums of columns of norm 1."""
+"""The bound on the squared residual, for right sides that are sums of columns of norm 1."""
 _FIRST_STEPS, _MOST_STEPS = 15, 5000
 _SHIFT = 1e-10  # makes the system definite
 _MOST_PRODUCTS, _MOST_FILL, _MOST_OPERATIONS = 3e8, 4e7, 3e10
@@ -32,6 +32,8 @@ _FEW_LEVELS, _FEW_PAIRS = 500, 50_000
 
 @dataclass(frozen=True)
 class Schur:
+    """A solver for the effects, by the Schur complement of the largest effect's block."""
+
     graph: Graph
 
     @lazy
@@ -52,22 +54,25 @@ class Schur:
 
     def _means(self, parts: dict[int, Floats]) -> Floats:
         """Return the mean, within each level of the largest effect, of the others' values."""
-        total: Floats = sum(self.graph.link(self._largest, j) @ own for j, own in parts.items())
+        total: Floats = sum(self.graph.link(self._largest, j) @ part for j, part in parts.items())
         return total / self.graph.weights[self._largest][:, None]
 
     def _spread(self, means: Floats) -> Floats:
+        """Return the weighted sum of the largest effect's `means` within each other level."""
         return np.vstack([self.graph.link(j, self._largest) @ means for j in self._others])
 
     def _times(self, v: Floats) -> Floats:
+        """Return the Schur complement times v."""
         parts, product = self._split(v), self._weights[:, None] * v
-        for j, own in self._split(product).items():
-            own += sum(self.graph.link(j, k) @ parts[k] for k in self._others if k != j)
+        for j, block in self._split(product).items():
+            block += sum(self.graph.link(j, k) @ parts[k] for k in self._others if k != j)
         return product - self._spread(self._means(parts))
 
     def solve(self, sums: list[Floats], rounding: Floats) -> tuple[list[Floats], Floats, bool]:
-        """Return α by effect; sᵀα, with an error of the second order; and whether it converged.
+        """Return α for each effect, sᵀα (with a second-order error), and whether it converged.
 
-        The system is singular, so no α can account for the `rounding` in each column of sums.
+        `rounding` bounds the error in each column of `sums`. The system is singular, so no α can
+        remove that error, and the iteration stops once the residual is that small.
         """
         first = sums[self._largest] / self.graph.weights[self._largest][:, None]
         explained = sums[self._largest].T @ first
@@ -89,8 +94,8 @@ class Schur:
             inverse = dense or self._sparse_solver() or by_weight
             v, residual, done = iterate(v, residual, inverse, _MOST_STEPS)
         explained += (right + residual).T @ v
-        found = (parts := self._split(v)) | {self._largest: first - self._means(parts)}
-        return [found[j] for j in range(len(sums))], (explained + explained.T) / 2, done
+        alpha = (parts := self._split(v)) | {self._largest: first - self._means(parts)}
+        return [alpha[j] for j in range(len(sums))], (explained + explained.T) / 2, done
 
     def _iterate(
         self,
@@ -100,18 +105,19 @@ class Schur:
         steps: int,
         tolerance: Floats,
     ) -> tuple[Floats, Floats, bool]:
-        direction, before = np.zeros_like(v), np.ones(v.shape[1])
+        """Run preconditioned conjugate gradients; return v, its residual and if it converged."""
+        direction, previous_size = np.zeros_like(v), np.ones(v.shape[1])
         for step in range(steps + 1):
             z = inverse(residual)
             size = np.einsum("ij,ij->j", residual, z)
-            if not (open_ := size > tolerance).any() or step == steps:
+            if not (unconverged := size > tolerance).any() or step == steps:
                 break
-            direction = (z + size / before * direction) * open_
-            bent, before = self._times(direction), np.where(open_, size, 1.0)
-            curvature = np.einsum("ij,ij->j", direction, bent)
+            direction = (z + size / previous_size * direction) * unconverged
+            product, previous_size = self._times(direction), np.where(unconverged, size, 1.0)
+            curvature = np.einsum("ij,ij->j", direction, product)
             length = np.divide(size, curvature, out=np.zeros_like(size), where=curvature > 0)
-            v, residual = v + length * direction, residual - length * bent
-        return v, residual, not open_.any()
+            v, residual = v + length * direction, residual - length * product
+        return v, residual, not unconverged.any()
 
     @lazy
     def _matrix(self) -> Any:
@@ -120,15 +126,15 @@ class Schur:
         links = sparse.hstack([graph.link(self._largest, j) for j in others], "csr")
         if (np.diff(links.indptr) ** 2.0).sum() > _MOST_PRODUCTS:
             return None
-        own: Any = [[None if j == k else graph.link(j, k) for k in others] for j in others]
+        blocks: Any = [[None if j == k else graph.link(j, k) for k in others] for j in others]
         for i, j in enumerate(others):
-            own[i][i] = sparse.diags_array(graph.weights[j])
+            blocks[i][i] = sparse.diags_array(graph.weights[j])
         through = links.T @ (sparse.diags_array(1 / graph.weights[self._largest]) @ links)
         scale = sparse.diags_array(self._weights**-0.5)
-        return sparse.csr_array(scale @ (sparse.block_array(own) - through) @ scale)
+        return sparse.csr_array(scale @ (sparse.block_array(blocks) - through) @ scale)
 
     def _sparse_solver(self) -> Callable[[Floats], Floats] | None:
-        """Return a solver of nearly this system, unless its factor would be too large."""
+        """Return a sparse LU preconditioner, or None if its factor would be too large."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
         from scipy.sparse.linalg import splu
 
@@ -181,7 +187,7 @@ class Schur:
         return inverse
 
     def rank(self) -> int | None:
-        """Return the rank of D, where the effects but the largest have few enough levels."""
+        """Return the rank of D, or None if the smaller effects are too large to factorise."""
         if self._pivoted is None:
             return None
         return len(self.graph.weights[self._largest]) + len(self._pivoted[1])

@@ -1,4 +1,4 @@
-"""What is left of the rows once the effects are taken out, from their sums alone.
+"""The within transformation: take absorbed effects out of the rows, using only sums by level.
 
 The columns are whitened by the factor of their total scatter first. The scatter within levels is
 then I − sᵀα, in which correlated columns lose no further digits. `scatter.py` makes a factor of it.
@@ -54,11 +54,11 @@ class Within:
 
     sums: LevelSums
     columns: tuple[tuple[int, ...], ...]
-    """Of each effect, among a batch's sides."""
+    """For each effect, the numbers of its columns in `Batch.sides`."""
     factor: Factor
-    """Of the rows less their effects. It has as many rows as that leaves degrees of freedom."""
+    """The factor of the demeaned rows. Its `rows` is the row count less the effects' rank."""
     means: list[Floats]
-    """By effect, levels × columns: a row's part of these is what is taken out, beside the mean."""
+    """For each effect, levels × columns: what demeaning subtracts besides the overall mean."""
     components: Components
     emptied: list[NDArray[np.bool_]]
     singletons: int
@@ -69,9 +69,10 @@ class Within:
     def remarks(self, terms: int) -> tuple[Notice, ...]:
         """Return the warnings on rounding, for a model that shows its first `terms` columns."""
         nearly = tuple(j for j in self.scatter.nearly_aliased if j < terms)
-        found = [Notice(_NEARLY_ALIASED, nearly)] if nearly else []
-        found += [_UNMEASURED] if self.scatter.residual_is_lost else []
-        return tuple(found) if self.factor.rows > terms and not self.notices else ()
+        remarks = [Notice(_NEARLY_ALIASED, nearly)] if nearly else []
+        if self.scatter.residual_is_lost:
+            remarks.append(_UNMEASURED)
+        return tuple(remarks) if self.factor.rows > terms and not self.notices else ()
 
     def effects(self, x: Floats) -> list[Floats]:
         """Return the effects for the slopes x. The first takes the intercept's place, and in each
@@ -79,10 +80,10 @@ class Within:
         form = np.vstack([-x, np.eye(x.shape[1])])
         values = [means @ form for means in self.means]
         values[0] += self.sums.factor.mean @ form
-        for own, (first, other) in zip(values[1:], self.components, strict=True):
-            shift = own[np.unique(other, return_index=True)[1]]
+        for effect, (first, other) in zip(values[1:], self.components, strict=True):
+            shift = effect[np.unique(other, return_index=True)[1]]
             values[0] += shift[first]
-            own -= shift[other]
+            effect -= shift[other]
         return values
 
     def absorbed(self, x: Floats) -> Absorbed:
@@ -92,13 +93,13 @@ class Within:
         return Absorbed(effects, self.singletons, self.sums.factor, self.scatter.residual_is_lost)
 
 
-_FOUND: WeakKeyDictionary[LevelSums, tuple[tuple[int, ...], Within]] = WeakKeyDictionary()
+_CACHE: WeakKeyDictionary[LevelSums, tuple[tuple[int, ...], Within]] = WeakKeyDictionary()
 
 
 def within(sums: LevelSums, problem: Problem) -> Within:
     """Take the effects out of the rows behind `sums`. The result is kept while the sums live."""
-    if (known := _FOUND.get(sums)) is None or known[0] != problem.reference_terms:
-        known = _FOUND[sums] = problem.reference_terms, _within(sums, problem)
+    if (known := _CACHE.get(sums)) is None or known[0] != problem.reference_terms:
+        known = _CACHE[sums] = problem.reference_terms, _within(sums, problem)
     return known[1]
 
 
@@ -124,7 +125,7 @@ def _within(sums: LevelSums, problem: Problem) -> Within:
         replace(sums),  # a copy, since the cache must not keep its own key alive
         problem.effects,
         replace(Factor.empty(len(R)), rows=max(0, total.rows - rank), weight=total.weight, R=R),
-        [own @ whitening.back for own in solved],
+        [alpha @ whitening.back for alpha in solved],
         [components[0, j] for j in effects[1:]],
         *emptied_levels(sums),
         (
