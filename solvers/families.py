@@ -88,11 +88,11 @@ class Smooth(Family):
     """How a warning describes separation in this family."""
 
     @abstractmethod
-    def slope(self, scores: Floats, b: Floats) -> Floats:
+    def gradient(self, scores: Floats, b: Floats) -> Floats:
         """Return the gradient of each row's loss with respect to its scores."""
 
     @abstractmethod
-    def bend(self, scores: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, scores: Floats, direction: Floats) -> Floats:
         """Return the expected Hessian with respect to the scores, times `direction`."""
 
     def working(
@@ -104,14 +104,14 @@ class Smooth(Family):
         almost no curvature gets a larger weight, which keeps its gradient exact. `observed` selects
         the observed Hessian instead of the expected one.
         """
-        slope = self.slope(scores, b)
-        bend = self.observed(scores, b) if observed else self.bend(scores, np.ones(1))
+        slope = self.gradient(scores, b)
+        bend = self.observed(scores, b) if observed else self.hessian_times(scores, np.ones(1))
         weights = np.maximum(np.maximum(bend, np.abs(slope) / reach), _LEAST_WEIGHT)
         return scores - slope / weights, weights
 
     def observed(self, scores: Floats, b: Floats) -> Floats:
         """Return the second derivative of each row's loss, for a family with one score."""
-        return self.bend(scores, np.ones(1))
+        return self.hessian_times(scores, np.ones(1))
 
     def working_rows(
         self, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
@@ -136,7 +136,9 @@ class Smooth(Family):
     def pearson_terms(self, scores: Floats, batch: Batch) -> Floats:
         """Return each row's w·(b − mean)²/variance, for a family with one score."""
         with np.errstate(all="ignore"):
-            terms = (self.slope(scores, batch.b) ** 2 / self.bend(scores, np.ones(1)))[:, 0]
+            terms = (self.gradient(scores, batch.b) ** 2 / self.hessian_times(scores, np.ones(1)))[
+                :, 0
+            ]
             return terms if batch.weights is None else terms * batch.weights
 
     def saturated(self, batch: Batch, dispersion: float) -> float:
@@ -173,10 +175,10 @@ class Squared(Smooth):
     def reported_loss(self, scores: Floats, batch: Batch) -> float:
         return self.deviance(scores, batch)
 
-    def slope(self, scores: Floats, b: Floats) -> Floats:
+    def gradient(self, scores: Floats, b: Floats) -> Floats:
         return scores - b
 
-    def bend(self, scores: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, scores: Floats, direction: Floats) -> Floats:
         return direction
 
 
@@ -196,11 +198,11 @@ class Logistic(Smooth):
         losses: Floats = np.maximum(z, 0.0) + np.log1p(np.exp(-np.abs(z)))  # logaddexp is slower
         return losses
 
-    def slope(self, scores: Floats, b: Floats) -> Floats:
+    def gradient(self, scores: Floats, b: Floats) -> Floats:
         sign = 1 - 2 * b  # this form keeps the digits of a tiny residual
         return sign * self.mean(sign * scores)
 
-    def bend(self, scores: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, scores: Floats, direction: Floats) -> Floats:
         return self.mean(scores) * self.mean(-scores) * direction
 
     def total_at_start(self, batch: Batch) -> float:
@@ -225,10 +227,10 @@ class Multinomial(Smooth):
         losses: Floats = np.log(np.exp(shifted).sum(axis=1)) - (shifted * b).sum(axis=1)
         return losses
 
-    def slope(self, scores: Floats, b: Floats) -> Floats:
+    def gradient(self, scores: Floats, b: Floats) -> Floats:
         return self.mean(scores) - b
 
-    def bend(self, scores: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, scores: Floats, direction: Floats) -> Floats:
         p = self.mean(scores)
         product: Floats = p * (direction - (p * direction).sum(axis=1, keepdims=True))
         return product
@@ -278,11 +280,11 @@ class Tweedie(Smooth):
         losses[positive] = np.exp((2 - p) * logs) * (up - down)
         return losses
 
-    def slope(self, scores: Floats, b: Floats) -> Floats:
+    def gradient(self, scores: Floats, b: Floats) -> Floats:
         slope: Floats = np.subtract(*self._parts(scores, b))
         return slope
 
-    def bend(self, scores: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, scores: Floats, direction: Floats) -> Floats:
         return self._parts(scores, np.ones(1))[0] * direction
 
     def observed(self, scores: Floats, b: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
@@ -94,7 +95,9 @@ def _terms(design: Design, numbers: Floats, codes: Ints, encoded_as: Schema) -> 
         plain = numbers[:, : len(factors)]
     else:
         plain = np.array([_product(numbers, multiplied) for multiplied in factors]).T
-    stacked = np.array(indicators, np.int64).reshape(len(blocks), len(codes))
+    stacked, given = codes.T, [column for _, column in categories.values()]
+    if len(indicators) != len(given) or any(map(operator.is_not, indicators, given)):
+        stacked = np.array(indicators, np.int64).reshape(len(blocks), len(codes))
     return CodedMatrix(plain, tuple(places), stacked, tuple(blocks), first, tuple(slopes))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -102,9 +102,8 @@ class Model:
 
     def changed(self, **changes: Any) -> Model:
         """Return a copy with other bookkeeping, which keeps the solution already worked out."""
-        model = replace(self, **changes)
-        for name in {"design", "method", "size", "solution", "latest"} & vars(self).keys():
-            vars(model)[name] = vars(self)[name]
+        model = object.__new__(Model)
+        vars(model).update(vars(self), **changes)
         return model
 
     def check_room_for(self, encoded: EncodedBatch) -> None:

@@ -51,10 +51,12 @@ def watched(before: Model, after: Model) -> Model:
 
 def _batches(before: Model, after: Model) -> list[tuple[float, float]]:
     """Return the rows and the mean loss of each of the latest batches between the two."""
-    points = after.history[-_RECENT - 1 :]
-    new = points[points[:, _READ] > before.rows_read]
-    sizes = np.diff(new[:, _READ], prepend=before.rows_read)
-    return list(zip(sizes.tolist(), new[:, _LOSS].tolist(), strict=True))
+    batches, end = [], before.rows_read
+    for point in after.history[-_RECENT - 1 :].tolist():
+        if point[_READ] > end:
+            batches.append((point[_READ] - end, point[_LOSS]))
+            end = point[_READ]
+    return batches
 
 
 def _flagged(before: Model, after: Model) -> _Flag | None:

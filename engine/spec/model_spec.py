@@ -32,6 +32,9 @@ class ModelSpec(SpecColumns):
         return self
 
     def design(self, schema: Schema) -> Design:
+        return _design_of(_Same(self), _Same(schema))
+
+    def _new_design(self, schema: Schema) -> Design:
         formula, absorbs = self.formula_for(schema), bool(self.effects)
         chosen = {fold(name): level for name, level in self.reference.items()}
         for variable in formula.variables if formula else ():
@@ -75,4 +78,29 @@ class ModelSpec(SpecColumns):
 
     def method(self, schema: Schema | None) -> Method[Any]:
         """Return the method for these columns; before there are any, one that has its traits."""
-        return method_for(self.solver, self.problem(schema), self.covariance)
+        return _method(_Same(self), _Same(schema))
+
+
+class _Same:
+    """A cache key that compares by identity. A model asks for one design and method many times."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+@lru_cache(maxsize=16)
+def _design_of(spec: _Same, schema: _Same) -> Design:
+    return ModelSpec._new_design(spec.value, schema.value)
+
+
+@lru_cache(maxsize=16)
+def _method(spec: _Same, schema: _Same) -> Method[Any]:
+    return method_for(spec.value.solver, spec.value.problem(schema.value), spec.value.covariance)

@@ -79,8 +79,10 @@ class Keyed(Stored, name="keyed"):
 
     def with_row(self, place: int, values: Floats) -> Keyed:
         pages, (number, row) = self._paged(), divmod(place, self._page_rows)
-        pages[number] = pages[number].copy()
-        pages[number][row] = values
+        page = pages[number]
+        pages[number] = (
+            np.vstack([page[:row], values, page[row + 1 :]]) if len(page) > 1 else values[None]
+        )
         return Keyed(self._keys, tuple(pages), self.merge_rows)
 
     def merge(self, other: Keyed) -> Keyed:

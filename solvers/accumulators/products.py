@@ -7,6 +7,7 @@ the scores at any estimate, exactly and in one pass, in O(n⁴) or O(clusters·n
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
@@ -21,6 +22,8 @@ from rowfit.solvers.linalg.table import Cells, find_cells
 
 _SLICE_BYTES = 4 << 20
 _PRODUCTS_A_CALL = 20_000
+_SMALL_PRODUCT = 2_000_000
+"""Up to this many multiplications, a dense product is quicker than building a sparse matrix."""
 
 
 def pair_count(size: int) -> int:
@@ -59,8 +62,12 @@ def as_scores(products: ScoreSums, residuals: Floats, terms: int) -> ScoreSums:
     """Return the scores of the first `terms` entries of z, for each column of z·`residuals`."""
     size, count = residuals.shape
     t, i, j = np.indices((count, terms, size)).reshape(3, -1)
-    entries = (residuals[j, t], (_places(size)[i, j], t * terms + i))
-    return products.times(sparse.csr_array(entries, (pair_count(size), count * terms)))
+    places, shape = (_places(size)[i, j], t * terms + i), (pair_count(size), count * terms)
+    if (len(products.rows) + 20) * math.prod(shape) > _SMALL_PRODUCT:
+        return products.times(sparse.csr_array((residuals[j, t], places), shape))
+    matrix = np.zeros(shape)
+    matrix[places] = residuals[j, t]
+    return products.times(matrix)
 
 
 def unpacked(products: Floats) -> Floats:
@@ -68,6 +75,7 @@ def unpacked(products: Floats) -> Floats:
     return products[:, _places((math.isqrt(8 * products.shape[1] + 1) - 1) // 2)]
 
 
+@lru_cache(maxsize=4)
 def _places(size: int) -> Ints:
     """Return where each entry of a symmetric matrix is packed."""
     places = np.zeros((size, size), np.int64)

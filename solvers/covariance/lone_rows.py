@@ -53,6 +53,16 @@ class LoneRows:
             problem, origin[:n], whitening, np.sqrt(noise_variance(solution)), tolerance
         )
 
+    def nearly_fitted(self, rows: Batch, solution: Solution) -> Batch:
+        """Return the rows that a quick, rough look at least-squares residuals cannot rule out."""
+        if not self.problem.family.is_least_squares:
+            return rows
+        sizes = np.abs(rows.b - rows.times(solution.x, self.problem.intercept))[:, 0]
+        typical = np.append(np.ones(int(self.problem.intercept)), self.origin)
+        rounding = 1e-12 * np.abs(typical) @ np.abs(solution.x[:, 0])
+        noise = self.noise[0] if rows.weights is None else self.noise[0] / np.sqrt(rows.weights)
+        return rows[np.flatnonzero(sizes <= (self.tolerance + 1e-4) * noise + rounding)]
+
     def among(self, scored: ScoredRows) -> tuple[NDArray[np.intp], Floats]:
         """Return the places of the lone rows, and their whitened terms."""
         with np.errstate(all="ignore"):

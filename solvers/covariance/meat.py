@@ -269,7 +269,8 @@ class Meat(Stored, name="meat"):
                 parts = [part[: most_lone_rows(problem) // 2] for part in parts]
             else:
                 test = LoneRows.at(solution, self.origin, problem)
-                scored = map(Scoring.at(solution, self.origin, problem).scored, parts)
+                near = (test.nearly_fitted(part, solution) for part in parts)
+                scored = map(Scoring.at(solution, self.origin, problem).scored, near)
                 parts = [parts[0][:0], *map(test.kept_of, filter(None, scored))]
         return replace(self, lone_rows=Batch.join(list(map(as_kept, parts))))
 

@@ -98,7 +98,7 @@ class Scoring:
                 predictors = predictors + self.effects.of(batch)
                 if not (finite := np.isfinite(predictors[:, 0])).all():  # in a constant level
                     batch, rows, predictors = batch[finite], rows[finite], predictors[finite]
-            residuals = -self.problem.smooth.slope(predictors, batch.b)
+            residuals = -self.problem.smooth.gradient(predictors, batch.b)
         return ScoredRows(batch, rows, residuals, predictors) if len(rows) else None
 
 

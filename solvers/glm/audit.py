@@ -90,7 +90,7 @@ class Audit(Stored, name="linearisation_audit"):
             scores = rows.scores(fit.x, problem.intercept)
             whitened = rows.times(root, problem.intercept)
             responses, curvatures = family.working(self.scores, rows.b, self.reaches)
-            gaps = family.slope(scores, rows.b) - curvatures * (scores - responses)
+            gaps = family.gradient(scores, rows.b) - curvatures * (scores - responses)
             gaps *= 1.0 if rows.weights is None else rows.weights[:, None]
             moves = scale * gaps * (whitened @ root.T)
             bias = np.abs(moves.sum(axis=0))

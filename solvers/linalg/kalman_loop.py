@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from rowfit.core.batch import Floats
-from rowfit.solvers.compiled import compiled
+from rowfit.solvers.linalg.compiled import compiled
 
 _BLOCK_ROWS = 24
 

@@ -82,10 +82,10 @@ class GradientPass(SummingPass[GradientSums]):
         scores, move = batch.scores_and_move(self.w, self.previous, intercept)
         weights = np.ones((len(batch), 1)) if batch.weights is None else batch.weights[:, None]
         with np.errstate(over="ignore", invalid="ignore"):
-            null = loss.slope(np.zeros_like(scores), batch.b)
+            null = loss.gradient(np.zeros_like(scores), batch.b)
             return GradientSums(
                 loss.total(scores, batch),
-                batch.transposed_times(weights * loss.slope(scores, batch.b), intercept),
+                batch.transposed_times(weights * loss.gradient(scores, batch.b), intercept),
                 column_squares(weighted(batch, intercept).A),
                 column_squares(np.sqrt(weights) * null),
                 np.append(batch.transposed_times(weights, intercept), weights.T @ null),

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import DataError, DivergedError, SpecError
-from rowfit.solvers.compiled import compiled
+from rowfit.solvers.linalg.compiled import compiled
 from rowfit.solvers.multipass.acceleration import momentum
 from rowfit.solvers.seeding import frozen_stream
 

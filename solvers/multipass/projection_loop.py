@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rowfit.core.batch import Floats, Ints
-from rowfit.solvers.compiled import compiled
+from rowfit.solvers.linalg.compiled import compiled
 
 FIXED, PROPORTIONAL, CAPPED, MAX_DISTANCE = range(4)
 

@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from rowfit.core.batch import Batch, Floats
+from rowfit.core.coded import CodedMatrix
 from rowfit.core.stored import Stored
 from rowfit.solvers.accumulators.packed_factors import unpack
 from rowfit.solvers.inference import LEAST_FREEDOM, Checked
@@ -148,7 +149,8 @@ class WideSegments(Stored, name="wide_segments"):
         cuts = [batch[start:stop] for start, stop in cut(len(batch), span)]
         parts: Sequence[Batch | Factor] = cuts
         # A long segment's own factor costs less than a second look at its rows.
-        if span >= max(_LONG_SPAN, problem.width**2 // 16):
+        has_slopes = isinstance(batch.A, CodedMatrix) and batch.A.slopes  # those take a full QR
+        if span >= max(_LONG_SPAN, problem.width**2 // (1 if has_slopes else 16)):
             parts = factors = factors_of(cuts)
             folds = (
                 self.folds.begun(whole).with_factors(factors) if has_folds(problem) else self.folds

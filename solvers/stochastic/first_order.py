@@ -127,7 +127,7 @@ class FirstOrder(Revisiting[WalkState[Memory]]):
                 start = rows.times(problem.starting_point(self.x0), problem.intercept)
             baseline = max(walk.baseline, min(1e290, loss.total(start, rows) / rows.weight))
             shrinkage = problem.ridge_penalty()[:, None] / seen
-            gradient = self.mean_over(rows, loss.slope(scores, rows.b)) + shrinkage * walk.x
+            gradient = self.mean_over(rows, loss.gradient(scores, rows.b)) + shrinkage * walk.x
             x, memory = self.move(replace(walk, k=k), Slope(rows, gradient, shrinkage))
             # Test the loss after the step, so that a diverged iterate is never stored.
             after = loss.total(rows.times(x, problem.intercept), rows) / rows.weight

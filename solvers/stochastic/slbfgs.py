@@ -98,7 +98,7 @@ class LimitedMemory(FirstOrder[Pairs]):
         settings, rows, intercept = self.settings, pairs.sample, self.problem.intercept
         average = pairs.running_sum / settings.update_every
         s = average - pairs.last_average
-        hessian_product = self.problem.smooth.bend(
+        hessian_product = self.problem.smooth.hessian_times(
             rows.times(average, intercept), rows.times(s, intercept)
         )
         y = self.mean_over(rows, hessian_product) + slope.shrinkage * s

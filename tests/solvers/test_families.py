@@ -18,10 +18,10 @@ class Counts(Smooth):
     def losses(self, scores, b):
         return (np.exp(scores) - b * scores - b + b * np.log(np.maximum(b, 1e-300)))[:, 0]
 
-    def slope(self, scores, b):
+    def gradient(self, scores, b):
         return np.exp(scores) - b
 
-    def bend(self, scores, direction):
+    def hessian_times(self, scores, direction):
         return np.exp(scores) * direction
 
 
@@ -55,9 +55,11 @@ def test_slopes_and_bends_are_the_derivatives_of_the_loss(name):
     scores, direction = rng.normal(size=(2, *b.shape))
     above, below = scores + step * direction, scores - step * direction
     change = (family.losses(above, b) - family.losses(below, b)) / (2 * step)
-    np.testing.assert_allclose((family.slope(scores, b) * direction).sum(axis=1), change, atol=1e-8)
-    change = (family.slope(above, b) - family.slope(below, b)) / (2 * step)
-    bent = family.bend(scores, direction)
+    np.testing.assert_allclose(
+        (family.gradient(scores, b) * direction).sum(axis=1), change, atol=1e-8
+    )
+    change = (family.gradient(above, b) - family.gradient(below, b)) / (2 * step)
+    bent = family.hessian_times(scores, direction)
     true = bent if family.is_canonical else family.observed(scores, b) * direction
     np.testing.assert_allclose(true, change, atol=1e-8)
     rows = replace(Batch(scores, b), weights=rng.uniform(size=20))

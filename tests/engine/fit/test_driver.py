@@ -68,4 +68,4 @@ def test_an_unbounded_source_is_never_read_twice():
     spec = parse_spec({"loss": "logistic", "stop": {"max_rows": 550}})
     with Threads() as runner:
         model = fit_source(Model(spec), Opened(Feed(np.arange(900) % 2.0, 900)), runner, admit_any)
-    assert (model.rows, model.rows_read, model.stop_reason) == (550, 550, "max_rows")
+    assert (model.rows, model.rows_read, model.ended) == (550, 550, "max_rows")

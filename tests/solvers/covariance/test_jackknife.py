@@ -7,7 +7,7 @@ import scipy
 import statsmodels.formula.api as smf
 
 import rowfit
-from support.doors import assert_warns, by_every_door
+from support.doors import by_every_door
 from support.panels import assert_same, panel, streamed
 
 DATA = panel(480, workers=12, firms=8).assign(won=lambda d: 1 * (d.y > 1))
@@ -55,7 +55,7 @@ def test_crv3_is_the_jackknife_over_clusters_with_t_on_their_number_less_one(for
         found.standard_errors[-2:], refitted(formula, DATA.firm.to_numpy(str)), 1e-7
     )
     np.testing.assert_allclose(found.p, 2 * scipy.stats.t.sf(abs(found.t), 7))
-    assert_warns(found)
+    assert not any("30 clusters" in text for text in found.warnings)
 
 
 def test_crv3_is_the_same_streamed_merged_and_by_passes(monkeypatch):
@@ -86,10 +86,10 @@ def test_under_a_likelihood_each_move_is_one_newton_step(effects):
 def test_few_clusters_point_to_crv3_which_has_no_error_for_one_treated_cluster():
     spec = {"formula": "y ~ x + treated", "cluster": "firm"}
     rows = DATA.assign(treated=DATA.firm == "firm 2")
-    assert_warns(rowfit.fit(rows, **spec).estimate(), "30 clusters or fewer", '"crv3"')
+    assert 'set covariance to "crv3"' in rowfit.fit(rows, **spec).estimate().warnings[0]
     found = rowfit.fit(rows, covariance="crv3", **spec).estimate()
     assert np.isnan(found.standard_errors).tolist() == [False, False, True]
-    assert_warns(found, "No standard error for treated", "one of the clusters")
+    assert found.warnings[0].startswith("No standard error for treated: there is no estimate once")
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

@@ -62,8 +62,8 @@ def test_it_equals_the_dense_path(seed, rows, levels, numbers, targets, weights,
     found, expected = batch_solution(factor, problem), batch_solution(dense, problem)
     assert found.aliased == expected.aliased
     kept = np.setdiff1d(range(problem.terms), found.aliased)
-    errors = np.sqrt(expected.squared_errors[kept])
-    np.testing.assert_allclose(np.sqrt(found.squared_errors[kept]), errors, rtol=1e-6)
+    errors = np.sqrt(expected.inference.squared_errors[kept])
+    np.testing.assert_allclose(np.sqrt(found.inference.squared_errors[kept]), errors, rtol=1e-6)
     gap = np.abs(found.x - expected.x)[kept]
     assert (gap <= 1e-4 * noise * errors + 1e-9 * np.abs(expected.x[kept]) + 1e-9).all()
 
