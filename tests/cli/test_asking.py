@@ -39,6 +39,7 @@ def test_each_commands_help_has_an_example_of_it_with_its_own_flags():
             assert {word for word in words if word.startswith("--")} <= flags
 
 
+@pytest.mark.slow
 def test_a_pipe_is_fitted_with_a_ridge(folder):
     line = "fit - --target price --features area --ridge 5e4 --json"
     found = json.loads(run(line, cwd=folder, input=DATA.to_csv(index=False)))

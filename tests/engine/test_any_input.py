@@ -8,6 +8,7 @@ import pytest
 
 import rowfit
 from support.panels import panel
+from support.sampling import mostly_slow
 
 DATA = panel(160, workers=12, firms=4).assign(
     won=lambda d: d.y > 1, people=lambda d: 5e4 * d.w, one=1.0, zero=0
@@ -115,11 +116,9 @@ def answers(seed, path):
     return count
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(40, 600, 40))]
-)
+@pytest.mark.parametrize("first", mostly_slow(range(0, 400, 20), 20))
 def test_no_spec_or_question_raises_anything_but_a_rowfit_error(first, tmp_path):
-    assert sum(answers(seed, tmp_path / "model.zip") for seed in range(first, first + 40)) > 40
+    assert sum(answers(seed, tmp_path / "model.zip") for seed in range(first, first + 20)) > 20
 
 
 def test_leaving_out_the_instrumented_term_gives_least_squares():

@@ -81,6 +81,7 @@ def test_a_source_that_cannot_work_is_refused_at_once(server, create):
         assert (refused.status_code, message in refused.json()["detail"]) == (422, True)
 
 
+@pytest.mark.slow
 def test_a_failed_job_keeps_the_rows_before_its_cursor_and_resumes_after_repair(server, create):
     model, store = create(stop={"trace": 1e-30}), write_store(server.sources / "hurt", A, b)
     chunk = (store / "A/c/7/0").read_bytes()

@@ -17,12 +17,14 @@ DATA = panel(900)
 STREAMED = dict(list(KINDS.items())[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", STREAMED.values(), ids=STREAMED)
 def test_every_door_gives_one_answer(server, tmp_path, spec):
     DATA.to_csv(path := tmp_path / "rows.csv", index=False)
     assert_same(by_every_door(server, path, **spec), rowfit.fit(DATA, **spec).estimate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_job_fits_each_kind_and_its_model_predicts_and_downloads(server, tmp_path, kind):
     DATA.to_parquet(path := server.sources / f"{kind}.parquet", row_group_size=200)

@@ -15,6 +15,7 @@ import statsmodels.api as sm
 
 import rowfit
 from support.panels import assert_same, panel
+from support.sampling import mostly_slow
 
 DATA = panel(400, workers=8, firms=10).assign(won=lambda d: 1 * (d.y > d.y.median()))
 LOG = sm.families.links.Log()
@@ -119,7 +120,7 @@ def assert_is_the_explicit_fit(found, case):
 
 
 @pytest.mark.parametrize(
-    "case", list(pairwise_cross()), ids=lambda c: "-".join(map(str, c.values()))
+    "case", mostly_slow(pairwise_cross(), 5), ids=lambda c: "-".join(map(str, c.values()))
 )
 def test_every_pair_of_options_gives_the_explicit_fit_by_every_route(
     case, server, create, tmp_path

@@ -120,6 +120,7 @@ def test_batch_boundaries_do_not_matter(spec):
     assert_same(fed(spec, [0, 1, 2, 2, 19, 500, 501, 1500]), fed(spec, [0, 1500]))
 
 
+@pytest.mark.slow
 def test_chunk_boundaries_do_not_matter(spec, tmp_path):
     stores = [write_store(tmp_path / f"{rows}.zarr", A, b, rows) for rows in (77, 1500)]
     spec = {**spec, "stop": {}}

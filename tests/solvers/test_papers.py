@@ -35,6 +35,7 @@ def test_ksgd_is_patels_recursion(options, paper):
     assert model.estimate().covariance_trace == pytest.approx(np.trace(M), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3, 40])
 @pytest.mark.parametrize(
     ("options", "paper"),

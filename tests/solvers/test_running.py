@@ -17,6 +17,7 @@ def inversions(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "offset"), [({}, 0), ({"intercept": True}, 1e9), ({"intercept": True, "ridge": 50}, 3)]
 )

@@ -67,6 +67,7 @@ def test_a_spline_with_bounds_has_patsys_coefficients():
     assert_terms(rowfit.fit(DATA, formula=formula).estimate(), reference.params, reference.bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     ["y ~ x*town*kind", "y ~ 0 + town*x", "y ~ town:x + C(year)", "y ~ 0 + town:kind + town:x"],

@@ -156,6 +156,7 @@ def test_a_long_run_of_alternatives_is_not_deep():
     assert list(found) == pytest.approx([means[False], means[True] - means[False]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_slope_for_only_the_true_rows_warns_and_the_advice_gives_rs_fit(server, tmp_path, suffix):
     frame = pd.DataFrame({"t": DATA.treated > 0, "x": DATA.x, "y": DATA.y})

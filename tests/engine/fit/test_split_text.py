@@ -159,6 +159,7 @@ def test_an_error_names_its_true_line_and_the_rows_before_it_are_kept(tmp_path):
     assert relative_error(now.model.solution.x[:, 0], lstsq(A[:rows], b[:rows])) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{}, {"max_rows": 450}], ids=str)
 def test_summing_passes_over_a_folder_see_the_rows_that_were_learned(tmp_path, stop):
     labels, rows = 1.0 * (b + 3 * b[::-1] > 0), stop.get("max_rows", 600)

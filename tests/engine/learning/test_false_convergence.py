@@ -26,6 +26,7 @@ def correlated(rows):
     return A, A @ [3, -3], rng
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_a_ridge_does_not_stop_a_fit_that_more_rows_would_move(loss):
     A, mean, rng = correlated(300_000)
@@ -70,6 +71,7 @@ def test_the_scaled_error_is_each_slopes_in_any_units(loss):
     assert 0.025 < (errors[1:] * scale).max() <= 0.03
 
 
+@pytest.mark.slow
 def test_a_rule_on_named_terms_waits_for_each_and_projects_the_rows():
     frame, spec = houses(30_000), {"target": "price"}
     goal = rowfit.fit(frame[:4000], **spec).estimate().standard_errors[1]

@@ -99,6 +99,7 @@ def test_relative_error_stops_where_its_formula_says():
     assert 0.004 < np.sqrt(found.covariance_trace) / np.linalg.norm(found.coefficients) <= 0.005
 
 
+@pytest.mark.slow
 def test_tolerance_holds_at_the_steps_where_chungs_tests_do():
     A, b = problem(3000, 5)
     tolerance, xs, fs, expected = 2e-2, [np.zeros(5)], [], []

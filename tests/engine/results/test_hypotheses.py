@@ -141,6 +141,7 @@ def noise(seed, levels):
     }
 
 
+@pytest.mark.slow
 def test_joint_tests_from_segments_keep_their_level():
     models = [
         rowfit.fit(noise(seed, 14), formula="y ~ C(g)", covariance="segments") for seed in range(60)

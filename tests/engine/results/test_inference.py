@@ -55,6 +55,7 @@ def assert_same_table(found, reference, level=0.95):
 KINDS = [{}, {"covariance": "hc1"}, {"covariance": "cluster", "cluster": "street"}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, "w"])
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_every_figure_matches_statsmodels_stored_streamed_or_merged(kind, weight):
@@ -89,6 +90,7 @@ def wide_table():
     return frame.assign(street=HOUSES.street), list(frame.columns[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS[1:], ids=str)
 def test_past_the_moment_limit_a_stored_source_is_read_twice_and_a_stream_is_approximate(
     kind, monkeypatch, tmp_path
@@ -209,6 +211,7 @@ def test_forgetting_is_least_squares_with_fading_weights():
     assert found.noise_variance == pytest.approx(0.25, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("quiet", ["all", "one"])
 def test_forgetting_does_not_wind_up_and_recovers(quiet, intercept):

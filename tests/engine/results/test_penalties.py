@@ -62,6 +62,7 @@ def test_a_lasso_that_is_too_strong_at_the_end_of_its_grid_says_so():
     assert strong.with_penalty(l1="cv", standardize=True).estimate().warnings == []
 
 
+@pytest.mark.slow
 def test_the_cross_validated_ridge_is_scikit_learns_on_the_same_folds():
     X, y = wide(200, 30)
     model = rowfit.Model(intercept=True).update(X, y)

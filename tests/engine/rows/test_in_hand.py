@@ -83,6 +83,7 @@ def test_a_dask_array_keeps_its_mask_and_needs_no_known_chunks():
     np.testing.assert_allclose(model.predict(frame[list(X)[::-1]]), FITTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LAZY)
 def test_a_lazy_table_gives_the_batch_answer(server, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))

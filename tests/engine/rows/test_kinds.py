@@ -46,6 +46,7 @@ def test_a_receipt_warns_where_the_rows_cannot_settle_the_kind(server, create, c
     assert warnings(categorical=["at"]) == warnings(numeric=["at"]) == ["", ""]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [2400, 300])
 def test_too_many_padded_numerals_for_a_category_are_numbers(server, tmp_path, rows):
     numbers = np.random.default_rng(1).permutation(2400)[:rows]

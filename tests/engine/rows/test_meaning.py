@@ -17,6 +17,7 @@ import rowfit
 from rowfit.storage.formats import text, text_source
 from support.doors import X, Y, assert_is_the_line, assert_warns, by_every_door
 from support.files import workbook, written
+from support.sampling import mostly_slow
 
 FRAME = pd.DataFrame({"x": X, "y": Y})
 CSV = FRAME.to_csv(index=False)
@@ -121,7 +122,7 @@ def saved(folder, name, content):
     return path
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", mostly_slow(FILES, 5))
 def test_a_file_gives_the_line_through_its_rows(server, tmp_path, name):
     content, spec, warning = FILES[name]
     found = by_every_door(server, saved(tmp_path, name, content), **{"target": "y", **spec})
@@ -274,6 +275,7 @@ def test_na_is_a_level_in_typed_text_and_in_csv_by_option(server, tmp_path):
     assert dropped.estimate().rows_dropped == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "write",
     [

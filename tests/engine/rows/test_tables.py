@@ -47,6 +47,7 @@ def test_levels_may_arrive_in_any_order(size, ascending):
     assert_matches(in_pieces(frame, size).estimate(), REFERENCE)
 
 
+@pytest.mark.slow
 def test_models_with_other_levels_and_column_orders_merge():
     parts = [part for _, part in HOUSES.groupby(["kind", "town"])]
     for order in (parts, parts[::-1]):
@@ -194,6 +195,7 @@ def test_adult_fits_untouched_with_its_one_redundant_column_aliased():
     assert_matches(found, smf.ols(quoted_formula(frame, "column13"), frame).fit(method="qr"), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["well1850", "illc1850"])
 def test_harwell_boeing_problems_match_a_dense_solve(name):
     A, b = public_data(f"sparse/{name}.mtx.gz"), public_data(f"sparse/{name}_rhs1.mtx.gz")

@@ -58,6 +58,7 @@ TABLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_a_long_file_and_a_short_one_leave_out_the_same(name, tmp_path, monkeypatch):
     parts, further, warning = TABLES[name]

@@ -31,6 +31,7 @@ def as_parquet(frame, folder):
     return folder / "t.parquet"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["category", "str"])
 @pytest.mark.parametrize("codes", [["3.1", "3.10", "3.2", "3.9"], ["007", "012", "120", "7"]])
 def test_text_codes_stay_apart_and_are_no_numbers(server, tmp_path, codes, kind):
@@ -71,6 +72,7 @@ def test_one_is_one_level_in_any_type():
     assert model.estimate().names == ["intercept", "v[2]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [[False, True], ["0", "1"], [0, 1], ["false", "true"]])
 def test_labels_come_back_in_their_own_type(server, tmp_path, labels):
     frame = HOUSES[["area"]].assign(y=[labels[bool(i % 3)] for i in range(120)])
@@ -164,6 +166,7 @@ def test_intervals_and_periods_are_levels(tmp_path):
     assert "town[2020-02]" in run(f"fit {tmp_path}/t.parquet --target price")
 
 
+@pytest.mark.slow
 def test_durations_are_seconds(server, tmp_path):
     frame = HOUSES.assign(area=pd.to_timedelta(HOUSES.area, unit="h"))
     expected = rowfit.fit(HOUSES.assign(area=HOUSES.area * 3600), target="price").estimate()

@@ -31,6 +31,7 @@ def assert_has(server, model, rows):
     assert relative_error(found["coefficients"], lstsq(A[rows], b[rows])) < 1e-11
 
 
+@pytest.mark.slow
 def test_every_listed_version_is_the_model_of_its_time(server, create):
     model, sent = create(), 0
     for size in [40, *[3] * 70, 2000, 5, 5]:
@@ -70,6 +71,7 @@ def test_a_poisoned_batch_is_named_and_undone_and_so_is_the_undoing(server, crea
     assert retried.headers["idempotent-replayed"] == "true"
 
 
+@pytest.mark.slow
 def test_a_rollback_takes_back_what_a_job_read(server, create, tmp_path):
     model, path = create(), write_store(server.sources / tmp_path.name, A[100:], b[100:])
     server.post(model, A[:100], b[:100])
@@ -85,6 +87,7 @@ def test_a_rollback_takes_back_what_a_job_read(server, create, tmp_path):
     assert "count twice" in " ".join(server.estimate(model)["warnings"])
 
 
+@pytest.mark.slow
 def test_a_job_cannot_be_resumed_over_rows_that_were_undone(server, create, tmp_path):
     rows = houses(120_000).astype({"area": object})
     rows.loc[119_000, "area"] = "4O"
@@ -135,6 +138,7 @@ def test_versions_outlive_a_crash_and_give_way_to_the_state_limit(tmp_path):
         assert stored <= len(versions(server, model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spec", [{"loss": "logistic"}, {"forgetting": 0.99}, {"solver": "slbfgs"}], ids=str
 )

@@ -40,6 +40,7 @@ def test_a_tree_decides_node_by_node_with_each_nodes_levels():
         rowfit.fit((BITS, y + 7), solver=ON_BITS | {"tree": tree})
 
 
+@pytest.mark.slow
 def test_streamed_merged_saved_and_served_fits_are_identical(tmp_path, server, create):
     whole, streamed, merged = (
         rowfit.fit((A, y), loss="classes"),

@@ -92,6 +92,7 @@ def test_few_clusters_point_to_crv3_which_has_no_error_for_one_treated_cluster()
     assert found.warnings[0].startswith("No standard error for treated: there is no estimate once")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_cluster_may_combine_columns_and_implies_its_covariance(server, tmp_path, suffix):
     rows = DATA[["x", "y", "firm", "year"]]

@@ -73,6 +73,7 @@ def test_several_targets_with_weights_match_statsmodels_stored_streamed_and_merg
             assert found.f[t] == pytest.approx(expected.fvalue, rel=1e-7)
 
 
+@pytest.mark.slow
 @kinds
 @pytest.mark.parametrize("option", [{"ridge": 400.0}, {"forgetting": 0.999}], ids=str)
 def test_a_ridge_or_forgetting_gives_the_sandwich_of_that_estimate(kind, option):
@@ -88,6 +89,7 @@ def test_a_ridge_or_forgetting_gives_the_sandwich_of_that_estimate(kind, option)
     )
 
 
+@pytest.mark.slow
 @kinds
 def test_logistic_is_exact_when_stored_and_near_on_a_stream(kind):
     spec = {"target": "yes", "features": FEATURES, "loss": "logistic", **KINDS[kind]}

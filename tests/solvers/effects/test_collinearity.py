@@ -30,6 +30,7 @@ def fitted(effects, **columns):
     return model, model.estimate(), rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [10.0**-k for k in range(3, 15)])
 @settings(max_examples=8)
 @given(

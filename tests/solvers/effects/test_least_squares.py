@@ -27,6 +27,7 @@ def with_indicators(terms, effects, frame=DATA, weights=1.0):
     return smf.wls(f"y ~ {terms} + {indicators}", frame, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "effects",
     [

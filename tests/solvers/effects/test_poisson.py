@@ -59,6 +59,7 @@ def test_a_stream_is_refused_with_the_reason():
         rowfit.Model(**SPEC).update(DATA)
 
 
+@pytest.mark.slow
 def test_the_gravity_of_trade_gives_pyfixests_figures():
     trade = pd.read_parquet(public_data("models/gravity.parquet"))
     trade = trade[

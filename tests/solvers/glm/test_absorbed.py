@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 
 import rowfit
 from support.panels import assert_terms, panel
+from support.sampling import mostly_slow
 
 DATA = panel(900, workers=30, firms=6).assign(won=lambda d: 1 * (d.y > d.y.median()))
 LOG = sm.families.links.Log()
@@ -24,7 +25,7 @@ def explicit(loss, rows, terms="x + town + C(worker) + C(firm)", **options):
     return smf.glm(f"{target} ~ {terms}", rows, family=family, **options).fit(tol=1e-13)
 
 
-@pytest.mark.parametrize("absorbs", [True, False])
+@pytest.mark.parametrize("absorbs", mostly_slow([True, False], 2))
 @pytest.mark.parametrize("loss", KINDS)
 def test_a_glm_has_the_slopes_errors_and_likelihood_of_explicit_indicators(loss, absorbs, tmp_path):
     target, spec, _ = KINDS[loss]
@@ -45,6 +46,7 @@ def test_a_glm_has_the_slopes_errors_and_likelihood_of_explicit_indicators(loss,
         np.testing.assert_allclose(model.predict(DATA), reference.fittedvalues, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "gamma", "tweedie"])
 def test_clustered_errors_are_the_explicit_sandwich_with_fixests_correction(loss):
     target, spec, _ = KINDS[loss]
@@ -77,6 +79,7 @@ def test_levels_whose_outcome_never_varies_are_left_out_in_turn(tmp_path):
     assert model.effects()["firm"]["Z"] is None
 
 
+@pytest.mark.slow
 def test_the_second_class_may_come_late(tmp_path):
     DATA.sort_values("won", ascending=False).to_parquet(tmp_path / "t.parquet", row_group_size=100)
     spec = {"formula": "won ~ x + town | worker + firm", "loss": "logistic"}

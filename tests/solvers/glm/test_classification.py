@@ -115,6 +115,7 @@ def test_multinomial_matches_statsmodels_and_scikit_learn():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
 @pytest.mark.parametrize("solver", ["ksgd", "slbfgs", "sgd"])
 def test_a_stream_comes_close_however_it_is_cut_or_saved(solver, loss, classes, tmp_path):
@@ -142,6 +143,7 @@ def test_a_one_pass_estimate_says_so_and_its_errors_are_calibrated():
     assert (np.abs(found.coefficients - exact.coefficients) < 0.5 * exact.standard_errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
 def test_a_stream_sorted_by_class_says_so_and_gives_no_error_bar(loss, classes):
     A, y = labelled(50_000, classes)
@@ -154,6 +156,7 @@ def test_a_stream_sorted_by_class_says_so_and_gives_no_error_bar(loss, classes):
     assert streamed(A, y, 7000, **spec).estimate().converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("multinomial", 3)])
 def test_blocks_learned_apart_end_exact_whatever_levels_come_late(loss, classes, monkeypatch):
     monkeypatch.setattr(partitions, "_ROWS_BYTES", 1 << 15)
@@ -232,6 +235,7 @@ def test_an_outlier_is_not_taken_for_separation(outlier):
     np.testing.assert_allclose(found.coefficients, exact.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["sgd", "slbfgs"])
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
 def test_a_gradient_solver_never_converges_on_a_sorted_store(tmp_path, solver, loss):

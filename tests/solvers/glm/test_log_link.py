@@ -71,6 +71,7 @@ def test_the_targets_unit_moves_only_the_intercept(target, scale):
     assert online.estimate().coefficients == pytest.approx(expected.iloc[[0, 3, 1, 2]], abs=0.02)
 
 
+@pytest.mark.slow
 @each_family
 def test_a_stream_comes_within_its_error_of_the_maximum_and_says_it_is_approximate(target):
     frame = panel(20_000, seed=2)

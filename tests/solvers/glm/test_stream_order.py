@@ -95,6 +95,7 @@ def test_one_huge_early_amount_counts_fully_in_the_dispersion(seed):
     assert found.dispersion == pytest.approx(exact.scale, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 4])
 def test_shuffled_motor_claims_have_about_the_batchs_dispersion(seed):
     claims = pd.read_parquet(public_data("models/freMTPL2sev.parquet"))

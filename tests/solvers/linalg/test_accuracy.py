@@ -50,6 +50,7 @@ def test_nist_digits_survive_the_gram_routes(name):
     assert np.abs(found.coefficients / certified - 1).max() <= 10 ** -DIGITS[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5000, 7, 1])
 @pytest.mark.parametrize("ones", ["intercept", "first", "last"])
 def test_timestamps_beside_an_intercept_give_the_exact_slope(size, ones):
@@ -101,6 +102,7 @@ def test_a_column_of_any_magnitude_keeps_its_coefficient(scale):
     np.testing.assert_allclose(found.coefficients * [1, scale, 1, 1], lstsq(A, b), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3000, 11])
 def test_constant_zero_and_collinear_columns_are_aliased(size):
     A, b = problem(3000, 3)

@@ -11,6 +11,7 @@ from support.panels import assert_terms, panel
 DATA = panel(40_000, firms=4).assign(stamp=lambda d: 1.7e9 + 1e3 * d.z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", ["y ~ (x + z)*town + firm", "y ~ 0 + x:town", "y ~ x*town*firm + z:C(year)"]
 )

@@ -32,6 +32,7 @@ def coded_rows(rng, rows, levels, numbers, intercept, nested):
     return CodedMatrix(X, tuple(range(numbers)), codes, tuple(categories), first)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**31),

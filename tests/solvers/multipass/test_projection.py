@@ -86,6 +86,7 @@ def test_acceleration_wins_on_an_ill_conditioned_system(name):
     assert fast < plain / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [64, 0.01])
 @pytest.mark.parametrize("rule", ["norm", "max_distance"])
 def test_kaczmarz_gives_the_least_norm_solution_of_a_wide_system(rule, memory):
@@ -109,6 +110,7 @@ def test_coordinate_fits_weights_a_ridge_and_two_targets(memory):
     assert relative_error(found.estimate().coefficients, exact.estimate().coefficients) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [64, 0.04, 0.01])
 def test_kaczmarz_reports_an_inconsistent_system(memory):
     found = fit((A, noisy), "kaczmarz", {"tolerance": 1e-8}, memory_mb=memory)

@@ -45,6 +45,7 @@ def test_they_are_null_until_there_are_enough_and_for_a_model_that_keeps_none():
     assert rowfit.fit((A, b), forgetting=0.99).estimate().checked_trace is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [3, 70])
 @pytest.mark.parametrize("road", ["fit", "stream"])
 def test_the_pull_of_a_strong_ridge_is_not_taken_for_noise(columns, road):
@@ -100,6 +101,7 @@ def test_they_see_correlated_noise_and_only_that_by_every_road(road, columns, tm
     assert rowfit.load(tmp_path / "m").estimate().to_dict() == found.to_dict()
 
 
+@pytest.mark.slow
 def test_segments_outlast_levels_that_make_a_model_wide():
     A, b = correlated(12_000, 2, 1)
     shop = np.random.default_rng(0).integers(np.minimum(80, 5 + np.arange(12_000) // 100))

@@ -26,6 +26,7 @@ def jackknife(A, b, segment):
     return np.sqrt(variances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["arrays", "zarr", "parquet", "gaps", "bad rows", "levels"])
 @pytest.mark.parametrize("stop", [NEVER, {"max_rows": 10**6}])
 def test_a_fit_that_reads_every_row_has_the_jackknife_of_runs_of_the_source(form, stop, tmp_path):
@@ -60,6 +61,7 @@ def test_long_tasks_that_reduce_their_own_rows_keep_the_stretches_too(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "chunk"), [(24_000, 50), (96_000, 4800)])
 def test_a_wide_model_has_errors_of_the_jackknifes_size(rows, chunk, tmp_path):
     X = series(rows, 67, memory=0.9)
@@ -69,6 +71,7 @@ def test_a_wide_model_has_errors_of_the_jackknifes_size(rows, chunk, tmp_path):
     assert np.sqrt(np.mean(found.standard_errors**2)) == pytest.approx(true, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_model_that_levels_make_wide_keeps_its_stretches_and_folds(tmp_path):
     X = series(12_000, 2, memory=0.9)
     rows = pd.DataFrame(X, columns=["x", "y"])
@@ -80,6 +83,7 @@ def test_a_model_that_levels_make_wide_keeps_its_stretches_and_folds(tmp_path):
     assert [fold.rows for fold in model._model.state.folds()] == [2500] * 4 + [2000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [2, 70])
 def test_stretches_last_through_a_file_a_merge_and_later_rows(columns, tmp_path):
     X, later = series(4800, columns), series(4800, columns, seed=1)

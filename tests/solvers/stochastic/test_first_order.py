@@ -63,6 +63,7 @@ def test_the_default_step_suits_any_scale(name, scale):
     assert relative_error(found.coefficients * scale, lstsq(A, b)) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sgd", "slbfgs"])
 def test_a_ridge_means_the_same_as_for_the_exact_solvers(name):
     found = rowfit.fit((A, b + 3), solver=name, ridge=2000, intercept=True, stop={"max_epochs": 20})

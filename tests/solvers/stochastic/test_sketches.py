@@ -77,6 +77,7 @@ def test_newton_is_chungs_algorithm(columns, size):
     assert "weighted solution" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_sqn_and_newton_part_ways_on_the_three_by_two_example():
     system = np.array([[0.1, 0], [0, 1], [1, -1]]), np.array([1.0, 1, 10])
     for solver, limit in (

@@ -69,6 +69,7 @@ def damaged(data, rng):
     return bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_damage_raises_nothing_but_our_own_errors(sample):
     rng = random.Random(sample)

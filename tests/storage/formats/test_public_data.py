@@ -12,6 +12,7 @@ ADULT = {"header": None, "skipinitialspace": True, "na_values": "?"}
 FLIGHTS = ["arr_delay", "dep_delay", "distance", "air_time", "carrier", "origin"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "arguments"),
     [
@@ -32,6 +33,7 @@ def test_a_table_reads_untouched_as_pandas_reads_it_with_help(path, arguments):
     assert [name for name in found if found[name] != expected[name].tolist()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a9a", "australian", "mushrooms"])
 def test_libsvm_agrees_with_scikit_learn(name):
     file = public_file(f"libsvm/{name}")

@@ -59,6 +59,7 @@ def saved(seed):
     return text.getvalue(), target, [name for name in names if name != target], y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 200, 300))]
 )

@@ -58,6 +58,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_writer_gives_the_same_model(tmp_path, name):

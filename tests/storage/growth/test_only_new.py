@@ -93,6 +93,7 @@ def test_a_second_plain_run_learns_everything_and_warns(tmp_path):
     assert_has(model.update(path), ROWS)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     st.lists(st.integers(0, 3000), max_size=6),

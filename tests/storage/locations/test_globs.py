@@ -57,6 +57,7 @@ def files_read(source, roots=None):
     return [DATA[int(y)] for raw in batches for y in raw.column("y", "number").values]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", EXPECTED)
 def test_a_glob_means_the_same_on_disk_and_on_s3(s3, tree, pattern):
     assert files_read(f"{tree}/{pattern}") == EXPECTED[pattern]

@@ -32,6 +32,7 @@ def assert_fits(source, expected=EXACT, **spec):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -106,6 +107,7 @@ def test_arrays_that_make_no_problem_are_refused(tmp_path, rows, targets, messag
         rowfit.fit(write_store(tmp_path / "s", rows, targets))
 
 
+@pytest.mark.slow
 def test_a_bad_value_is_named_by_its_row_in_the_store_also_in_random_order(tmp_path):
     bad = A.copy()
     bad[777, 2] = np.nan
