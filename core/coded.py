@@ -16,7 +16,8 @@ _Ints = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Category:
-    """Its levels have neighbouring columns from `first` on; the reference level may have none."""
+    """The indicator columns of one category: one per level, consecutive from column `first`.
+    With `has_reference`, level 0 has no column."""
 
     first: int
     levels: int
@@ -28,8 +29,8 @@ class Category:
 
     def per_level(self, x: _Floats) -> _Floats:
         """Return the rows of `x` for each level, with zeros for the reference."""
-        own = x[self.columns]
-        return np.concatenate([np.zeros_like(x[:1]), own]) if self.has_reference else own
+        rows = x[self.columns]
+        return np.concatenate([np.zeros_like(x[:1]), rows]) if self.has_reference else rows
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,18 @@ class Slopes:
 
 @dataclass(frozen=True)
 class CodedMatrix:
-    """Its columns are numbers, the indicators of categories, and slopes by level.
+    """A design matrix of numeric columns, category indicators and slopes by level, with the last
+    two stored as level codes.
 
     An interaction of categories is one category, whose levels are the combinations.
     """
 
     numbers: _Floats
-    """m × p."""
+    """The numeric columns, m × p."""
     places: tuple[int, ...]
-    """The column of each of those."""
+    """The index in the full matrix of each numeric column."""
     codes: _Ints
-    """categories × m."""
+    """Each row's level in each category, categories × m."""
     categories: tuple[Category, ...]
     width: int
     slopes: tuple[Slopes, ...] = ()

@@ -33,7 +33,7 @@ class _Run:
 
     @lazy
     def index(self) -> tuple[_Ints, _Ints]:
-        """Their combined numbers in ascending order, and the place of each in the run."""
+        """The keys' 64-bit ids in ascending order, and the position of each in the run."""
         ids = combined(self.keys.T)
         order = np.argsort(ids, kind="stable")  # quick on sorted stretches
         return ids[order], order
@@ -51,6 +51,7 @@ class Keys:
 
     @staticmethod
     def of(keys: _Ints) -> Keys:
+        """Return the set of these keys, which must be distinct."""
         return Keys((_Run(keys),))
 
     def __len__(self) -> int:

@@ -58,6 +58,7 @@ def design_rows(
 
 
 def _targets(design: Design, b: Floats, encoded_as: Schema) -> Floats:
+    """Return b for the design: class codes become its class indices, or one column per class."""
     if design.schema.classes is None or encoded_as.classes is None or not b.shape[1]:
         return b
     index = {label: i for i, label in enumerate(design.schema.classes)}
@@ -68,8 +69,10 @@ def _targets(design: Design, b: Floats, encoded_as: Schema) -> Floats:
 
 
 def _terms(design: Design, numbers: Floats, codes: Ints, encoded_as: Schema) -> CodedMatrix:
-    """Return the design's terms. In each row, a product has one that is not zero: that of the
-    row's levels."""
+    """Return the design's terms as a coded matrix.
+
+    Each product of the formula has at most one nonzero term in a row: that of the row's levels.
+    """
     numeric = {name: j for j, name in enumerate(encoded_as.numeric_names())}
     categories = {
         feature.name: (feature.levels or (), column)

@@ -57,8 +57,10 @@ def pack(value: Any, path: str, arrays: Arrays) -> Any:
 
 
 def unpack(fresh: Any, tree: Any, path: str, arrays: Arrays, version: int) -> Any:
-    """Return the value that `pack` made `tree` of, under that format version. Raise ValueError,
-    LookupError or TypeError unless it is of the same kind as `fresh`."""
+    """Rebuild a value from the `tree` that `pack` wrote under format `version`.
+
+    Raise ValueError, LookupError or TypeError unless its types and shapes match those of `fresh`.
+    """
     return _read(fresh, _with_arrays(tree, path, arrays), path, version)
 
 

@@ -7,7 +7,11 @@ from rowfit.engine.learning.stopping import rows_needed, rule_met
 
 
 def reached_rule(model: Model, inflation: float = 1.0, checked: bool = True) -> str | None:
-    """Return the first rule that holds; unless `checked`, whatever the segments say."""
+    """Return the name of the first accuracy rule that the model meets, or None.
+
+    Variances are multiplied by `inflation`. With `checked` false, the errors from the jackknife
+    over segments are ignored.
+    """
     if not model.spec.stop.wants_accuracy:
         return None
     solution = model.latest if checked else model.latest.with_inference(check=lambda: None)

@@ -14,7 +14,7 @@ from pydantic import Field
 from rowfit.solvers.solution import Solution
 
 _ALIKE = 8.0
-"""A later batch is of the same kind if its mean loss is at least the flagged ones' over this."""
+"""A later batch counts as flagged if its mean loss is at least 1/_ALIKE of the flagged ones'."""
 _RAISED = 1.25
 _MAJORITY = 0.9
 """Once such rows are this share of all, they are the usual ones."""
@@ -25,7 +25,10 @@ _Amount = Annotated[float, Field(ge=0, le=_LARGEST)]
 
 @dataclass(frozen=True)
 class Damage:
-    """Each batch's loss was measured before it was learned."""
+    """The rows and loss of the batches flagged as unusual.
+
+    Each batch's loss was measured before it was learned.
+    """
 
     after_row: Annotated[int, Field(ge=0)]
     """Where the first such batch came."""

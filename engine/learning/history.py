@@ -30,7 +30,7 @@ EMPTY: Floats = np.empty((0, len(FIELDS)))
 
 
 def extended(history: Floats, **point: float | None) -> Floats:
-    """`history` with one more point. When full, it loses the point that is missed least.
+    """Return `history` with one more point. When full, drop the point whose neighbours are closest.
 
     Spacing is judged on a log axis and a linear one together, so the early fall of the trace and
     recent drift both stay visible. The first and the latest point are always kept.

@@ -21,7 +21,7 @@ from rowfit.storage.source import RawBatch
 def prepare(
     model: Model, batches: Iterable[RawBatch], admit: Admit, rows: int = 0
 ) -> Iterator[EncodedBatch]:
-    """Check each batch, and reduce it where that makes it smaller. This needs no lock.
+    """Yield each batch encoded, and reduced to a state where that is smaller. This needs no lock.
 
     `rows` is how many there are in all, if that is known.
     """

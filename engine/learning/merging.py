@@ -66,14 +66,14 @@ def _spelled_alike(model: Model, other: Model) -> Model:
         return other
     formula, known = model.spec.formula_for(mine), {f.name: f.levels for f in mine.features}
 
-    def spelled(name: str, levels: Levels, own: Levels) -> Levels:
+    def spelled(name: str, levels: Levels, known_levels: Levels) -> Levels:
         shortens, shortened = (schema.provenance.shortens(name) for schema in (mine, theirs))
-        if levels is None or own is None or shortens == shortened:
+        if levels is None or known_levels is None or shortens == shortened:
             return levels
-        spellings = {_shortest(level): level for level in own}
+        spellings = {_shortest(level): level for level in known_levels}
         fitted = tuple(
             level
-            if level in own
+            if level in known_levels
             else spellings.get(_shortest(level), _shortest(level) if shortens else level)
             for level in levels
         )
@@ -131,13 +131,18 @@ def _state_for(spec: ModelSpec, other: Model) -> Any:
 
 
 def _as_specified(spec: ModelSpec, encoded: EncodedBatch, schema: Schema) -> EncodedBatch:
-    """Return the first rows of a model, in the features that its spec asks for."""
-    found = {feature.name: feature for feature in schema.features}
-    if odd := set(found).symmetric_difference(found if spec.features is None else spec.features):
+    """Return the first batch merged into an empty model, with its features in the spec's order.
+
+    Raise DataError if they are not the features that the spec asks for.
+    """
+    by_name = {feature.name: feature for feature in schema.features}
+    if odd := set(by_name).symmetric_difference(
+        by_name if spec.features is None else spec.features
+    ):
         raise DataError(f'column "{min(odd)}" is a feature of only one of the two')
     for name in spec.categorical:
-        if name in found and found[name].levels is None:
+        if name in by_name and by_name[name].levels is None:
             raise DataError(f'column "{name}" is categorical here and numeric there')
-    wanted = replace(schema, features=tuple(found[name] for name in spec.features or found))
+    wanted = replace(schema, features=tuple(by_name[name] for name in spec.features or by_name))
     spec.union(wanted, schema)
     return EncodedBatch(wanted, Reduced(len(encoded), encoded.state(spec, wanted)), encoded.report)

@@ -36,7 +36,7 @@ def _with_new_fields(tree: Tree, fresh: Any) -> Tree:
 
 
 def _with_schema(tree: Tree, _: Any) -> Tree:
-    """The layout also repeated parts of the spec."""
+    """Rename `layout` to `schema` and `tally` to `report`; drop what repeated the spec."""
     tree, kept = _renamed(tree, layout="schema", tally="report"), _SCHEMA_FIELDS
     schema = tree["schema"] and {name: tree["schema"][name] for name in kept}
     return tree | {"schema": schema and schema | {"provenance": {"first_release": True}}}
@@ -48,14 +48,17 @@ def _with_sides(tree: Tree, _: Any) -> Tree:
 
 
 def _around_its_method(tree: Tree, fresh: Any) -> Tree:
-    """It held the factor itself, and one grouping's products or else a second pass's meat."""
+    """Convert a version 1 sandwich into one that wraps its method's state as `inner`.
+
+    Version 1 stored the factor itself, with one grouping's products or a second pass's meat.
+    """
     products = [tree["products"]] if len(tree["products"]["rows"]) else fresh.meat.products
     tree = _renamed(tree, factor="inner", meat="whitened")
     return {**vars(fresh.meat), **tree, "rows": tree["inner"]["rows"], "products": products}
 
 
 def _with_segments(tree: Tree, fresh: Any) -> Tree:
-    """A two-stage fit was a bare factor."""
+    """Wrap a bare factor, which is how version 2 stores a two-stage fit, with empty segments."""
     return tree if "segments" in tree else {"factor": tree, "segments": fresh.segments}
 
 
@@ -67,7 +70,7 @@ def _by_place(rows: list[Any], fresh: Any) -> Tree:
 
 
 def _with_keyed_factors(tree: Tree, fresh: Any) -> Tree:
-    """The segments were a list of factors. Each is now a row, with its triangle packed."""
+    """Convert a list of segment factors into keyed rows, each with its triangle packed."""
 
     def packed(factor: Tree) -> Any:
         counts, R = [factor[name] for name in ("rows", "weight", "log_weight")], factor["R"]
@@ -77,14 +80,17 @@ def _with_keyed_factors(tree: Tree, fresh: Any) -> Tree:
 
 
 def _with_keyed_records(tree: Tree, fresh: Any) -> Tree:
-    """The records were an array for each field. Each is now a row that adds up."""
+    """Convert a wide model's segment records from one array per field to additive keyed rows."""
     fields = (tree["records"][name] for name in ("rows", "means", "scores", "information"))
     rows = [np.hstack([n, n * a, np.ravel(b), c]) for n, a, b, c in zip(*fields, strict=True)]
     return tree | {"records": {"span": 0, **_by_place(rows, fresh.records)}}
 
 
 def _with_keyed_clusters(tree: Tree, fresh: Any) -> Tree:
-    """The scores of a two-stage fit also gain columns, of zeros, for its first stage."""
+    """Convert score sums to a triangle or keyed cluster sums.
+
+    A two-stage fit's scores are padded with zero columns for its first stage.
+    """
     rows, groups = np.asarray(tree["rows"]), np.asarray(tree["groups"])
     rows = (
         np.pad(rows, ((0, 0), (0, fresh.width - rows.shape[-1]))) if len(rows) else fresh.triangle
@@ -95,8 +101,10 @@ def _with_keyed_clusters(tree: Tree, fresh: Any) -> Tree:
 
 
 def _with_meat(tree: Tree, fresh: Any) -> Tree:
-    """The meat's fields stood beside `inner`. With absorbed effects there was a type of its own,
-    which counted the levels that take a degree of freedom."""
+    """Move a sandwich's meat fields from beside `inner` into `meat`.
+
+    The version 2 type `absorbed_sandwich` also counts the levels that take a degree of freedom.
+    """
     meat = vars(fresh.meat) | tree | {"$type": "meat", "has_first_stage": False}
     if tree.get("$type") == "absorbed_sandwich":
         inner, exact = tree["inner"], len(tree["scores"][0]["rows"]) > 0
@@ -106,7 +114,8 @@ def _with_meat(tree: Tree, fresh: Any) -> Tree:
 
 
 def _with_newton_search(tree: Tree, fresh: Any) -> Tree:
-    """Poisson with absorbed effects had a search of its own, and kept only each level's counts."""
+    """Convert a version 2 Poisson fit with absorbed effects to the shared Newton search, and its
+    counts by level to outcomes."""
 
     def point(old: Tree) -> Any:
         return np.vstack([old["x"], np.concatenate(old["effects"]).reshape(-1, 1)])

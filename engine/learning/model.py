@@ -101,7 +101,8 @@ class Model:
         return list(self.spec.targets) or [f"b{j}" if count > 1 else "b" for j in range(count)]
 
     def changed(self, **changes: Any) -> Model:
-        """Return a copy with other bookkeeping, which keeps the solution already worked out."""
+        """Return a copy with these fields changed. It keeps the cached solution, so change only
+        bookkeeping fields."""
         model = object.__new__(Model)
         vars(model).update(vars(self), **changes)
         return model

@@ -1,4 +1,4 @@
-"""Keep a model's record of what it has read, where all of a source is read whatever it says."""
+"""Update a model's record of what it has read, for fits that read a whole source regardless."""
 
 from __future__ import annotations
 
@@ -11,21 +11,22 @@ from rowfit.storage.growth.seen import Entry, Item
 
 
 def noting_repeats(model: Model, items: Sequence[Item]) -> Model:
-    """Return the model with a warning, if it has already learned some of these."""
+    """Return the model with a warning if it has already learned some of `items`."""
     if not model.seen.blocks:
         return model
     known = model.seen.entries() if len(items) > 16 else model.seen
-    again = [own.name for own in items if (entry := known.get(own.name)) and own.holds(entry)]
+    again = [item.name for item in items if (entry := known.get(item.name)) and item.holds(entry)]
     return _warned(model, again, "To learn just the rest of a source, use only_new.")
 
 
 def remembering(model: Model, entries: Mapping[str, Entry], partial: bool = False) -> Model:
+    """Return the model with `entries` added to its record of what it has read."""
     changes = {name: entry._replace(partial=partial) for name, entry in entries.items()}
     return model.changed(seen=model.seen.changed(changes))
 
 
 def remembering_too(model: Model, other: Model) -> Model:
-    """Return the model with the other's record, as after a merge."""
+    """Return the model with `other`'s record of what was read added, warning of any overlap."""
     mine, theirs = model.seen.entries(), other.seen.entries()
     both = {name: entry for name, entry in theirs.items() if name in mine}
     again = [

@@ -27,6 +27,7 @@ class Bin(TypedDict):
 
 
 def of_rows(fitted: Floats, targets: Floats, rows_each: float) -> Floats:
+    """Return one bin for each row, of weight `rows_each`. Rows that overflow are left out."""
     with np.errstate(over="ignore", invalid="ignore"):
         residuals = targets - fitted
         bins = np.column_stack([np.full(len(fitted), rows_each), fitted, residuals, residuals**2])
@@ -34,6 +35,7 @@ def of_rows(fitted: Floats, targets: Floats, rows_each: float) -> Floats:
 
 
 def pooled(*parts: Floats, most: int = 2 * BINS) -> Floats:
+    """Concatenate bins. If there are more than `most`, pool them into at most `BINS`."""
     if len(bins := np.concatenate(parts)) <= most:
         return bins
     bins = bins[np.argsort(bins[:, 1], kind="stable")]

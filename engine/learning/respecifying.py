@@ -10,7 +10,8 @@ from rowfit.engine.spec import ModelSpec
 
 
 def respecified(model: Model, spec: ModelSpec) -> Model:
-    """Return the same rows under `spec`. Raise SpecError if they were learned for another."""
+    """Return the model under `spec`. Raise SpecError if that changes a field that learning
+    fixes."""
     old = model.spec
     if not (changed := {name for name, value in spec if value != getattr(old, name)}):
         return model

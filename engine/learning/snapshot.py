@@ -87,7 +87,7 @@ def from_record(record: Record, admit: Admit, name: str) -> Model:
 
 
 def from_fields(fields: dict[str, Any], version: int, name: str) -> Model:
-    """Return the model whose fields, arrays included, are those of that format version."""
+    """Build a model from its fields, arrays included, as laid out in format `version`."""
     arrays: Arrays = {"history": fields["history"]}
     packed = {part: pack(fields[part], part, arrays) for part in ("state", "watch")}
     return from_record(Record(fields | packed, arrays, version), admit_any, name)

@@ -18,7 +18,7 @@ MIN_DEGREES_OF_FREEDOM = 30
 _WINDOW = 10
 
 Names = Callable[[], list[str]]
-"""Gives the terms' names, which only one rule needs."""
+"""Returns the terms' names. It is lazy because only `stop.standard_error` needs them."""
 
 
 @dataclass(frozen=True)
@@ -55,32 +55,34 @@ class StepWatch(Stored, name="step_watch"):
 
 def excesses(stop: Stop, solution: Solution, variances: Floats, names: Names) -> dict[str, float]:
     """Return, for each rule on the error, how many times too large these variances are."""
-    found: dict[str, tuple[float, float]] = {}
+    sizes_and_goals: dict[str, tuple[float, float]] = {}
     with np.errstate(all="ignore"):
         trace = float(variances.sum())
         if stop.trace is not None:
-            found["trace"] = trace, stop.trace
+            sizes_and_goals["trace"] = trace, stop.trace
         if stop.relative_error is not None:
             size = stop.relative_error * math.hypot(*solution.x.ravel())
-            found["relative_error"] = trace, size * size
+            sizes_and_goals["relative_error"] = trace, size * size
         if stop.scaled_error is not None and (units := solution.inference.units()) is not None:
             slopes = (variances * units**2)[units.any(axis=1)]
             if len(slopes):
-                found["scaled_error"] = float(slopes.max()), stop.scaled_error**2
+                sizes_and_goals["scaled_error"] = float(slopes.max()), stop.scaled_error**2
         if stop.standard_error is not None:
             places = {name: j for j, name in enumerate(names())}
             if all(name in places for name in stop.standard_error):
-                own = (variances[places[n]].max() / d**2 for n, d in stop.standard_error.items())
-                found["standard_error"] = float(max(own)), 1.0
+                ratios = (variances[places[n]].max() / d**2 for n, d in stop.standard_error.items())
+                sizes_and_goals["standard_error"] = float(max(ratios)), 1.0
     return {
         rule: 0.0 if size == 0 else size / goal if goal and math.isfinite(size) else math.inf
-        for rule, (size, goal) in found.items()
+        for rule, (size, goal) in sizes_and_goals.items()
     }
 
 
 def _variances(solution: Solution, reached: Callable[[], bool]) -> Iterator[Floats]:
-    """Yield each measure of the error that a rule must hold for. The later ones take work, and
-    are worked out only while `reached` says that they matter."""
+    """Yield each set of variances that a stop rule must hold for, cheapest first.
+
+    The costly ones are computed only while `reached()` is true.
+    """
     if solution.inference.variances is None:
         return
     yield solution.inference.variances
@@ -97,7 +99,10 @@ def _variances(solution: Solution, reached: Callable[[], bool]) -> Iterator[Floa
 
 
 def worst_excesses(stop: Stop, solution: Solution, names: Names, near: float) -> dict[str, float]:
-    """Return each rule's largest excess over the measures of error, until none is within `near`."""
+    """Return each rule's largest excess over the measures of error.
+
+    The costly measures are skipped once every rule's excess is above `near`.
+    """
     worst: dict[str, float] = {}
     for variances in _variances(solution, lambda: min(worst.values(), default=math.inf) <= near):
         for rule, excess in excesses(stop, solution, variances, names).items():
@@ -106,7 +111,7 @@ def worst_excesses(stop: Stop, solution: Solution, names: Names, near: float) ->
 
 
 def can_judge(solution: Solution) -> bool:
-    """Whether the rows so far say anything of how far the estimate may be off."""
+    """Whether the solution's errors are meaningful enough to test a stop rule on."""
     undefined = solution.aliased or solution.undetermined or solution.unsettled
     return not (undefined or solution.has_constant_target)
 
@@ -114,7 +119,7 @@ def can_judge(solution: Solution) -> bool:
 def rule_met(
     stop: Stop, solution: Solution, watch: StepWatch | None, names: Names, inflation: float = 1.0
 ) -> str | None:
-    """Return the first accuracy rule that holds, were the variances `inflation` times theirs."""
+    """Return the first accuracy rule that holds with the variances multiplied by `inflation`."""
     if solution.verified and stop.tolerance is not None:
         return "tolerance"
     if not stop.wants_accuracy or solution.inference.independent_freedom < MIN_DEGREES_OF_FREEDOM:
@@ -147,7 +152,11 @@ def rows_needed(stop: Stop, solution: Solution, names: Names, rows: int) -> list
     excess, floor = worst_excesses(stop, solution, names, math.inf), ridge_floor(solution)
     fixed = {} if floor is None else excesses(stop, solution, floor, names)
     shares = ((ratio, fixed.get(rule, 0.0)) for rule, ratio in excess.items())
-    ratios = ((ratio - stays) / (1 - stays) for ratio, stays in shares if stays < 1)
+    ratios = (
+        (ratio - irreducible) / (1 - irreducible)
+        for ratio, irreducible in shares
+        if irreducible < 1
+    )
     return [math.ceil(max(least, rows * (ratio - 1))) for ratio in ratios if rows * ratio < 2**62]
 
 

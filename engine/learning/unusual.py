@@ -14,7 +14,7 @@ from rowfit.solvers import abilities
 
 _TIMES_USUAL = 8.0
 _ROWS_OF_DAMAGE = 1000.0
-"""Its loss must also be that of this many usual rows, or every tail would count."""
+"""A flagged batch's total loss must exceed that of this many usual rows, to ignore mere tails."""
 _RECENT, _ENOUGH_POINTS = 32, 8
 _READ, _LOSS = FIELDS.index("rows_read"), FIELDS.index("loss")
 
@@ -30,7 +30,8 @@ class _Flag(NamedTuple):
 
 
 def unusual_loss(before: Model, after: Model) -> float | None:
-    """Return how many times the usual loss the worst batch between the two had, if that is many."""
+    """Return the worst unusual batch's mean loss as a multiple of the usual loss, among the
+    batches learned between the two models. Return None if none was unusual."""
     return None if (flag := _flagged(before, after)) is None else flag.worst / flag.usual
 
 
@@ -60,7 +61,10 @@ def _batches(before: Model, after: Model) -> list[tuple[float, float]]:
 
 
 def _flagged(before: Model, after: Model) -> _Flag | None:
-    """A new level has no coefficient yet, so nothing is said of rows that bring one."""
+    """Return the totals of the unusual batches learned between the two models, or None.
+
+    Batches that add terms are never flagged, since a new level has no coefficient yet.
+    """
     if before.schema is None or after.schema is None or after.rows == before.rows:
         return None
     if after.method.problem.terms != before.method.problem.terms:

@@ -134,6 +134,7 @@ def _stepped(
     watch: StepWatch | None,
     batch: Batch,
 ) -> tuple[Any, StepWatch | None]:
+    """Return the state and the step watch after a batch, testing the tolerance at each step."""
     tolerance, size = model.spec.stop.tolerance, model.spec.solver.step_rows
     if watch is None or tolerance is None:
         return update(state, batch), None
@@ -159,7 +160,7 @@ def after_pass(model: Model, total: Any) -> Model:
 
 
 def checked_as_stream(model: Model) -> Model:
-    """Return this model, unless its method cannot do without reading the rows again."""
+    """Return the model, or raise ConflictError if its method needs to read the rows again."""
     if model.schema is not None and (
         refusal := abilities.stream_refusal(model.method, model.state)
     ):
@@ -168,7 +169,10 @@ def checked_as_stream(model: Model) -> Model:
 
 
 def _check_named_terms(spec: ModelSpec, schema: Schema) -> None:
-    """Refuse a rule on a term that no row can bring. A category's level may yet come."""
+    """Raise SpecError if `stop.standard_error` names an unknown term.
+
+    A level of a known category is allowed, since later rows may bring it.
+    """
     if spec.stop.standard_error is None or schema.ragged:
         return
     names = spec.design(schema).names()
@@ -186,5 +190,7 @@ def _check_instrument_count(spec: ModelSpec, schema: Schema) -> None:
         return
     design = spec.design(schema)
     needed, given = design.instrumentation
-    if given < needed and not any(design.levels[n] for own in formula.instruments for n in own):
+    if given < needed and not any(
+        design.levels[n] for product in formula.instruments for n in product
+    ):
         raise SpecError(f"{needed:,} instrumented terms need as many instruments, not {given:,}")

@@ -98,11 +98,13 @@ class Body:
 
     @property
     def is_one_line(self) -> bool:
-        """curl sends that for `-d @FILE`, which drops the line ends, and if the @ is forgotten."""
+        """Whether this is text with no line break, as curl sends for `-d @FILE` or a forgotten
+        @."""
         is_text = self.content_type.lower().startswith("text/")
         return is_text and bool(self.data) and not re.search(rb"[\r\n]", self.data)
 
     def explained(self, error: Exception) -> Exception:
+        """Return `error`, with a hint about curl added if the body is a single line."""
         if not (isinstance(error, DataError) and self.is_one_line):
             return error
         return type(error)(f"{error}. The body is one line; with curl, use --data-binary @FILE")

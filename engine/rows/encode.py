@@ -32,7 +32,7 @@ from rowfit.storage.source import Arrays, RawBatch
 _LARGE_OFFSET, _LARGEST_OFFSET = 40.0, 200.0
 
 Beside = Mapping[str, Ints]
-"""Sides that are no column of the rows, such as where each lies in its source."""
+"""Per-row side values that come from no column, such as each row's position in its source."""
 
 
 def encode(
@@ -50,60 +50,62 @@ def encode(
 
 
 def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Beside) -> EncodedBatch:
-    absent = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes)
+    read_report = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes)
     if not len(raw):
         if not isinstance(raw, Arrays):
             from rowfit.engine.rows.tables import encode_table
 
             encode_table.check_header(spec, raw)
-        return EncodedBatch(report=absent)
-    found = columns_of(spec, known, raw, training=True)
-    if found.b is None:
+        return EncodedBatch(report=read_report)
+    columns = columns_of(spec, known, raw, training=True)
+    if columns.b is None:
         raise DataError("the rows have no b; give the targets beside A")
-    keep, report = screen(found.groups, spec.on_missing)
-    check_domain(found, spec.design(found.schema))
-    sides, spellings = sides_of(found)
+    keep, report = screen(columns.groups, spec.on_missing)
+    check_domain(columns, spec.design(columns.schema))
+    sides, spellings = sides_of(columns)
     if (w := sides.pop(WEIGHT.name, None)) is not None:
         if len(negative := np.flatnonzero(w < 0)):
-            place = found.sides[WEIGHT].place(row := int(negative[0]), 0)
+            place = columns.sides[WEIGHT].place(row := int(negative[0]), 0)
             raise of_rows(f"{place}: the weight {w[row]:g} is negative", negative)
         keep = w > 0 if keep is None else keep & (w > 0)
-    rows = Batch(found.A.values, np.asarray(found.b.values), w, {**sides, **beside}, spellings)
-    check_targets(spec, found.b, keep)
-    if (offsets := found.sides.get(OFFSET)) is not None and not spec.family.is_least_squares:
+    rows = Batch(columns.A.values, np.asarray(columns.b.values), w, {**sides, **beside}, spellings)
+    check_targets(spec, columns.b, keep)
+    if (offsets := columns.sides.get(OFFSET)) is not None and not spec.family.is_least_squares:
         report += ReadReport(notes=_checked_offsets(spec, offsets, keep))
     encoded = EncodedBatch(
-        found.schema,
-        EncodedRows(rows, found.codes),
-        report + absent + ReadReport(notes=found.notes),
+        columns.schema,
+        EncodedRows(rows, columns.codes),
+        report + read_report + ReadReport(notes=columns.notes),
     )
     if keep is not None and not keep.all():
         encoded = encoded.take(keep)
-        lost = ReadReport(lost_levels=tuple(_lost_levels(found, keep, encoded.schema, known)))
+        lost = ReadReport(lost_levels=tuple(_lost_levels(columns, keep, encoded.schema, known)))
         encoded = replace(encoded, report=encoded.report + lost)
     if encoded.schema is not None:
         check_classes(encoded.schema, spec.family)
     return encoded
 
 
-def _lost_levels(found: Columns, keep: Mask, *learned: Schema | None) -> Iterator[tuple[str, str]]:
+def _lost_levels(
+    columns: Columns, keep: Mask, *learned: Schema | None
+) -> Iterator[tuple[str, str]]:
     """Yield the column and the level, for each level that only the dropped rows have."""
     known = {
         (f.name, level) for s in learned if s for f in s.categories for level in f.levels or ()
     }
-    for feature, codes in zip(found.schema.categories, found.codes.T, strict=True):
+    for feature, codes in zip(columns.schema.categories, columns.codes.T, strict=True):
         levels = [(feature.name, level) for level in feature.levels or ()]
         if not known.issuperset(levels):
             dropped = (levels[code] for code in np.unique(codes[~keep]) if code >= 0)
             yield from (level for level in dropped if level not in known)
 
 
-def sides_of(found: Columns) -> tuple[dict[str, Any], Spellings | None]:
+def sides_of(columns: Columns) -> tuple[dict[str, Any], Spellings | None]:
     sides = {
         role.name: np.asarray(group.values)[:, 0] if group.keys is None else group.keys
-        for role, group in found.sides.items()
+        for role, group in columns.sides.items()
     }
-    names = [group.spellings for group in found.sides.values() if group.spellings is not None]
+    names = [group.spellings for group in columns.sides.values() if group.spellings is not None]
     return sides, reduce(Spellings.joined, names) if names else None
 
 
@@ -136,25 +138,27 @@ def _checked_offsets(spec: ModelSpec, offsets: ColumnGroup, keep: Mask | None) -
 def encode_reduced(
     spec: ModelSpec, known: Schema | None, raw: RawBatch, admit: Admit, expected: int
 ) -> EncodedBatch:
-    """`encode`, then reduce, as a part of a model that is `expected` to have about that many rows.
+    """Encode the rows and reduce them to a state, for a model of about `expected` rows in all.
 
     A plain matrix is not scanned: its factor shows any bad value.
     """
     plain = spec.on_missing == "reject" and spec.feature_map is None and not spec.categorical
     if plain and isinstance(raw, Arrays) and len(raw) and raw.weights is None and not raw.classes:
-        found = columns_of(spec, known, raw, training=True)
-        method = spec.method(found.schema)
+        columns = columns_of(spec, known, raw, training=True)
+        method = spec.method(columns.schema)
         admit(method.size())
-        if found.b is not None:
-            rows = Batch(found.A.values, np.asarray(found.b.values))
+        if columns.b is not None:
+            rows = Batch(columns.A.values, np.asarray(columns.b.values))
             if (
                 state := _reduced_unscreened(abilities.merging(method), rows, expected)
             ) is not None:
-                samples = EncodedBatch(found.schema, EncodedRows.of_numbers(rows)).sampled(
+                samples = EncodedBatch(columns.schema, EncodedRows.of_numbers(rows)).sampled(
                     spec, expected - len(rows)
                 )
-                report = ReadReport(absent_chunks=raw.absent_chunks, notes=raw.notes + found.notes)
-                return EncodedBatch(found.schema, Reduced(len(raw), state, samples), report)
+                report = ReadReport(
+                    absent_chunks=raw.absent_chunks, notes=raw.notes + columns.notes
+                )
+                return EncodedBatch(columns.schema, Reduced(len(raw), state, samples), report)
     encoded = encode(spec, known, raw)
     schema = encoded.schema
     if known is not None and schema is not None and known.categorical:
@@ -164,7 +168,7 @@ def encode_reduced(
 
 
 def _reduced_unscreened(method: abilities.Merging[Any], rows: Batch, expected: int) -> Any:
-    """Return the state of rows that nobody has checked, or None unless its factor proves them good."""
+    """Return the state of unchecked rows, or None unless its factor shows all values in range."""
     start = method.start_part(expected)
     if method.factor(start) is None or method.traits.needs_estimate:
         return None
@@ -175,18 +179,19 @@ def _reduced_unscreened(method: abilities.Merging[Any], rows: Batch, expected: i
 
 
 def columns_of(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
+    """Return the batch's columns grouped by use, with its provenance joined to that of `known`."""
     with naming(raw.file):
-        found = _picked(spec, known, raw, training)
+        columns = _picked(spec, known, raw, training)
         if known is None:
-            return found
-        provenance = known.provenance.joined(found.schema.provenance)
-    if provenance == found.schema.provenance:
-        return found
-    return replace(found, schema=replace(found.schema, provenance=provenance))
+            return columns
+        provenance = known.provenance.joined(columns.schema.provenance)
+    if provenance == columns.schema.provenance:
+        return columns
+    return replace(columns, schema=replace(columns.schema, provenance=provenance))
 
 
 def _picked(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool) -> Columns:
-    said = len(raw.notes)
+    earlier_notes = len(raw.notes)
     if not isinstance(raw, Arrays):
         from rowfit.engine.rows.tables import encode_table  # keeps pyarrow out of matrix fits
 
@@ -222,21 +227,22 @@ def _picked(spec: ModelSpec, known: Schema | None, raw: RawBatch, training: bool
         group("A", raw.A),
         None if b is None else group("b", b),
         {} if raw.weights is None else {WEIGHT: group("weights", raw.weights[:, None])},
-        raw.notes[said:],
+        raw.notes[earlier_notes:],
     )
 
 
 def _classes(
     b: Floats, labels: tuple[str, ...] | None, spec: ModelSpec
 ) -> tuple[tuple[str, ...], Floats]:
-    """b as indices into its sorted classes. What is not finite stays, to be screened."""
+    """Return the sorted classes, and b as indices into them. Non-finite values stay for
+    screening."""
     if b.shape[1] != 1:
         raise DataError(f"b has {b.shape[1]:,} columns, but classes need one column of labels")
     finite = np.isfinite(b[:, 0])
     values, codes = np.unique(b[finite, 0], return_inverse=True)
     check_class_count("b", len(values), spec.max_levels)
     spelled = (str(int(v)) if v.is_integer() else repr(v) for v in values.tolist())
-    found = tuple(spelled if labels is None else (labels[int(v)] for v in values))
-    classes, b = ranked(found, codes, ranks := np.empty(len(codes))), b.copy()
+    names = tuple(spelled if labels is None else (labels[int(v)] for v in values))
+    classes, b = ranked(names, codes, ranks := np.empty(len(codes))), b.copy()
     b[finite, 0] = ranks
     return classes, b

@@ -40,7 +40,7 @@ class Reduced:
 
 @dataclass(frozen=True)
 class EncodedBatch:
-    """`content` is rows encoded in `schema`, or what they reduce to.
+    """Checked rows encoded in `schema`, or the state that they reduce to, with a read report.
 
     A batch with no rows has neither, only a report.
     """
@@ -64,8 +64,10 @@ class EncodedBatch:
             yield from design_rows(spec.design(schema), self.content, self.schema, coded)
 
     def state(self, spec: ModelSpec, schema: Schema, expected: int = 0) -> Any:
-        """Return what the spec's method makes of these rows alone, in `schema`, as a part of a
-        model that is `expected` to have about that many rows."""
+        """Return the method's state for these rows alone, in the columns of `schema`.
+
+        `expected` is about how many rows the model that it is merged into will have.
+        """
         method = spec.method(schema)
         if self.schema is None or not isinstance(self.content, Reduced):
             start = abilities.merging(method).start_part(expected)
@@ -81,7 +83,7 @@ class EncodedBatch:
     def reduced(
         self, spec: ModelSpec, schema: Schema | None = None, expected: int = 0
     ) -> EncodedBatch:
-        """Return the state of the rows, in `schema` if that is given."""
+        """Return this batch with its rows reduced to a state, in `schema` if that is given."""
         if self.schema is None:
             return self
         schema = schema or self.schema
@@ -92,8 +94,11 @@ class EncodedBatch:
         return EncodedBatch(schema, Reduced(len(self), state, samples), self.report)
 
     def sampled(self, spec: ModelSpec, others: int) -> tuple[Sample, ...]:
-        """Return their share of a fixed sample of these and that many other rows. Only least
-        squares on a number has one."""
+        """Return a sample of these rows for the residual plot.
+
+        It is their share of a fixed-size sample over these and `others` more rows. It is empty
+        unless the model is least squares on a numeric target.
+        """
         if isinstance(self.content, Reduced):
             return self.content.samples
         if self.schema is None or self.schema.classes or not spec.family.is_least_squares:
@@ -111,7 +116,10 @@ class EncodedBatch:
     def branched(
         self, spec: ModelSpec, schema: Schema, branch: Any, expected: int = 0
     ) -> EncodedBatch:
-        """Return the rows as `branch` learns them, or as they are if they bring a new level."""
+        """Return the batch reduced by learning its rows into the state `branch`.
+
+        A batch that brings a level which `schema` lacks is returned unchanged.
+        """
         if self.schema is None or spec.union(schema, self.schema) != schema:
             return self
         state = reduce(spec.method(schema).update, self.designed(spec, schema), branch)
@@ -130,8 +138,11 @@ class EncodedBatch:
         return EncodedBatch(schema, Reduced(len(self) + len(other), state, samples), report)
 
     def take(self, chosen: slice | NDArray[np.bool_] | Ints) -> EncodedBatch:
-        """Return some rows, with only the levels and classes that they have. The report goes with
-        a mask, or with the slice that has row 0."""
+        """Return the chosen rows, with the schema cut down to the levels and classes that they
+        have.
+
+        The report is kept, except by a slice that starts after row 0, so that it is counted once.
+        """
         if self.schema is None or not isinstance(self.content, EncodedRows):
             return self
         if isinstance(chosen, slice) and not chosen.start and chosen.stop >= len(self):
@@ -177,7 +188,7 @@ class EncodedBatch:
 
 
 def _used(levels: tuple[str, ...], codes: Ints) -> tuple[tuple[str, ...], Ints]:
-    """The levels that occur, and `codes` counted among those."""
+    """Return the levels that occur, and `codes` renumbered to index them."""
     occurs = np.bincount(codes.ravel(), minlength=len(levels)) > 0
     if occurs.all():
         return levels, codes

@@ -92,7 +92,7 @@ class _OneBatch(SequentialSource):
 
 
 def _is_record(given: Any) -> bool:
-    """A dict of single values, or one row of a pandas frame."""
+    """Whether `given` is a single row: a dict of scalars, or one row of a pandas frame."""
     if not hasattr(type(given), "keys") or getattr(given, "ndim", 1) != 1 or not len(given):
         return False
     cells = (given[name] for name in given.keys())  # noqa: SIM118 (a row iterates over its values)
@@ -101,7 +101,7 @@ def _is_record(given: Any) -> bool:
 
 @dataclass
 class _ZarrInHand:
-    """A zarr array in a folder is read as its path would be, so that absent chunks are seen."""
+    """Opens zarr array objects by their folder's path, so that absent chunks are detected."""
 
     spec: ModelSpec
     access: Access

@@ -33,7 +33,9 @@ def encode_known(
     unseen: Unseen,
     with_targets: bool = False,
 ) -> tuple[EncodedBatch, Mask]:
-    """Return the rows of `raw` that the model can speak of, and which rows those are.
+    """Encode `raw` in the model's levels. Return the usable rows, and a mask of which they are.
+
+    `lost` lists the (column, level) pairs that only dropped training rows had; they raise no error.
 
     A level that was `lost` with the model's dropped rows is no error.
     """
@@ -42,33 +44,33 @@ def encode_known(
     keep = np.ones(len(raw), np.bool_)
     if not len(raw):
         return EncodedBatch(), keep
-    found = columns_of(spec, known, raw, training=with_targets)
-    if with_targets and found.b is None:
+    columns = columns_of(spec, known, raw, training=with_targets)
+    if with_targets and columns.b is None:
         raise DataError("the rows have no b; give the targets beside A")
-    complete, gaps = screen(found.groups, spec.on_missing)
+    complete, gaps = screen(columns.groups, spec.on_missing)
     keep = keep if complete is None else complete
-    check_domain(found, spec.design(found.schema))
-    sides = sides_of(found)[0]
+    check_domain(columns, spec.design(columns.schema))
+    sides = sides_of(columns)[0]
     if (weights := sides.pop(WEIGHT.name, None)) is not None:
         if (weights < 0).any():
             raise DataError(
-                f"{found.sides[WEIGHT].place(int(np.argmax(weights < 0)), 0)}: it is negative"
+                f"{columns.sides[WEIGHT].place(int(np.argmax(weights < 0)), 0)}: it is negative"
             )
         keep &= weights > 0
-    A, schema = found.A.values, _in_known_levels(spec, known, lost, found, keep, unseen)
-    b = np.empty((len(keep), 0)) if found.b is None else np.asarray(found.b.values)
-    if found.b is None:
+    A, schema = columns.A.values, _in_known_levels(spec, known, lost, columns, keep, unseen)
+    b = np.empty((len(keep), 0)) if columns.b is None else np.asarray(columns.b.values)
+    if columns.b is None:
         schema = replace(schema, targets=known.targets, classes=known.classes)
     else:
-        check_targets(spec, found.b, keep)
-        _check_classes(found.b, schema, known, keep)
+        check_targets(spec, columns.b, keep)
+        _check_classes(columns.b, schema, known, keep)
     if known.ragged and schema.ragged and schema.inputs > known.inputs:
         # These columns were zero in every row learned, so their coefficients are zero too.
         A, schema = A[:, : known.inputs], replace(schema, inputs=known.inputs)
     encoded = EncodedBatch(
         schema,
-        EncodedRows(Batch(A, b, weights, sides), found.codes),
-        gaps + ReadReport(notes=found.notes),
+        EncodedRows(Batch(A, b, weights, sides), columns.codes),
+        gaps + ReadReport(notes=columns.notes),
     )
     encoded = encoded if keep.all() else encoded.take(keep)
     if encoded.schema is not None:
@@ -80,36 +82,39 @@ def _in_known_levels(
     spec: ModelSpec,
     known: Schema,
     lost: Collection[tuple[str, str]],
-    found: Columns,
+    columns: Columns,
     keep: Mask,
     unseen: Unseen,
 ) -> Schema:
-    """Return the rows' schema with the model's levels. Their codes and `keep` change to suit."""
-    if found.categories is None:
-        return found.schema
-    features, by_name = found.schema.categories, {f.name: f for f in known.features}
-    for j, own in enumerate(features):
-        model = by_name[own.name]
-        if not own.levels or not model.levels or {*own.levels} <= {*model.levels}:
+    """Return the rows' schema with the model's levels. Update their codes and `keep` in place."""
+    if columns.categories is None:
+        return columns.schema
+    features, by_name = columns.schema.categories, {f.name: f for f in known.features}
+    for j, feature in enumerate(features):
+        model = by_name[feature.name]
+        if not feature.levels or not model.levels or {*feature.levels} <= {*model.levels}:
             continue
         index = {level: i for i, level in enumerate(model.levels)}
-        given = np.maximum(found.codes[:, j], 0)
-        codes = np.array([index.get(level, -1) for level in own.levels])[given]
-        excused = np.array([(model.name, level) in lost for level in own.levels])[given]
-        if unseen == "error" and (strange := keep & (codes < 0) & ~excused).any():
+        given = np.maximum(columns.codes[:, j], 0)
+        codes = np.array([index.get(level, -1) for level in feature.levels])[given]
+        excused = np.array([(model.name, level) in lost for level in feature.levels])[given]
+        if unseen == "error" and (unknown := keep & (codes < 0) & ~excused).any():
+            row = int(unknown.argmax())
             raise DataError(
-                f"{found.categories.place(row := int(strange.argmax()), j)}: the model has never seen the "
-                f"level {quoted(own.levels[given[row]])}; it knows {listed(model.levels)}. Set "
+                f"{columns.categories.place(row, j)}: the model has never seen the "
+                f"level {quoted(feature.levels[given[row]])}; it knows {listed(model.levels)}. Set "
                 'unseen to "blank" or "reference" to go on'
             )
         keep &= (codes >= 0) | (unseen == "reference")
         reference = index[(spec.design(known).levels[model.name] or model.levels)[0]]
-        features[j], found.codes[:, j] = model, np.where(codes < 0, reference, codes)
-    return found.schema.with_categories(features)
+        features[j], columns.codes[:, j] = model, np.where(codes < 0, reference, codes)
+    return columns.schema.with_categories(features)
 
 
 def _check_classes(b: ColumnGroup, schema: Schema, known: Schema, keep: Mask) -> None:
-    strange = [i for i, own in enumerate(schema.classes or ()) if own not in (known.classes or ())]
-    for row in np.flatnonzero(keep & np.isin(np.asarray(b.values)[:, 0], strange))[:1].tolist():
+    unknown = [
+        i for i, name in enumerate(schema.classes or ()) if name not in (known.classes or ())
+    ]
+    for row in np.flatnonzero(keep & np.isin(np.asarray(b.values)[:, 0], unknown))[:1].tolist():
         label = (schema.classes or ())[int(b.values[row, 0])]
         raise DataError(f"{b.place(row, 0)}: the model has never seen the class {quoted(label)}")

@@ -12,7 +12,7 @@ from rowfit.storage.source import Arrays
 
 
 def in_known_order(raw: Arrays, known: Schema | None) -> Arrays:
-    """Return the rows with their columns as the model's first frame had them."""
+    """Return the rows with their columns in the order of the model's first frame."""
     if raw.labels is not None and not len(set(raw.labels)) == len(raw.labels) == raw.A.shape[1]:
         raise DataError("labels must have a name of its own for each column of A")
     wanted = known and known.provenance.labels
@@ -21,7 +21,7 @@ def in_known_order(raw: Arrays, known: Schema | None) -> Arrays:
     places = {label: j for j, label in enumerate(raw.labels or ())}
     if not set(wanted) <= set(places):  # as a table's names do, they match in any case
         folded = {fold(label): j for label, j in places.items()}
-        places = {own: folded[fold(own)] for own in wanted if fold(own) in folded} | places
+        places = {name: folded[fold(name)] for name in wanted if fold(name) in folded} | places
     if not (absent := [label for label in wanted if label not in places]):
         return replace(raw, A=raw.A[:, [places[label] for label in wanted]], labels=wanted)
     if len(absent) < len(wanted):

@@ -1,5 +1,7 @@
-"""Rows as request bodies: the reverse of `bodies`, for the client. What reading left out or
-assumed goes along, to become the model's warnings."""
+"""Encode rows as request bodies for the client: the reverse of `bodies`.
+
+Notes on what reading left out or assumed are sent too, and become the model's warnings.
+"""
 
 from __future__ import annotations
 
@@ -44,11 +46,12 @@ class Packer:
 
     @lazy
     def _full_width(self) -> int:
-        """LIBSVM text does not state its width, and a request must."""
+        """The width of the widest batch. LIBSVM text does not state its width, and a request
+        must."""
         return max(int(p.A.shape[1]) for p in self._opened.batches() if isinstance(p, Arrays))
 
     def mark(self, raw: RawBatch, row: int) -> str:
-        """Return a digest of one row, whatever the others hold."""
+        """Return a digest of one row that does not depend on the batch's other rows."""
         cells: list[Any] = []
         if isinstance(raw, Arrays):
             values = sparse.coo_array(raw.A[row : row + 1])
@@ -61,6 +64,7 @@ class Packer:
         return short_digest(*(str(cell).encode() for cell in cells))
 
     def slicer(self, raw: RawBatch) -> Slicer:
+        """Return a function that makes a request body of any slice of the batch's rows."""
         if isinstance(raw, Arrays):
             return lambda rows: self._matrix(raw, rows)
         if not self._reading.skips_bad_rows:
@@ -69,8 +73,8 @@ class Packer:
         from rowfit.storage.formats.columnar.fields import SKIPPED
 
         whole, kept, skipped = without_bad_rows(raw, lambda part, _: self._table(part))
-        said = {SKIPPED: orjson.dumps([str(skipped.count), *skipped.reasons])}
-        first = whole.replace_schema_metadata(whole.schema.metadata | said)
+        metadata = {SKIPPED: orjson.dumps([str(skipped.count), *skipped.reasons])}
+        first = whole.replace_schema_metadata(whole.schema.metadata | metadata)
 
         def body(rows: slice) -> Body:
             start, stop = kept.searchsorted([rows.start, rows.stop])
@@ -102,7 +106,7 @@ class Packer:
             document["b"] = [raw.classes[int(code)] for code in b[:, 0]]
         elif b is not None and booleans:
             document["b"] = [None if np.isnan(value) else bool(value) for value in b[:, 0]]
-        document |= {key: said for key, said in (("labels", raw.labels), ("notes", notes)) if said}
+        document |= {key: text for key, text in (("labels", raw.labels), ("notes", notes)) if text}
         if raw.weights is not None:
             document["weights"] = raw.weights[rows]
         return Body(orjson.dumps(document, default=_spelled))
@@ -111,7 +115,7 @@ class Packer:
         return self._opened.notes + raw.notes
 
     def _table(self, table: Table) -> Any:
-        """Return it in Arrow. Columns are typed here, where an error can name the file's line."""
+        """Return the table in Arrow. Columns are typed here, where an error can name the line."""
         import pyarrow as pa
 
         from rowfit.engine.rows.tables.column_reader import read_column
@@ -153,12 +157,14 @@ class Packer:
                 field, array = pa.field(field.name, text.type), text
             fields.append(field)
             arrays.append(array)
-        said = {NOTES: orjson.dumps(notes), FOLDERS: orjson.dumps(table.folders)}
-        return pa.Table.from_arrays(arrays, schema=pa.schema(fields, said))
+        metadata = {NOTES: orjson.dumps(notes), FOLDERS: orjson.dumps(table.folders)}
+        return pa.Table.from_arrays(arrays, schema=pa.schema(fields, metadata))
 
     def _sent_index(self, table: Table) -> list[str]:
-        """The model may have an index among its features. One that has a name of its own would
-        pass for a feature, so it is only sent if the spec declares it."""
+        """Return the index columns to send, since the model may use one as a feature.
+
+        One with an ordinary name would be taken for a feature, so it is sent only if declared.
+        """
         from rowfit.storage.cells.names import default_name, fold, is_row_label
 
         return [
@@ -178,8 +184,8 @@ def _matrix_as_table(
     from rowfit.storage.formats.columnar.fields import MATRIX_LABELS, NOTES
 
     names = [*(f"x{j}" for j in range(inputs)), "b"]
-    said = {MATRIX_LABELS: orjson.dumps(labels), NOTES: orjson.dumps(notes)}
-    return _arrow_body(pa.table(dict(zip(names, whole.T, strict=False)), metadata=said))
+    metadata = {MATRIX_LABELS: orjson.dumps(labels), NOTES: orjson.dumps(notes)}
+    return _arrow_body(pa.table(dict(zip(names, whole.T, strict=False)), metadata=metadata))
 
 
 def _arrow_body(table: Any) -> Body:
@@ -191,5 +197,8 @@ def _arrow_body(table: Any) -> Body:
 
 
 def _spelled(array: Any) -> Any:
-    """orjson writes infinity as null, which would pass for a gap. The largest float is refused."""
+    """Return an array as a list for orjson, with infinities as the largest float.
+
+    orjson would write null, which reads as a gap, whereas the server refuses the largest float.
+    """
     return np.nan_to_num(array, nan=np.nan).tolist()

@@ -28,13 +28,13 @@ class Opened:
     documents: tuple[Document, ...] = ()
     """The metadata of each Zarr array."""
     items: tuple[Item, ...] = ()
-    """What a model that learns it records as read."""
+    """The files, tables or stores that a model records as read when it learns this source."""
     in_full: bool = False
     """Whether no stop rule may cut it short."""
 
     @property
     def full_fingerprint(self) -> str:
-        """What a job stores."""
+        """`fingerprint` and `contents` joined, as a job stores them."""
         return f"{self.fingerprint}+{self.contents}" if self.contents else self.fingerprint
 
     def matches(self, stored: str) -> bool:
@@ -57,12 +57,12 @@ class Opened:
 
     @property
     def least_batches(self) -> int:
-        """How many batches there are at least, where tasks share rows that are not yet counted."""
+        """A lower bound on the batches of a splittable source, or 0 for any other."""
         return self.source.least_batches if isinstance(self.source, SplittableSource) else 0
 
     @property
     def suits_workers(self) -> bool:
-        """Rows that this process reads would gain nothing from a trip to the workers."""
+        """Whether workers can read the source themselves and split it between them."""
         return self.portable and (self.rows is not None or self.split_bytes > 0)
 
     def batches(self) -> Iterator[RawBatch]:
@@ -114,7 +114,8 @@ class Reading:
 
     @property
     def kinds(self) -> Kinds:
-        """How a table's columns will be asked for, where the schema leaves only one way."""
+        """The kind, number or category, of each column that the spec and schema use in one way
+        only."""
         spec, schema = self.spec, self.schema
         if schema is None or not spec.is_table:
             return {}

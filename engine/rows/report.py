@@ -41,7 +41,10 @@ class ReadReport:
 
 
 def _joined(old: tuple[str, ...], new: tuple[str, ...]) -> tuple[str, ...]:
-    """A thousand files with a footer each must not crowd out a note of another kind."""
+    """Return the old notes and the new, without repeats and within the limits.
+
+    Similar notes have a limit of their own, so that they cannot crowd out other kinds.
+    """
     if not (added := [note for note in dict.fromkeys(new) if note not in old]):
         return old
     notes, kinds = list(old), Counter(_PARTICULARS.sub("", note) for note in old)

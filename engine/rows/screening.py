@@ -30,7 +30,7 @@ class ColumnGroup:
     name: Callable[[int], str]
     """Names a column, for the count of gaps."""
     keys: Ints | None = None
-    """For a column of labels, whose `values` only mark its gaps."""
+    """The integer keys of label columns. `values` then only marks their gaps."""
     spellings: Spellings | None = None
 
 
@@ -58,8 +58,10 @@ class Columns:
 
 
 def ranked(levels: tuple[str, ...], codes: Ints, ranks: Floats | Ints) -> tuple[str, ...]:
-    """Return `levels`, which all occur, sorted. `ranks` gets each row's index among them. The
-    code −1, for a gap, stays −1 among integers and becomes NaN among floats."""
+    """Return `levels` sorted, and fill `ranks` with each row's index among the sorted levels.
+
+    Every level must occur. The gap code −1 stays −1 in integer `ranks` and becomes NaN in floats.
+    """
     order = sorted_levels(levels)
     rank = {level: i for i, level in enumerate(order)}
     gap = np.nan if ranks.dtype.kind == "f" else -1
@@ -67,9 +69,9 @@ def ranked(levels: tuple[str, ...], codes: Ints, ranks: Floats | Ints) -> tuple[
     return order
 
 
-def check_domain(found: Columns, design: Design) -> None:
+def check_domain(columns: Columns, design: Design) -> None:
     """Refuse a value that is outside the feature map's range."""
-    schema, A = found.schema, found.A.values
+    schema, A = columns.schema, columns.A.values
     if design.feature_map is None or not design.mapped:
         return
     if (domain := design.feature_map.domain(A.shape[1])) is None:
@@ -80,7 +82,7 @@ def check_domain(found: Columns, design: Design) -> None:
         outside = np.argwhere((values < domain[0]) | (values > domain[1]))
         for row, j in outside[:1].tolist():
             raise of_rows(
-                f"{found.A.place(start + row, j)}: {values[row, j]:g} "
+                f"{columns.A.place(start + row, j)}: {values[row, j]:g} "
                 f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}",
                 start + outside[:, 0],
             )
@@ -115,8 +117,8 @@ def _suspects(values: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Float
     if isinstance(values, np.ndarray):
         with np.errstate(over="ignore", invalid="ignore"):
             suspects = np.flatnonzero(~(np.einsum("ij,ij->i", values, values) <= LARGEST**2))
-        found, columns = np.nonzero(~(np.abs(values[suspects]) <= LARGEST))
-        rows = suspects[found]
+        among_suspects, columns = np.nonzero(~(np.abs(values[suspects]) <= LARGEST))
+        rows = suspects[among_suspects]
         return rows, columns, values[rows, columns]
     cells = sparse.coo_array(values)
     bad = ~(np.abs(cells.data) <= LARGEST)

@@ -17,29 +17,31 @@ Raw = TypeVar("Raw", bound=RawBatch)
 
 
 def without_bad_rows(raw: Raw, read: Callable[[Raw, Ints], T]) -> tuple[T, Ints, Skipped]:
-    """Return what `read` makes of the rows that it does not refuse, which those are, and what was
-    skipped, by the file's reader too. `read` is given some rows and their indices."""
+    """Call `read(rows, indices)`, dropping the rows that it refuses until it succeeds.
+
+    Return its result, the indices of the rows kept, and all skipped rows, the file reader's too.
+    """
     kept, part = np.arange(len(raw)), raw
     reasons: dict[int, str] = {}
     while True:
         try:
-            found = read(part, kept)
+            result = read(part, kept)
         except DataError as error:
             if (rows := rows_at_fault(error)) is None:
                 raise
             first = part.where(int(rows[0]))
             reason = str(error).removeprefix(f"{raw.file}: ").replace(f", {first}", "", 1)
             for row in rows[:MOST_REASONS].tolist():
-                said = reason if row == rows[0] else f"it fails the same check as {first}"
-                reasons[int(kept[row])] = f"{part.where(row)}: {said}"
+                message = reason if row == rows[0] else f"it fails the same check as {first}"
+                reasons[int(kept[row])] = f"{part.where(row)}: {message}"
             part = cast(Raw, raw.take(kept := np.delete(kept, rows)))
         else:
-            own = Skipped(len(raw) - len(kept), tuple(reasons[row] for row in sorted(reasons)))
-            return found, kept, raw.skipped + own
+            refused = Skipped(len(raw) - len(kept), tuple(reasons[row] for row in sorted(reasons)))
+            return result, kept, raw.skipped + refused
 
 
 def check_count(limit: float, before: Skipped, added: Skipped) -> None:
-    """Raise if `added` takes the skipped rows past a limit that is a count."""
+    """Raise DataError if `limit` is a count, and `added` takes the skipped rows past it."""
     if added.count and limit >= 1 and before.count + added.count > limit:
         reasons = added.reasons or ("a row cannot be read",)
         raise DataError(
@@ -49,7 +51,7 @@ def check_count(limit: float, before: Skipped, added: Skipped) -> None:
 
 
 def check_share(limit: float, skipped: Skipped, rows: int) -> None:
-    """Raise if the skipped ones among that many rows pass a limit that is a share."""
+    """Raise DataError if `limit` is a share, and more than that share of `rows` was skipped."""
     if 0 < limit < 1 and skipped.count > limit * rows:
         raise DataError(
             f"{skipped.count:,} of {rows:,} rows are bad, more than the share of {limit:g} that "

@@ -39,26 +39,30 @@ def open_any(given: Any, reading: Reading, access: Access, a: str | None, b: str
 def open_stored(
     text: str, reading: Reading, access: Access, a: str | None = None, b: str | None = None
 ) -> Opened:
-    """`a` and `b` name arrays in a Zarr group. `b` may also be a store or a file of its own."""
+    """Open the store or files at a path or URL.
+
+    `a` and `b` name arrays in a Zarr group. `b` may also be a store or a file of its own.
+    """
     with refusals_named():
-        if (found := find_source(text, access)).store is not None:
-            return open_store(found, reading, access, a, b)[0]
-        if not found.files.files:
-            raise found.absence
-        b_file = found.b_file(b, access)
-        source = files_source(found, found.files.files, reading, b_file)
-    stamped = [*found.files.stamped, *filter(None, [b_file])]
+        if (located := find_source(text, access)).store is not None:
+            return open_store(located, reading, access, a, b)[0]
+        if not located.files.files:
+            raise located.absence
+        b_file = located.b_file(b, access)
+        source = files_source(located, located.files.files, reading, b_file)
+    stamped = [*located.files.stamped, *filter(None, [b_file])]
     marks = [file.pin.mark for file in stamped if file.pin.mark != file.pin.stamp]
     fingerprint = _digest([(file.name, file.pin.stamp) for file in stamped])
     items: tuple[Item, ...] = (
-        *found.loose_files(marked=found.location.is_written_in_place),
-        *found.tables,
+        *located.loose_files(marked=located.location.is_written_in_place),
+        *located.tables,
     )
     return Opened(source, fingerprint, contents=_digest(marks) if marks else "", items=items)
 
 
 @contextmanager
 def refusals_named() -> Iterator[None]:
+    """Turn a RefusedError into a SourceError with the same message."""
     try:
         yield
     except RefusedError as error:
@@ -73,7 +77,7 @@ class Found:
     store: Node | None
     files: DataFiles
     absence: SourceError
-    """What to say if there is neither."""
+    """The error to raise if there is neither a store nor a file."""
 
     @lazy
     def name(self) -> str:
@@ -84,7 +88,7 @@ class Found:
         return [DeltaItem(table, self.name) for table in self.files.tables]
 
     def loose_files(self, marked: bool) -> list[FileItem]:
-        """Return those that are not in one of its `tables`."""
+        """Return the files that belong to none of the Delta `tables`."""
         logged = {file.name for table in self.files.tables for file, _ in table.files}
         return [FileItem(f, self.name, marked) for f in self.files.files if f.name not in logged]
 
@@ -137,7 +141,8 @@ def open_store(
     b: str | None,
     growing: bool = False,
 ) -> tuple[Opened, StoreItem, bool]:
-    """Also return it as an item of the record, and whether some arrays have more rows than it."""
+    """Open a Zarr store. Return it, its item for the record of what was read, and whether some
+    arrays have more rows than the source does."""
     from rowfit.storage.growth.stores import StoreItem
     from rowfit.storage.zarr.opener import Opener, member  # zarr takes a while to import
 
@@ -187,7 +192,7 @@ def _may_be_zarr(location: Location) -> bool:
 
 
 def _locate_beside(source: Location, text: str, access: Access) -> Location:
-    """A second location. A relative one is looked for beside `source` first."""
+    """Resolve the path or URL `text`. A relative one is looked for beside `source` first."""
     if is_absolute(text):
         return access.locate(text)
     if "://" in source.name:

@@ -29,7 +29,7 @@ class SpecColumns(SpecFields):
 
     @property
     def parsed(self) -> Formula | None:
-        """The formula, in which a dot stands for no column as yet."""
+        """The parsed formula, with any dot not yet expanded into columns."""
         return None if self.formula is None else parse_formula(self.formula)
 
     def formula_over(self, columns: Iterable[str]) -> Formula | None:
@@ -77,25 +77,25 @@ class SpecColumns(SpecFields):
 
     @property
     def declared(self) -> dict[str, Literal["number", "category"]]:
-        """By folded name, the columns whose kind is not left to their cells."""
+        """The kind that the spec declares for a column, by its case-folded name."""
         kinds: dict[str, Literal["number", "category"]] = {fold(n): "number" for n in self.numeric}
         return kinds | {fold(name): "category" for name in (*self.categorical, *self.reference)}
 
     @property
     def side_columns(self) -> dict[Role, str]:
-        """The column that has each role, for the roles in use. The offset is no mere column."""
+        """The column of each role in use. The offset is left out, as it may be an expression."""
         named = {role: name for role in ROLES if (name := role.column(self)) is not None}
         return named | {effect_role(j): name for j, name in enumerate(self.effect_columns)}
 
     @property
     def uses(self) -> list[tuple[str, bool]]:
-        """The columns whose use tells whether they are numbers."""
+        """(column, is a number) for each use of a column that fixes its kind."""
         formula, offset = self.parsed, self.offset_variable
         variables = (*self.target_variables, *(formula.variables if formula else ()))
-        found = [(name, use) for v in variables for name, use in v.uses if use is not None]
-        found += [(name, use is not False) for name, use in offset.uses] if offset else []
+        kinds = [(name, use) for v in variables for name, use in v.uses if use is not None]
+        kinds += [(name, use is not False) for name, use in offset.uses] if offset else []
         sides = self.side_columns.items()
-        return found + [
+        return kinds + [
             (n, role.kind == "number") for role, name in sides for n in with_parts([name])
         ]
 

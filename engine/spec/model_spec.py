@@ -49,7 +49,8 @@ class ModelSpec(SpecColumns):
         return schema if other == schema else self.design(schema).union(other, self.max_levels)
 
     def problem(self, schema: Schema | None) -> Problem:
-        """Return the problem for these columns; before there are any, one of its kind."""
+        """Return the problem for this schema. With None, return a placeholder with the same
+        options."""
         design, formula = None if schema is None else self.design(schema), self.parsed
         unknown = (1, 1) if formula and formula.instruments else (0, 0)
         columns = self.effect_columns
@@ -77,7 +78,8 @@ class ModelSpec(SpecColumns):
         )
 
     def method(self, schema: Schema | None) -> Method[Any]:
-        """Return the method for these columns; before there are any, one that has its traits."""
+        """Return the method for this schema. With None, return a placeholder with the same
+        traits."""
         return _method(_Same(self), _Same(schema))
 
 

@@ -56,7 +56,7 @@ def parse_spec(given: object) -> ModelSpec:
 
 def explain(errors: Iterable[Mapping[str, Any]]) -> str:
     """pydantic's findings as one line, with its internal names left out of the paths."""
-    found: dict[str, list[str]] = {}
+    by_path: dict[str, list[str]] = {}
     for error in errors:
         parts = [str(part) for part in error["loc"]]
         if error["type"] != "extra_forbidden":
@@ -74,9 +74,9 @@ def explain(errors: Iterable[Mapping[str, Any]]) -> str:
         path = ".".join(
             part[:80] for part in parts if part not in (*SOLVERS, "elm", "haar", "polynomial")
         )
-        found.setdefault(path, []).append(message)
+        by_path.setdefault(path, []).append(message)
     lines = [
         (f"{path}: " if path else "") + ", or ".join(dict.fromkeys(messages))
-        for path, messages in found.items()
+        for path, messages in by_path.items()
     ]
     return "; ".join(lines[:8])

@@ -39,7 +39,8 @@ def _expected_levels(column: Labels) -> float:
 
 
 class ColumnReader:
-    """It gathers the units of the columns that it has read, and what was assumed of them."""
+    """Reads a table's columns for a spec, and collects their units and notes on what was
+    assumed."""
 
     def __init__(self, spec: ModelSpec, known: Schema | None, table: Table) -> None:
         old = known is not None and known.provenance.first_release
@@ -52,7 +53,7 @@ class ColumnReader:
         self._old = old
 
     def kind_of(self, name: str, levels: tuple[str, ...] | None, training: bool) -> Kind | None:
-        """Return the kind of a column that has had these `levels`, or that is declared."""
+        """Return the kind to read a column as, from its declaration and its known `levels`."""
         declared = self.spec.declared.get(fold(name))
         if levels is None:
             return declared
@@ -83,7 +84,10 @@ class ColumnReader:
         return Provenance(units, label_type, respelled=respelled)
 
     def require(self, name: str) -> None:
-        """A lone record without a key has a gap. Several without it are a misspelling."""
+        """Raise DataError if there are several records and none has the key `name`.
+
+        In a single record, an absent key is only a missing value.
+        """
         table = self.table
         if table.open_ended and table.find(name) is None and len(table) > 1:
             raise DataError(f"no record has {quoted(name)}; the keys are {listed(table.names)}")
@@ -110,21 +114,22 @@ class ColumnReader:
         return ColumnGroup(values, place, (counted_as or names).__getitem__)
 
     def note_order(self, name: str, column: Labels) -> None:
-        """Say so if a category's own order would give another reference level."""
+        """Add a note if the category's first listed level is not the one that sorts first."""
         if column.order and fold(name) not in map(fold, self.spec.reference):
-            own, usual = (
+            first, usual = (
                 numerals.as_spelled(column.order[0].strip()),
                 sorted_levels(column.order)[0],
             )
             if column.order[0] != usual:
                 self.notes.append(
-                    f"The categories of column {quoted(name)} are listed from {quoted(own)}, but "
+                    f"The categories of column {quoted(name)} are listed from {quoted(first)}, but "
                     "the reference is the level that sorts first. Name a level under reference."
                 )
 
 
 @lru_cache(maxsize=256)
 def _spelling(levels: tuple[str, ...]) -> tuple[bool, bool]:
-    """Whether a level is a numeral that only typed text spells so, and whether all are numerals."""
-    found = list(filter(numerals.is_plain, levels))
-    return any(numerals.canonical(level) != level for level in found), len(found) == len(levels)
+    """Return whether any level is a non-canonical numeral such as 2.50, and whether all levels
+    are numerals."""
+    numeric = list(filter(numerals.is_plain, levels))
+    return any(numerals.canonical(level) != level for level in numeric), len(numeric) == len(levels)

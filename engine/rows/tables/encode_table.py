@@ -39,6 +39,7 @@ _INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
 
 
 def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Columns:
+    """Return the table's features, targets and side columns, typed as the spec and `known` ask."""
     reader = ColumnReader(spec, known, table)
     table, computed = reader.table, Variables(reader, training)
     formula = _formula(spec, known, table, training)
@@ -68,15 +69,15 @@ def columns(spec: ModelSpec, known: Schema | None, table: Table, training: bool)
         reader.notes += unused_index(table, used.union(map(fold, spec.exclude)))
         reader.notes += _counted_rows(features, np.asarray(A.values)) if known is None else []
     roles = {r: name for r, name in spec.side_columns.items() if training or r.kind == "key"}
-    found = {role: _side(reader, role, name) for role, name in roles.items()}
+    sides = {role: _side(reader, role, name) for role, name in roles.items()}
     if (offset := spec.offset_variable) is not None:
         if labels is not None and spec.family.is_least_squares:
             raise DataError("an offset needs a numeric target, or the loss logistic")
-        found[OFFSET] = _group(reader, [offset], computed.values(offset))
+        sides[OFFSET] = _group(reader, [offset], computed.values(offset))
     provenance = reader.provenance(labels.type if labels else "any")
     classes = labels.levels if labels else None
     schema = Schema(len(features), len(spec.targets), features, classes, provenance=provenance)
-    return Columns(schema, A, b, found, tuple(reader.notes), categories)
+    return Columns(schema, A, b, sides, tuple(reader.notes), categories)
 
 
 def _formula(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Formula | None:
@@ -118,7 +119,9 @@ def _features(
         here, ranks = A[:, width : width + count], codes[:, len(categorical)]
         if formula and not training and variable not in formula.predictors:
             here[:], ranks[:] = 0.0, 0  # an instrument has no part in a prediction
-            features += (Feature(own.name, own.levels and own.levels[:1]) for own in before)
+            features += (
+                Feature(feature.name, feature.levels and feature.levels[:1]) for feature in before
+            )
         elif variable.expression is not None:
             here[:] = computed.values(variable)
             features += map(Feature, variable.features)
@@ -137,7 +140,10 @@ def _features(
 
 
 def _group(reader: ColumnReader, variables: Sequence[Variable], values: Floats) -> ColumnGroup:
-    """A gap in a function of one column is counted under that column."""
+    """Return the variables' values as a column group.
+
+    A gap in a function of one column is counted under that column.
+    """
     names = [name for variable in variables for name in variable.features]
     sources = [
         v.columns[0] if len(v.columns) == 1 else v.name for v in variables for _ in v.features
@@ -175,6 +181,7 @@ def _feature(
 
 
 def unused_index(table: Table, used: set[str]) -> list[str]:
+    """Return a warning if the table has row index columns that are not in `used`."""
     if not (names := [name for name in table.row_labels if fold(name) not in used]):
         return []
     return [
@@ -184,8 +191,13 @@ def unused_index(table: Table, used: set[str]) -> list[str]:
 
 
 def _counted_rows(features: Sequence[Feature], A: Floats) -> list[str]:
-    """A saved index that has a name of its own, or is not first, may as well be a trend."""
-    nameless = [j for j, own in enumerate(features) if re.fullmatch(r"column\d+", own.name)]
+    """Return a warning if a feature looks like a saved row index, by its name and by counting up
+    from 0 or 1.
+
+    Only a lone unnamed column, or a first one with an index's name, is checked: others may be
+    trends.
+    """
+    nameless = [j for j, feature in enumerate(features) if re.fullmatch(r"column\d+", feature.name)]
     j = nameless[0] if len(nameless) == 1 else 0
     if len(features) < 2 or len(A) < 4 or not (nameless == [j] or features[j].name in _INDEX_NAMES):
         return []
@@ -203,7 +215,7 @@ def _counted_rows(features: Sequence[Feature], A: Floats) -> list[str]:
 
 
 def check_header(spec: ModelSpec, table: Table) -> None:
-    """A table with no rows is fine, unless its one line is no header of this model's."""
+    """Raise DataError if a table with no rows has a header that lacks the model's columns."""
     wanted = (
         [*_reserved(spec, table), *(spec.input_columns(True) or ())] if spec.is_table else ["x0"]
     )
@@ -215,8 +227,10 @@ def check_header(spec: ModelSpec, table: Table) -> None:
 
 
 def _targets(computed: Variables, known: Schema | None) -> tuple[Labels | None, ColumnGroup]:
-    """One text target, or any under a loss for classes, is a column of labels. Its levels come
-    back sorted."""
+    """Return the target's labels with sorted levels, or None if it is numeric, and the values of b.
+
+    A single text target is read as labels, and so is any target under a loss for classes.
+    """
     reader, spec = computed.reader, computed.reader.spec
     variables, family = spec.target_variables, spec.family
     labelled = family.has_classes or (family.is_least_squares and len(variables) == 1)
@@ -256,7 +270,11 @@ def _target(
 
 
 def _holds_numerals(table: Table, name: str) -> bool:
-    """Zeros at either end of such text make codes of a feature, but no classes of a target."""
+    """Whether a text column holds only numerals.
+
+    Such a target is read as numbers, even with the leading or trailing zeros that make a feature a
+    category.
+    """
     if table.cells(name).categorical or not isinstance(column := table.column(name), Labels):
         return False
     return all(map(is_plain, column.levels))
@@ -285,7 +303,10 @@ def _reserved(spec: ModelSpec, table: Table) -> list[str]:
 
 
 def as_arrays(spec: ModelSpec, known: Schema | None, table: Table, training: bool) -> Arrays:
-    """A table for a matrix model: no header and b last, or the columns x0, x1, … and b."""
+    """Convert a table to arrays for a matrix model.
+
+    The table has either no header, with b last, or the columns x0, x1, … and b.
+    """
     reader = ColumnReader(spec, known, table)
     names = [name for name in table.names if name not in table.folders]
     weights, labels = None, known and known.provenance.labels
@@ -306,13 +327,13 @@ def as_arrays(spec: ModelSpec, known: Schema | None, table: Table, training: boo
     values, notes = reader.numbers(names), table.notes
     if training and (others := [*table.row_labels, *table.folders]):
         notes += (f"{listed(others)}: no column of A, and so left out. A table model can use it.",)
-    found = Arrays(values, None, weights, table.where, labels=table.matrix_labels, notes=notes)
+    arrays = Arrays(values, None, weights, table.where, labels=table.matrix_labels, notes=notes)
     if not training:
-        return found
+        return arrays
     targets = 1 if known is None else known.targets
     if len(names) <= targets:
         raise DataError("the rows need at least one column of A before b")
-    return replace(found, A=values[:, :-targets], b=values[:, -targets:])
+    return replace(arrays, A=values[:, :-targets], b=values[:, -targets:])
 
 
 def _feature_names(
@@ -365,7 +386,7 @@ def _check_level_count(spec: ModelSpec, name: str, column: Labels, inferred: boo
 
 
 def _without_gap_words(feature: Feature, column: Labels) -> Labels:
-    """A word for a gap is one, unless the model has it as a level."""
+    """Return the column with words such as NA as gaps, unless the model has them as levels."""
     known = set(column.levels) - (set(MISSING) - set(feature.levels or ()))
     if len(known) == len(column.levels):
         return column

@@ -1,4 +1,4 @@
-"""Catch formulas that mean something else in other packages. This takes the first rows."""
+"""Check a model's first rows for formulas that mean something else in other packages."""
 
 from __future__ import annotations
 

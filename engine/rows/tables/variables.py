@@ -20,7 +20,7 @@ from rowfit.storage.table import Labels
 
 @dataclass(frozen=True)
 class Variables:
-    """Each column is parsed once, however many expressions use it."""
+    """Evaluates a formula's variables on a table, parsing each numeric column only once."""
 
     reader: ColumnReader
     training: bool
@@ -37,12 +37,15 @@ class Variables:
 
     def has_level(self, column: str, level: str) -> Floats:
         labels = self.reader.labels(column)
-        return np.array([*(own == as_level(level) for own in labels.levels), np.nan])[labels.codes]
+        return np.array([*(label == as_level(level) for label in labels.levels), np.nan])[
+            labels.codes
+        ]
 
     def where(self, row: int) -> str:
         return self.reader.table.where(row)
 
     def unweighted(self) -> Floats:
+        """Return 1 for each training row whose weight is zero, and 0 for the others."""
         weight, table = self.reader.spec.weight, self.reader.table
         return (
             1.0 * (self.numbers_of(weight) == 0)
@@ -59,13 +62,13 @@ class Variables:
 
 
 def level_keys(reader: ColumnReader, name: str) -> ColumnGroup:
-    """Return a column whose levels may be too many to list. Whole numbers are never made text."""
+    """Read a column of absorbed levels as integer keys. Whole numbers serve as their own keys."""
     reader.require(name)
     if (numbers := reader.table.whole_numbers(name)) is not None:
         (keys, gaps), spellings = numbers, None
     else:
         labels: Labels = reader.labels(name)
-        own, spellings = Spellings.of(labels.levels)
-        keys, gaps = np.append(own, 0)[labels.codes], labels.codes < 0
+        key_of_level, spellings = Spellings.of(labels.levels)
+        keys, gaps = np.append(key_of_level, 0)[labels.codes], labels.codes < 0
     marks = np.where(gaps, np.nan, 0.0)[:, None]
     return replace(reader.group([name], marks), keys=keys, spellings=spellings)
