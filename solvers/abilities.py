@@ -31,7 +31,7 @@ class Merging(Method[State]):
         """Return `state` with the rows that `part` learned, from `start_part` or a `branch`."""
 
     def start_part(self, rows_expected: int) -> State:
-        """Return the start for rows that will be merged into a model of about this many."""
+        """Return an empty state for rows to be merged into a model of about `rows_expected`."""
         return self.start()
 
     def branch(self, state: State, cold: bool) -> State | None:
@@ -46,7 +46,7 @@ class Merging(Method[State]):
         return None
 
     def of_factor(self, factor: Factor) -> State | None:
-        """Return a state for the rows behind another method's factor, if that tells enough."""
+        """Return the state for the rows behind `factor`, or None if a factor is not enough."""
         return None
 
     def loss_of(self, part: State, x: Floats) -> tuple[float, float]:
@@ -94,7 +94,7 @@ class Multipass(Method[State]):
         return state
 
     def stream_refusal(self, state: State) -> str | None:
-        """Return why `state` is of no use, if its rows came as a stream and cannot be read again."""
+        """Return why `state` is unusable if its rows cannot be read again, or None."""
         return None
 
 
@@ -111,7 +111,7 @@ class Incremental(Method[State]):
 
     @abstractmethod
     def followed(self, before: Solution, state: State, batch: Batch) -> Solution | None:
-        """Return the estimate and variances of `state`, which is `before`'s state with `batch`.
+        """Return the estimate and variances of `state`, by updating `before` with `batch`.
 
         Return None where a fresh solve is needed, or is as quick.
         """

@@ -60,7 +60,7 @@ class Exact(Accumulating[Segmented], Incremental[Segmented]):
     """Ordinary, ridge or two-stage least squares, with errors that are checked by segments."""
 
     x0: tuple[float, ...] | None
-    """It has no effect without a prior, but one of the wrong length is still a mistake."""
+    """The starting point. It has no effect without a prior, but its length is still checked."""
 
     @property
     def traits(self) -> Traits:
@@ -77,7 +77,8 @@ class Exact(Accumulating[Segmented], Incremental[Segmented]):
         return super().update(state, batch)
 
     def branch(self, state: Segmented, cold: bool) -> Segmented | None:
-        """Return the start for rows that come with their stretches, and are learned apart."""
+        """Return an empty state for a task that learns shuffled rows, or None if it is too
+        early."""
         if keeps_factors(self.problem):
             return self.start()
         apart = state.segments.apart(state.factor, self.problem)

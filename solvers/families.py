@@ -104,10 +104,10 @@ class Smooth(Family):
         almost no curvature gets a larger weight, which keeps its gradient exact. `observed` selects
         the observed Hessian instead of the expected one.
         """
-        slope = self.gradient(scores, b)
-        bend = self.observed(scores, b) if observed else self.hessian_times(scores, np.ones(1))
-        weights = np.maximum(np.maximum(bend, np.abs(slope) / reach), _LEAST_WEIGHT)
-        return scores - slope / weights, weights
+        gradient = self.gradient(scores, b)
+        curvature = self.observed(scores, b) if observed else self.hessian_times(scores, np.ones(1))
+        weights = np.maximum(np.maximum(curvature, np.abs(gradient) / reach), _LEAST_WEIGHT)
+        return scores - gradient / weights, weights
 
     def observed(self, scores: Floats, b: Floats) -> Floats:
         """Return the second derivative of each row's loss, for a family with one score."""
@@ -281,8 +281,8 @@ class Tweedie(Smooth):
         return losses
 
     def gradient(self, scores: Floats, b: Floats) -> Floats:
-        slope: Floats = np.subtract(*self._parts(scores, b))
-        return slope
+        gradient: Floats = np.subtract(*self._parts(scores, b))
+        return gradient
 
     def hessian_times(self, scores: Floats, direction: Floats) -> Floats:
         return self._parts(scores, np.ones(1))[0] * direction

@@ -135,7 +135,7 @@ class Checked:
     sorted_terms: tuple[int, ...]
     """Terms by whose values the rows seem to be sorted."""
     root: Floats | None = None
-    """Of the whole covariance, for each target, if it is known."""
+    """A square root of the whole covariance for each target, if it is known."""
 
     @property
     def confined(self) -> NDArray[np.bool_]:
@@ -149,7 +149,7 @@ class Checked:
 
 
 def unknown() -> None:
-    """The default for a result that is worked out on demand."""
+    """Return None: the default for a lazy result that a method does not provide."""
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class Inference:
     """The uncertainty of an estimate. None stands for what is undefined."""
 
     degrees_of_freedom: float = 0.0
-    """Of the residuals."""
+    """The residual degrees of freedom."""
     covariance: Covariance | None = None
     """The method's own M, whose trace the stop rules read."""
     squared_errors: Floats | None = None
@@ -175,7 +175,7 @@ class Inference:
     # The last three take work, so they are functions.
     check: Callable[[], Checked | None] = unknown
     unshrunk: Callable[[], Floats | None] = unknown
-    """Under a ridge, the expected squared errors with the shrinkage that more rows would undo."""
+    """Under a ridge, the expected squared errors including the bias that more rows would remove."""
     units: Callable[[], Floats | None] = unknown
     """terms × targets: each column's standard deviation over its target's."""
 

@@ -16,7 +16,7 @@ class LeastSquaresFit:
     """The results of any fit under the squared loss."""
 
     factor: Factor
-    """Of the rows that were solved: with any instruments, and less any absorbed effects."""
+    """The factor of the rows as solved: with any instruments, and less any absorbed effects."""
     noise_variance: Floats | None = None
     folds: Callable[[], tuple[Factor, ...]] = tuple
     """Gives the factors of runs of consecutive rows, for cross-validation and the jackknife."""
@@ -24,14 +24,14 @@ class LeastSquaresFit:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The results of a generalised linear model. The losses are known once a pass has summed them."""
+    """The results of a generalised linear model. The losses are None until a pass sums them."""
 
     rows: int
-    """Those that count, which leaves out absorbed levels whose outcome never varies."""
+    """The rows fitted, without those in absorbed levels whose outcome never varies."""
     dispersion: float
     pearson: float
     loss: float | None = None
-    """Summed at the estimate. It is half the deviance."""
+    """The summed loss at the estimate: half the deviance."""
     null_loss: float | None = None
     """The same for a model of the class shares alone."""
     log_likelihood: float | None = None
@@ -42,9 +42,9 @@ class FirstStage:
     """The regressions of the instrumented terms on the ordinary terms and the instruments."""
 
     terms: tuple[int, ...]
-    """The instrumented ones."""
+    """The indices of the instrumented terms."""
     x: Floats
-    """All terms × the instrumented ones."""
+    """The coefficients, all terms × instrumented terms."""
     bread: Bread
     instruments: tuple[int, ...]
     """The terms of the excluded instruments that are not aliased."""
@@ -65,7 +65,7 @@ class Effects(Protocol):
         """Return how many levels each effect has."""
 
     def twins(self) -> tuple[str, str] | None:
-        """Return two levels such as 007 and 7, if there are any."""
+        """Return two levels that spell the same number, such as 007 and 7, or None."""
 
     def by_level(self) -> list[tuple[list[str], Floats]]:
         """Return each effect's levels and their values."""
@@ -78,7 +78,7 @@ class Absorbed:
     effects: Effects
     singletons: int
     total: Factor
-    """Of the rows before the effects were taken out."""
+    """The factor of the rows before the effects were taken out."""
     residuals_are_lost: bool = False
     """Whether the residuals are within the rounding of the sums by level."""
 

@@ -60,7 +60,7 @@ class Traits:
     merges: bool = False
     """Whether row order does not matter, so that states of separate rows merge exactly."""
     needs_estimate: bool = False
-    """Whether, even so, rows learned apart from the model may need a summing pass afterwards."""
+    """Whether merged states may still need a summing pass at the final estimate."""
     branches: bool = False
     """Whether workers may learn rows apart, roughly, when summing passes will follow."""
 
@@ -71,7 +71,7 @@ class Size:
 
     problem: Problem
     state_bytes: int
-    """All that counts toward the limit on state."""
+    """The bytes that count toward the limit on a model's state."""
     side: int = 0
     """The columns of its n × n arrays, or 0 if it has none."""
     segment_bytes: int = 0
@@ -104,7 +104,7 @@ class Method(ABC, Generic[State]):
 
     @property
     def traits(self) -> Traits:
-        """The class's own, unless the method wraps another."""
+        """The method's traits: by default `own_traits`, which subclasses set."""
         return self.own_traits
 
     @abstractmethod

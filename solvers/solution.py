@@ -1,4 +1,4 @@
-"""What a method knows of the rows so far: the estimate, its inference and its kind's own results."""
+"""A method's result: the estimate, its inference, and the results specific to its kind of model."""
 
 from __future__ import annotations
 
@@ -25,10 +25,10 @@ class Notice:
     text: str
     terms: tuple[int, ...] = ()
     routine: bool = False
-    """Whether it is said of every fit by this method, and so tells nothing of these rows."""
+    """Whether every fit by this method gets this warning, whatever its rows."""
     passes: str = ""
-    """If more passes over the rows would cure it, a sentence on how to get them. The engine adds it,
-    unless the user has cut the passes short."""
+    """Advice on how to get more passes over the rows, if those would cure the warning. The
+    engine appends it, unless the user has cut the passes short."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ class Accumulator(Protocol):
 
     @property
     def factor(self) -> Factor:
-        """Of all its rows."""
+        """The least-squares factor of all the rows."""
 
     def add(self, batch: Batch, problem: Problem) -> Self:
         """Return the summary with more rows."""

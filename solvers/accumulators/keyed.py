@@ -21,7 +21,7 @@ MergeRows = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Keyed(Stored, name="keyed"):
-    """Each key has a place, which it keeps, and its accumulator is that row of `values`.
+    """A map from keys to accumulators. Each key has a fixed place: its row of `values`.
 
     The rows lie in pages. A merge copies only the pages that it changes and shares the rest, so its
     cost follows the keys that it touches.
@@ -34,7 +34,8 @@ class Keyed(Stored, name="keyed"):
 
     @staticmethod
     def of(keys: Ints, values: Floats, merge_rows: MergeRows = np.add) -> Keyed:
-        """`keys` has a row for each row of `values`, and a column for each part of the key."""
+        """Build one from `keys`, with a column for each part of the key, and a row of `values`
+        each."""
         return Keyed(Keys.of(keys), (values,), merge_rows)
 
     @staticmethod
@@ -89,7 +90,8 @@ class Keyed(Stored, name="keyed"):
         return self.merged_at(other)[0]
 
     def merged_at(self, other: Keyed) -> tuple[Keyed, Ints]:
-        """Return the two merged key by key, and the place in that of each of the other's keys."""
+        """Return the two merged key by key, and the place of each of `other`'s keys in the
+        result."""
         places = self.find(other.keys)
         new = places < 0
         if not new.any():

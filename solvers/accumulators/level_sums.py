@@ -1,4 +1,4 @@
-"""All that least squares with absorbed effects needs to know of any rows. It merges exactly."""
+"""Sufficient statistics for least squares with absorbed effects. They merge exactly."""
 
 from __future__ import annotations
 
@@ -29,12 +29,12 @@ class LevelSums(Stored, name="level_sums"):
     levels: tuple[Keyed, ...]
     """For each effect, by level: the rows, their weight, and Σ w·([a, b] − origin)."""
     pairs: tuple[Pairs, ...]
-    """For each two effects, in the order of `combinations`."""
+    """The counts and weights by pair of levels, for each two effects in `combinations` order."""
     spellings: Spellings
 
     @staticmethod
     def none(problem: Problem) -> LevelSums:
-        levels = tuple(Keyed.none(len(own), 2 + problem.width) for own in problem.effects)
+        levels = tuple(Keyed.none(len(columns), 2 + problem.width) for columns in problem.effects)
         pairs = tuple(Pairs() for _ in combinations(levels, 2))
         factor = Factor.empty(problem.width)
         return LevelSums(factor, factor.origin, levels, pairs, Spellings.none())
@@ -44,20 +44,23 @@ class LevelSums(Stored, name="level_sums"):
         if not len(batch):
             return LevelSums.none(problem)
         factor = add_rows(Factor.empty(problem.width), batch)
-        found = [levels_of(batch, columns) for columns in problem.effects]
+        batch_levels = [levels_of(batch, columns) for columns in problem.effects]
         levels = tuple(
             Keyed.of(keys, _by_level(batch, factor.origin, of_row, len(keys)))
-            for keys, of_row in found
+            for keys, of_row in batch_levels
         )
         pairs = tuple(
             Pairs.of(first, second, (len(one), len(other)), batch.weights)
-            for (one, first), (other, second) in combinations(found, 2)
+            for (one, first), (other, second) in combinations(batch_levels, 2)
         )
         return LevelSums(factor, factor.origin, levels, pairs, batch.spellings or Spellings.none())
 
     def validated(self) -> LevelSums:
-        for own in self.levels:
-            if own.values[:, ROWS].sum() != self.factor.rows or not (own.values[:, :2] > 0).all():
+        for effect in self.levels:
+            if (
+                effect.values[:, ROWS].sum() != self.factor.rows
+                or not (effect.values[:, :2] > 0).all()
+            ):
                 raise ValueError("levels")
         for pairs, shape in zip(self.pairs, combinations(map(len, self.levels), 2), strict=True):
             if (
@@ -94,17 +97,19 @@ class LevelSums(Stored, name="level_sums"):
     def mapped(self, moved: Callable[[Floats, float], Floats]) -> LevelSums:
         """Return the sums of `moved(X, 1)`, for a function that is linear in its two arguments."""
         levels = tuple(
-            own.with_values(np.hstack([own.values[:, :2], moved(own.values[:, SUMS], 0.0)]))
-            for own in self.levels
+            effect.with_values(
+                np.hstack([effect.values[:, :2], moved(effect.values[:, SUMS], 0.0)])
+            )
+            for effect in self.levels
         )
         origin = moved(self.origin[None], 1.0)[0]
         return replace(self, factor=self.factor.mapped(moved), origin=origin, levels=levels)
 
     @property
     def nbytes(self) -> int:
-        """Of what grows with the levels."""
-        levels = sum(own.nbytes for own in self.levels)
-        return levels + sum(own.nbytes for own in self.pairs) + self.spellings.nbytes
+        """The size of the parts that grow with the number of levels."""
+        levels = sum(part.nbytes for part in self.levels)
+        return levels + sum(part.nbytes for part in self.pairs) + self.spellings.nbytes
 
 
 def _by_level(batch: Batch, origin: Floats, of_row: Ints, count: int) -> Floats:

@@ -19,14 +19,14 @@ _NONE = np.empty(0)
 
 @dataclass(frozen=True, eq=False)
 class Run(Stored, name="pair_run"):
-    """A pair may stand more than once."""
+    """A list of pairs of levels, with their row counts and weights. A pair may occur repeatedly."""
 
     cells: Ints
-    """first·2³² + second."""
+    """Each pair of levels, packed as first·2³² + second."""
     counts: Floats
-    """Empty if each is one row."""
+    """The rows of each entry. Empty if each is one row."""
     weighted: Floats
-    """Empty if the weights are the counts."""
+    """The weight of each entry. Empty if the weights are the counts."""
 
     def validated(self) -> Run:
         for part in (self.counts, self.weighted):
@@ -54,7 +54,11 @@ class Run(Stored, name="pair_run"):
 
 @dataclass(frozen=True, eq=False)
 class Pairs(Stored, name="pairs"):
-    """Runs are only laid side by side, until they have grown threefold since they were summed."""
+    """The row count and weight of each pair of levels of two effects, as a list of runs.
+
+    Merging only appends runs. They are summed into one when they have grown threefold since the
+    last sum.
+    """
 
     runs: tuple[Run, ...] = ()
     distinct: int = 0
@@ -78,7 +82,8 @@ class Pairs(Stored, name="pairs"):
         return sum(len(run.cells) for run in self.runs)
 
     def plus(self, other: Pairs, first: Ints, second: Ints) -> Pairs:
-        """`first` and `second` give the place here of each of the other's levels."""
+        """Return the pairs of both. `first` and `second` map `other`'s levels to places in
+        these."""
         moved = (run.moved(first, second) for run in other.runs)
         both = Pairs((*self.runs, *moved), self.distinct)
         if len(both) > 3 * both.distinct + _SLACK:
@@ -88,12 +93,12 @@ class Pairs(Stored, name="pairs"):
         return both
 
     def matrix(self, shape: tuple[int, int]) -> sparse.csr_array:
-        """Return the weights."""
+        """Return the pairs' weights as a sparse matrix, first effect × second effect."""
         whole = _summed(self.runs)
         starts = whole.cells.searchsorted(np.arange(shape[0] + 1) << 32).astype(np.int32)
-        found = sparse.csr_array((whole.weights, whole.cells.astype(np.int32), starts), shape)
-        found.sum_duplicates()
-        return found
+        weights = sparse.csr_array((whole.weights, whole.cells.astype(np.int32), starts), shape)
+        weights.sum_duplicates()
+        return weights
 
     def fits(self, shape: tuple[int, int]) -> bool:
         return all(

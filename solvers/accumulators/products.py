@@ -35,8 +35,12 @@ def product_sums(batch: Batch, origin: Floats, groups: Groups | None) -> ScoreSu
     total = ScoreSums.empty(pair_count(size))
     for rows, left in centred(batch, origin):
         here = slice(start, start := start + len(rows))
-        own = groups and Groups(groups.names, groups.of_row[here])
-        part = _by_cells(rows, own) or (own and _by_clusters(rows, own)) or _by_rows(rows, own)
+        part_groups = groups and Groups(groups.names, groups.of_row[here])
+        part = (
+            _by_cells(rows, part_groups)
+            or (part_groups and _by_clusters(rows, part_groups))
+            or _by_rows(rows, part_groups)
+        )
         total = total.merge(shifted(part, -left))
     return total
 
@@ -102,7 +106,7 @@ def _by_rows(rows: Batch, groups: Groups | None) -> ScoreSums:
 
 
 def _by_clusters(rows: Batch, groups: Groups) -> ScoreSums | None:
-    """Return each cluster's products by one matrix product, if its rows are many enough to gain."""
+    """Return each cluster's products by a Gram matrix, or None if the clusters are too small."""
     size, counts = rows.A.shape[1] + rows.b.shape[1] + 1, np.bincount(groups.of_row)
     present, (left, right) = np.flatnonzero(counts), np.triu_indices(size)
     if len(rows) * len(left) < _PRODUCTS_A_CALL * len(present):
@@ -119,7 +123,11 @@ def _by_clusters(rows: Batch, groups: Groups) -> ScoreSums | None:
 
 
 def _by_cells(rows: Batch, groups: Groups | None) -> ScoreSums | None:
-    """Within a cell, the products of u = [1, numbers, b] stand for all of them."""
+    """Return the products of coded rows, cell by cell, or None where that does not apply or pay.
+
+    A cell is a combination of levels. Within one, the products of u = [1, numbers, b] determine all
+    those of z.
+    """
     if not isinstance(A := rows.A, CodedMatrix) or A.slopes:
         return None
     u = [np.ones(len(rows)), *A.numbers.T, *rows.b.T]
@@ -134,16 +142,16 @@ def _by_cells(rows: Batch, groups: Groups | None) -> ScoreSums | None:
         assert cells is not None
         products = (weighted[i] * u[j] if i else weighted[j] for i, j in pairs)
         sums = np.array([np.bincount(cells.of_row, each, len(cells.rows)) for each in products])
-        found = _spelled_out(A, size, cells.codes[:-1], sums, cells.codes[-1], len(groups.names))
-        return ScoreSums.of_clusters(groups.names, found)
+        expanded = _spelled_out(A, size, cells.codes[:-1], sums, cells.codes[-1], len(groups.names))
+        return ScoreSums.of_clusters(groups.names, expanded)
     if (cells := find_cells(codes, counts, len(rows) // (2 * len(pairs)))) is None:
         return None
     triangles = _triangles(cells, u, weighted, pairs)
     codes_of_rows = np.repeat(cells.codes[:, cells.rows > 0], len(pairs), axis=1)
-    found = _spelled_out(
+    expanded = _spelled_out(
         A, size, codes_of_rows, triangles.T, np.arange(len(triangles)), len(triangles)
     )
-    return ScoreSums.of_rows(found)
+    return ScoreSums.of_rows(expanded)
 
 
 def _triangles(
@@ -153,26 +161,26 @@ def _triangles(
     narrow = cells.of_row.astype(np.min_scalar_type(len(cells.rows)))  # which sorts in one pass
     order = np.argsort(narrow, kind="stable")
     plain = np.array([column.take(order) for column in u])
-    heavy = plain if weighted is u else np.array([column.take(order) for column in weighted])
+    with_weights = plain if weighted is u else np.array([column.take(order) for column in weighted])
     left, right = np.array(pairs).T
     ends = np.append(0, cells.rows[cells.rows > 0].cumsum())
-    parts = ((heavy[left, a:b] * plain[right, a:b]).T for a, b in pairwise(ends))
+    parts = ((with_weights[left, a:b] * plain[right, a:b]).T for a, b in pairwise(ends))
     return np.vstack(list(map(blas.triangle, parts)))
 
 
 def _spelled_out(
     A: CodedMatrix, size: int, codes: Ints, products: Floats, groups: Ints, count: int
 ) -> Floats:
-    """Return sums by group of the products of z, given those of u and their levels."""
+    """Expand the products of u in each cell into those of z, and sum them by group."""
     numeric = [0, *(1 + place for place in A.places), *range(A.width + 1, size)]
     # An indicator is u's constant in its own column; a reference level has none.
     slots: list[tuple[int, int | Ints, Floats | float]] = [
         (i, j, 1.0) for i, j in enumerate(numeric)
     ]
-    for category, own in zip(A.categories, codes, strict=True):
-        present = own >= category.has_reference
+    for category, levels in zip(A.categories, codes, strict=True):
+        present = levels >= category.has_reference
         slots.append(
-            (0, (1 + category.first - category.has_reference + own) * present, 1.0 * present)
+            (0, (1 + category.first - category.has_reference + levels) * present, 1.0 * present)
         )
     small, large, width = _places(len(numeric)), _places(size), pair_count(size)
     sums = np.zeros(count * width)

@@ -30,14 +30,14 @@ _MIXER = np.int64(0x2545F4914F6CDD1D)
 
 @dataclass(frozen=True)
 class ScoreSums(Stored, name="score_sums"):
-    """Rows whose Gram matrix is what is wanted: a triangular factor, or one sum for each cluster."""
+    """The Gram matrix of scores, held as a triangular factor or as one sum for each cluster."""
 
     triangle: Floats
     by_cluster: Keyed
     folded: int = 0
     """How many clusters `triangle` stands for. No row can be added to those."""
     is_finite: bool = True
-    """Whether all that went into it was small enough to be added up."""
+    """Whether every value added was small enough not to overflow."""
 
     @staticmethod
     def empty(width: int) -> ScoreSums:
@@ -45,7 +45,7 @@ class ScoreSums(Stored, name="score_sums"):
 
     @staticmethod
     def of_rows(rows: Floats) -> ScoreSums:
-        """The rows need not be a triangle. They become one when they are merged."""
+        """Return the sums of these score rows. They are reduced to a triangle when merged."""
         return ScoreSums(rows, Keyed.none(1, rows.shape[1]), is_finite=_is_small(rows))
 
     @staticmethod
@@ -69,7 +69,7 @@ class ScoreSums(Stored, name="score_sums"):
         return self.folded or len(self.by_cluster)
 
     def clusters_with(self, groups: Groups | None) -> int:
-        """Return how many clusters there would be with these."""
+        """Return how many clusters there would be after adding `groups`."""
         if groups is None:
             return 0
         new = self.by_cluster.find(groups.names[:, None]) < 0
@@ -97,7 +97,7 @@ class ScoreSums(Stored, name="score_sums"):
         return self._with_rows(multiple * self.rows)
 
     def finite(self) -> ScoreSums:
-        """Return the sums with each number that overflowed as a large one, which can be stored."""
+        """Return the sums with infinities clipped and NaN as zero, so that they can be stored."""
         return self if self.is_finite else self._with_rows(np.nan_to_num(self.rows))
 
     def fold(self) -> ScoreSums:
@@ -162,8 +162,10 @@ def groupings(batch: Batch) -> list[Groups | None]:
 def score_sums(
     batch: Batch, residuals: Floats, origin: Floats, groups: Groups | None, joint: bool
 ) -> ScoreSums:
-    """Return the sums of rows with these weighted residuals. Unless the targets are `joint`, as
-    the classes of one likelihood are, their products with each other are left out."""
+    """Return the score sums of a batch, given its weighted residuals.
+
+    Products between targets are left out unless they are `joint`, as one likelihood's classes are.
+    """
     n, k = batch.A.shape[1], residuals.shape[1]
     total, start = ScoreSums.empty(k * (n + 1)), 0
     if groups is None and not joint:
@@ -198,7 +200,7 @@ def _add_by_group(sums: Floats, rows: Batch, left: Floats, of_row: Ints, weights
 
 
 def _weighted_triangle(batch: Batch, residuals: Floats, origin: Floats) -> Floats:
-    """Σ e²·zzᵀ is the Gram matrix of the rows with the weights e², so it is a factor."""
+    """Return a triangular factor of Σ e²·zzᵀ, by factoring the rows with the weights e²."""
     n, size = len(origin), float(np.abs(residuals).max())
     rows = np.zeros((n + 1, n + 1))
     if 0 < size < np.inf:

@@ -47,6 +47,7 @@ def with_checked_errors(solution: Solution, problem: Problem) -> Solution:
 
 
 def _of_first_stage(solution: Solution, problem: Problem) -> Covariance | None:
+    """Return the first stage's jackknife covariance over segments, or None if there is none."""
     if (fit := solution.part(LeastSquaresFit)) is None or solution.part(FirstStage) is None:
         return None
     factors = fit.folds()

@@ -50,9 +50,9 @@ class _Sample:
     problem: Problem
     rows: int
     clusters: list[int]
-    """For each grouping; empty if each row stands alone."""
+    """The number of clusters in each grouping; empty without clustering."""
     levels: int | None
-    """With absorbed effects, those that take a degree of freedom under clusters."""
+    """The absorbed levels that take a degree of freedom under clusters; None without effects."""
 
     @staticmethod
     def of(meat: Meat, clusters: list[int], solution: Solution, problem: Problem) -> _Sample:
@@ -61,7 +61,7 @@ class _Sample:
         return _Sample(problem, within.sums.factor.rows - within.singletons, clusters, meat.levels)
 
     def corrections(self, rank: int, freedom: float) -> list[float]:
-        """Return what multiplies each grouping's meat."""
+        """Return the small-sample correction that multiplies each grouping's meat."""
         rows, problem = self.rows, self.problem
         if self.levels is not None and self.clusters:
             fewest, spent = min(self.clusters), rank + self.levels
@@ -155,7 +155,10 @@ def _triangles(meats: Sequence[Floats]) -> list[Floats]:
 
 
 def _covariance(bread: Bread, triangles: list[Floats], corrections: list[float]) -> Covariance:
-    """With two ways of clustering, the meat of their crossing is counted twice, and taken off."""
+    """Return the sandwich covariance from a triangular root of each grouping's meat.
+
+    With two-way clustering, it is the sum of the two ways' meats less that of their crossing.
+    """
     halves = [np.sqrt(c) * bread.root @ T.mT for c, T in zip(corrections, triangles, strict=True)]
     half = np.concatenate(halves[:2], axis=-1)
     return Covariance(half, np.ones(len(half)), minus=halves[2] if len(halves) == 3 else None)
@@ -164,8 +167,11 @@ def _covariance(bread: Bread, triangles: list[Floats], corrections: list[float])
 def _with_lone_rows_filled(
     triangles: list[Floats], meat: Meat, solution: Solution, problem: Problem
 ) -> tuple[list[Floats], tuple[int, ...]]:
-    """Give each row that the fit passes through exactly a residual of the usual size, so that the
-    trace is not too small. Also return the terms that rest on such rows."""
+    """Return the meats' triangles adjusted for lone rows, and the terms that rest on such rows.
+
+    A lone row is one that the fit passes through exactly. Each is given a residual of the usual
+    size, so that the trace is not too small.
+    """
     bread, first = solution.inference.bread, triangles[0]
     assert bread is not None
     root, lone = bread.root, np.zeros(problem.terms, np.bool_)

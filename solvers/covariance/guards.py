@@ -32,7 +32,11 @@ _ZERO_ERRORS = (
 def with_robust_errors(
     solution: Solution, covariance: Covariance, first_stage: Covariance | None, problem: Problem
 ) -> Solution:
-    """Return a solution that has classical errors, with these in their place."""
+    """Return `solution` with `covariance` in place of its classical one.
+
+    Terms whose robust variance is zero to rounding get a warning and no standard error.
+    `first_stage` is the covariance for the robust F of any instruments.
+    """
     inference, classical = solution.inference, solution.inference.variances
     assert classical is not None
     with np.errstate(invalid="ignore"):
@@ -71,7 +75,8 @@ def with_weak_instruments_named(solution: Solution) -> Solution:
 
 
 def fits_exactly(solution: Solution, problem: Problem) -> NDArray[np.bool_]:
-    """Return whether each target's residuals are zero to rounding, so that no test means anything."""
+    """Return whether each target's residuals are zero to rounding, which makes tests
+    meaningless."""
     fit, absorbed, x = solution.part(LeastSquaresFit), solution.part(Absorbed), solution.x
     if solution.part(Likelihood) is not None:
         return np.asarray(noise_variance(solution) < 1e-24)

@@ -26,8 +26,11 @@ MAX_NUMBERS = 50_000_000
 
 @dataclass(frozen=True)
 class Moves(Stored, name="cluster_moves"):
+    """The changes dⱼ in the estimate when each cluster is left out."""
+
     rows: Floats
-    """Their Gram matrix is Σ dⱼdⱼᵀ. Each has the terms for each target, and for each first stage."""
+    """A matrix whose Gram matrix is Σ dⱼdⱼᵀ. Its columns are the terms of each target, and then
+    of each first stage."""
     confined: Ints
     """The terms that rest on one cluster, and so have no estimate without it."""
 
@@ -51,10 +54,10 @@ def moves_of(
     origin: Floats,
     problem: Problem,
 ) -> Moves:
-    """Return the moves, from each cluster's products.
+    """Return the estimate's move when each cluster is left out, from the clusters' products.
 
-    Those are of [1, a, b], and `residuals` has the residuals' forms. If it is None, they are of
-    [1, a, any crossing levels, the residuals].
+    With `residuals`, the residuals' linear forms, the products are of [1, a, b]. With None, they
+    are of [1, a, any crossing levels, the residuals].
     """
     grams = unpacked(products.rows)
     grams = np.concatenate([grams, grams.sum(axis=0, keepdims=True)])

@@ -23,7 +23,10 @@ _HIGH_LEVERAGE = 0.25
 
 
 def tracks_lone_rows(problem: Problem) -> bool:
-    """Whether they must be kept. Else the rows' own scores show them, or they are a separation."""
+    """Whether candidates for lone rows must be kept: under clusters or absorbed effects.
+
+    Otherwise the rows' own scores reveal them. In a multinomial model they are a separation.
+    """
     return bool(problem.cluster_ways or problem.effects) and problem.family.target != "classes"
 
 
@@ -54,7 +57,7 @@ class LoneRows:
         )
 
     def nearly_fitted(self, rows: Batch, solution: Solution) -> Batch:
-        """Return the rows that a quick, rough look at least-squares residuals cannot rule out."""
+        """Return the rows that may be lone, by a cheap test of their least-squares residuals."""
         if not self.problem.family.is_least_squares:
             return rows
         sizes = np.abs(rows.b - rows.times(solution.x, self.problem.intercept))[:, 0]
@@ -75,6 +78,7 @@ class LoneRows:
         return rows[is_high], whitened[is_high]
 
     def kept_of(self, scored: ScoredRows) -> Batch:
+        """Return the lone rows among `scored`, in their stored form."""
         return as_kept(scored.given[self.among(scored)[0]])
 
 

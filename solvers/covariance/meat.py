@@ -1,4 +1,4 @@
-"""The meat of a sandwich: what it keeps of the rows, in place of their final scores.
+"""The meat of a sandwich covariance: sums over the rows that give their final scores.
 
 There are three ways to those scores:
 
@@ -39,7 +39,7 @@ MAX_CLUSTER_PRODUCTS = 2_000_000
 """Also the most numbers in the clusters' running scores."""
 
 Estimate = Callable[[], Solution]
-"""Gives the solution of all rows so far. It is called only where that is needed."""
+"""Returns the solution of all rows so far. It is lazy because solving is costly."""
 
 
 def product_count(problem: Problem) -> int:
@@ -59,23 +59,26 @@ def score_count(problem: Problem) -> int:
 
 @dataclass(frozen=True)
 class Meat(Stored, name="meat"):
-    """Its sums are of the rows less `origin`. Each is empty unless it covers every row."""
+    """The sums from which a robust covariance is computed, taken over the rows less `origin`.
+
+    Each kind of sum is empty unless it covers every row.
+    """
 
     rows: int
     origin: Floats
     products: Sums
     scores: Sums
-    """They are kept only where products are not."""
+    """The score sums, kept only where `products` are not."""
     lone_rows: Batch
     """Candidates for rows that the fit passes through exactly."""
     moves: Moves
-    """The jackknife over clusters, where that took a pass."""
+    """The cluster jackknife's moves, if a pass computed them."""
     whitened: Floats
-    """Of a model from format version 1: its second pass's meat, which takes no more rows."""
+    """The second-pass meat of a model stored in format version 1. It takes no more rows."""
     nested: Ints
     """The absorbed effects that a pass found to be nested in the clusters."""
     clusters: int = 0
-    """Those behind `whitened`."""
+    """The number of clusters behind `whitened`."""
     levels: int = 0
     """The absorbed levels that take a degree of freedom under clusters."""
     exact: bool = False
@@ -244,14 +247,15 @@ class Meat(Stored, name="meat"):
         )
 
     def scores_at(self, solution: Solution, problem: Problem) -> Sums:
-        """Return the scores: from any products, those at `solution`; else those that were summed."""
+        """Return the scores at `solution` if products are kept, and else the stored score sums."""
         if not self.products[0].has_rows:
             return self.scores
         forms, size = _forms(solution, self.origin, problem), problem.features + 1
         return tuple(packed.as_scores(sums, forms, size) for sums in self.products)
 
     def _with_products(self, products: Sums, problem: Problem, estimate: Estimate) -> Meat:
-        """Return the meat with these products, or if they may not be kept, with their scores."""
+        """Return the meat with these products, or with their scores if they overflow or are too
+        many."""
         after = replace(self, products=products)
         if _are_sound(products):
             return after
@@ -276,7 +280,7 @@ class Meat(Stored, name="meat"):
 
 
 def _forms(solution: Solution, origin: Floats, problem: Problem) -> Floats:
-    """Return the residuals' forms. A fit that has no bread yet has no residuals either."""
+    """Return the residuals as linear forms of the row, or zeros if the fit has no bread yet."""
     if solution.inference.bread is None:
         return np.zeros((problem.width + 1, problem.targets + problem.instrumented))
     return residual_forms(solution, origin, problem)
@@ -303,6 +307,6 @@ def _origin(batch: Batch) -> Floats:
 
 
 def _are_sound(sums: Sums) -> bool:
-    """Whether they are finite, and any clusters are few enough."""
+    """Whether the sums are finite, and those by cluster fit within `MAX_CLUSTER_PRODUCTS`."""
     size = sum(len(each.by_cluster) * each.width for each in sums)
     return size <= MAX_CLUSTER_PRODUCTS and all(each.is_finite for each in sums)

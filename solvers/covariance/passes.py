@@ -27,13 +27,15 @@ from rowfit.solvers.effects.demeaning import CrossingLevels
 
 @dataclass(frozen=True)
 class ScoreTotals:
+    """The result of a `ScorePass` over some rows."""
+
     rows: int = 0
     scores: Sums = ()
     """Empty while no row has counted."""
     lone_rows: tuple[Batch, ...] = ()
     nesting: dict[tuple[int, int], Keyed] = field(default_factory=dict)
-    """By effect and cluster column, while each level has had one cluster: its rows, the sum of a
-    few bits of its cluster's hash, and the sum of their squares."""
+    """Evidence of nesting, by (effect, cluster column): the tables from `_cluster_bits`. An
+    entry is dropped once a slice shows a level in two clusters."""
 
     def nested_effects(self) -> list[int]:
         """Return the effects whose levels each lie in one cluster."""
@@ -117,11 +119,15 @@ def aged(batch: Batch, forgetting: float) -> Batch:
 
 
 def _is_nested(table: Keyed) -> bool:
+    """Whether each level lies in one cluster: its hash bits in `table` have zero variance."""
     rows, total, squares = table.values.T
     return bool(((mean := total / rows) * total == squares).all() and (mean % 1 == 0).all())
 
 
 def _cluster_bits(batch: Batch, columns: tuple[int, ...], hashes: Ints) -> Keyed:
-    """Twelve bits keep the sums exact."""
+    """Return for each level its rows, and the sum and sum of squares of its rows' cluster hashes.
+
+    Only twelve bits of each hash are used, so that the sums are exact in floats.
+    """
     (keys, of_row), bits = levels_of(batch, columns), (hashes >> 20 & 4095).astype(np.float64)
     return Keyed.of(keys, np.column_stack([np.bincount(of_row, bits**k) for k in range(3)]))

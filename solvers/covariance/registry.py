@@ -17,13 +17,15 @@ from rowfit.solvers.solution import Solution
 
 @dataclass(frozen=True)
 class CovarianceKind:
+    """How one named covariance is computed, and which problems it suits."""
+
     around: Callable[[Problem, Method[Any]], Method[Any]] | None = None
-    """For one that keeps a state of its own: it wraps the method."""
+    """Wraps the method, for a covariance that keeps a state of its own."""
     of: Callable[[Solution, Problem], Solution] | None = None
-    """For one that is made from what a solution already has."""
+    """Adds the covariance to a finished solution, for one that needs no state."""
     has_clusters: bool = False
     refusal: Callable[[Problem], str | None] = lambda _: None
-    """Gives the reason why it does not suit a problem, if there is one."""
+    """Returns why the covariance does not suit a problem, or None."""
 
 
 def _refusal_of_segments(problem: Problem) -> str | None:

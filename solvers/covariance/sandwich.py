@@ -52,7 +52,10 @@ class SandwichState(Stored, name="sandwich"):
 
 @dataclass(frozen=True)
 class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
-    """The meat is the rows' scores, or with clusters their sums. This has the inner one's traits."""
+    """A method that wraps `inner` and gives its solution sandwich (robust) errors.
+
+    The meat is made of the rows' scores, or with clusters of their sums by cluster.
+    """
 
     inner: Method[Any]
 
@@ -100,7 +103,7 @@ class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
         return replace(inner, state_bytes=inner.state_bytes + Meat.most_bytes(self.problem))
 
     def _is_complete(self, meat: Meat) -> bool:
-        """Whether the meat gives errors, be they exact or approximate."""
+        """Whether the meat is enough to give errors, exact or approximate."""
         return bool(meat.exact or meat.takes_rows or len(meat.whitened))
 
     def stream_refusal(self, state: SandwichState) -> str | None:
@@ -129,7 +132,7 @@ class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
         return None if solution.inference.bread is None else self._own_pass(meat, solution)
 
     def _is_final(self, meat: Meat) -> bool:
-        """Whether its own passes have been made."""
+        """Whether the passes that the covariance needs have all been made."""
         return meat.exact
 
     def _own_pass(self, meat: Meat, solution: Solution) -> SummingPass[Any] | None:
@@ -157,7 +160,7 @@ class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
 
 
 class ClusterJackknife(Sandwich):
-    """The meat is the estimate's move when each cluster is left out.
+    """A method that wraps `inner` and gives its solution leave-one-cluster-out (CRV3) errors.
 
     That takes each cluster's products. Where they were not kept in one pass, the pass for the
     scores counts the clusters and finds the nested effects, and a further one sums the products.

@@ -25,14 +25,16 @@ _SLICE_BYTES = 32 << 20
 
 
 class ScoredRows(NamedTuple):
+    """Rows with their residuals at an estimate."""
+
     given: Batch
-    """The rows that count, as they came."""
+    """The rows that contribute to the fit, as they were given."""
     rows: Batch
-    """The same, less any absorbed effects."""
+    """The same rows, with any absorbed effects projected out."""
     residuals: Floats
-    """Before any weights. For a likelihood, the negative gradient by each row's linear predictor."""
+    """Unweighted. For a likelihood, the negative gradient by each row's linear predictor."""
     predictors: Floats | None
-    """Those linear predictors."""
+    """The linear predictors under a likelihood; None for least squares."""
 
     @property
     def weighted_residuals(self) -> Floats:
@@ -64,7 +66,10 @@ class Scoring:
     def at(
         solution: Solution, origin: Floats, problem: Problem, with_singletons: bool = False
     ) -> Scoring:
-        """`solution` must have a bread. Singletons have scores of zero, so they are left out."""
+        """Return the scoring at `solution`, which must have a bread.
+
+        Singletons have scores of zero, so they are left out unless `with_singletons` is set.
+        """
         within, absorbed = solution.part(Within), solution.part(Absorbed)
         demeaning = None if within is None else Demeaning.of(within, with_singletons)
         if solution.part(LeastSquaresFit) is not None:
@@ -82,7 +87,7 @@ class Scoring:
                 yield scored
 
     def scored(self, batch: Batch) -> ScoredRows | None:
-        """Return the rows that count, or None if there are none."""
+        """Return the contributing rows with their residuals, or None if there are none."""
         rows = batch
         if self.demeaning is not None and len(batch):
             rows, counts = self.demeaning.applied(batch)

@@ -59,7 +59,7 @@ def solution_of(
 
 
 def lazy_checks(x: Floats, factor: Factor, problem: Problem) -> Inference:
-    """Return an inference with only the results that stop rules work out on demand."""
+    """Return an inference that has only the lazy results for stop rules: `unshrunk`, `units`."""
     unshrunk = once(partial(_unshrunk, x, factor, problem)) if problem.ridge else unknown
     return Inference(unshrunk=unshrunk, units=once(partial(_units, factor, problem)))
 
@@ -78,7 +78,7 @@ def _unshrunk(x: Floats, factor: Factor, problem: Problem) -> Floats:
 
 
 def errors_without_ridge(x: Floats, fit: LeastSquares, penalty: Floats, noise: Floats) -> Floats:
-    """Return the expected squared distance of x from the answer on endless rows like these.
+    """Return each coefficient's expected squared error against the unpenalised large-sample limit.
 
     `fit` has a `penalty` so small that it only settles aliased terms, which rows never will.
     """

@@ -17,7 +17,7 @@ def linear_solution(factor: Factor, problem: Problem) -> Solution:
 
 
 def within_solution(sums: LevelSums, problem: Problem) -> Solution:
-    """Take the effects out of the rows, fit the slopes to what is left, and then the effects."""
+    """Return the fit with absorbed effects: project them out, fit the slopes, then recover them."""
     if not sums.factor.rows:
         return Solution(problem.starting_point(None))
     left = within(sums, problem)

@@ -50,7 +50,7 @@ def chosen(
     l1: float | Literal["cv"],
     standardize: bool,
 ) -> Choice:
-    """Return the two penalties as numbers."""
+    """Return the ridge and l1 penalties, choosing any given as "cv" or "gcv" by that method."""
     fit = solution.part(LeastSquaresFit)
     assert fit is not None
     scales = _scales(solution, problem, standardize)

@@ -26,7 +26,7 @@ def solve_with_prior(
 def judged(
     x: Floats, covariance: Covariance | None, exact: Solution, stops_on_error: bool = False
 ) -> Solution:
-    """Give any iterate `x` an honest error bar, from the `exact` solution of the same rows.
+    """Return the solution of an iterate `x`, with errors from the `exact` solution of its rows.
 
     Given the rows, x_true scatters about the exact solution with its covariance, so the expected
     squared error of x is that variance plus the squared distance between the two.

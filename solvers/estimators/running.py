@@ -26,7 +26,7 @@ _MOST_CANCELLATION = 1e6
 
 @dataclass(frozen=True)
 class Running:
-    """How a solution has moved since the last full solve. The first five fields are from then."""
+    """The state of the Woodbury updates. The first five fields are from the last full solve."""
 
     root: Floats
     centre: Floats
@@ -41,8 +41,10 @@ class Running:
 
 
 def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -> Solution | None:
-    """Return the solution of `factor`, which is `before`'s with `batch`; or None if it is time to
-    solve afresh."""
+    """Return `before` updated with `batch`, or None if it is time to solve afresh.
+
+    `factor` must already include the batch.
+    """
     n, first = problem.terms, int(problem.intercept)
     if n < _LEAST_TERMS or 8 * len(batch) > n:
         return None

@@ -177,7 +177,8 @@ class AbsorbedGLM(Merging[AbsorbedState], Multipass[AbsorbedState]):
         return solution.warned(*remarks, *self._left_out(state))
 
     def _effects(self, state: AbsorbedState, values: list[Floats], left: Within) -> FittedEffects:
-        """A level that has no row in the fit, and no infinite effect either, is unknown."""
+        """Return the fitted effects. A level with no row in the fit is NaN, unless it is
+        infinite."""
         levels = state.outcomes.levels
         places = list(map(Keyed.find, state.sums.levels, (table.keys for table in levels)))
         tables = tuple(
@@ -192,6 +193,7 @@ class AbsorbedGLM(Merging[AbsorbedState], Multipass[AbsorbedState]):
         return FittedEffects(tables, self.problem.effects, components, state.spellings, limits)
 
     def _left_out(self, state: AbsorbedState) -> tuple[Notice, ...]:
+        """Return a warning on the rows left out because their level's outcome never varies."""
         if not (rows := state.rows - state.sums.factor.rows):
             return ()
         levels = sum(map(np.count_nonzero, state.outcomes.limits))

@@ -1,4 +1,4 @@
-"""Measure how far a streamed GLM is from the batch answer, on a sample of the rows it let go.
+"""Estimate how far a streamed GLM is from the batch answer, from a sample of discarded rows.
 
 Each of those rows is in the factor as a quadratic about the estimate of its time. At today's
 estimate x its true gradient differs from that quadratic's. With g the sum of the differences, the
@@ -69,7 +69,8 @@ class Audit(Stored, name="linearisation_audit"):
         )
 
     def pearson_ratio(self, x: Floats, problem: Problem) -> float:
-        """Return the sample's Pearson statistic at x, over what was counted for those rows."""
+        """Return the sample's Pearson statistic at x, divided by that at its linearisation
+        scores."""
         family, rows = problem.smooth, self.rows
         if not (len(rows) and 0 < (counted := family.pearson(self.scores, rows)) < 1e300):
             return 1.0

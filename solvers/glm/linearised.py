@@ -122,7 +122,7 @@ class Linearised(Subproblem[Factor]):
         return x if self._one_score else (x @ self._contrasts).T.reshape(-1, 1)
 
     def value(self, factor: Factor, x: Floats) -> float:
-        """Twice the loss at x as the subproblem has it, but for a constant."""
+        """Return the subproblem's approximation of twice the loss at x, up to a constant."""
         return float(factor.squared_error(self._flat(x), self.inner.intercept)[0])
 
     def curvature(self, sums: Factor, step: Floats) -> float:

@@ -14,12 +14,13 @@ _EVIDENCE = 30.0  # a log-likelihood ratio far beyond chance
 
 @dataclass(frozen=True)
 class Mixing(Stored, name="class_mixing"):
-    """How much the time at which a row came tells of its class."""
+    """A test of whether class shares change over time, by comparing windows of consecutive rows."""
 
     rows: Floats
-    """Per class, the rows in all, and under them those of the open window."""
+    """Row counts, 2 × classes: of all rows, and of the open window."""
     loss: float = 0.0
-    """Of guessing each closed window's classes by its own shares, plus one for each share."""
+    """The log loss of predicting each closed window by its own class shares, plus one for each
+    free share, as in AIC."""
 
     @staticmethod
     def start(classes: int) -> Mixing:
@@ -35,7 +36,7 @@ class Mixing(Stored, name="class_mixing"):
         return Mixing(self.rows * [[1], [0]], self._loss_so_far)
 
     def forgiven(self) -> Mixing:
-        """As if the rows so far had been one window."""
+        """Return the test reset, as if all rows so far had been one window."""
         return Mixing(self.rows * [[1], [0]], share_loss(self.rows[0]))
 
     @property
@@ -44,6 +45,8 @@ class Mixing(Stored, name="class_mixing"):
 
     @property
     def failed(self) -> bool:
+        """Whether the windows' own shares predict the classes far better than the overall
+        shares."""
         blind = share_loss(self.rows[0])
         return blind - self._loss_so_far > max(_EVIDENCE, blind / 10)
 

@@ -61,7 +61,7 @@ class Subproblem(ABC, Generic[Sums]):
     def add(
         self, sums: Sums, batch: Batch, scores: Floats, reach: Reach, observed: bool = False
     ) -> Sums:
-        """Return `sums` with rows linearised at their `scores`, each pulling by at most `reach`.
+        """Return `sums` with the rows linearised at `scores`; `reach` bounds each working residual.
 
         Their weights are the expected curvatures, unless the `observed` ones are asked for.
         """
@@ -94,7 +94,7 @@ class Subproblem(ABC, Generic[Sums]):
 
 @dataclass(frozen=True)
 class Totals(Generic[Sums]):
-    """What a pass found at `point`."""
+    """The sums of one Newton pass at `point`."""
 
     point: Floats
     sums: Sums
@@ -160,10 +160,10 @@ class NewtonPass(SummingPass[Totals[Sums]]):
 
 @dataclass(frozen=True)
 class Search(Stored, name="newton_search"):
-    """How far the damped Newton steps have come."""
+    """The state of a damped Newton search: the best point so far, and the next to try."""
 
     trial: Floats
-    """Where the next pass looks."""
+    """The point that the next pass evaluates."""
     best: Floats
     loss: float = 0.0
     gain: float = 0.0
@@ -172,7 +172,7 @@ class Search(Stored, name="newton_search"):
     found: bool = False
     """Whether any pass has been accepted, so that `best` and `loss` mean something."""
     improved: bool = False
-    """Whether the latest one was."""
+    """Whether the latest pass was accepted."""
     settled: bool = False
     separated: bool = False
     far: bool = False
@@ -191,7 +191,7 @@ class Search(Stored, name="newton_search"):
 
     @property
     def rough(self) -> bool:
-        """Whether the next pass should limit how far a row pulls. It cannot then be the last."""
+        """Whether the next pass should limit each row's working residual. It cannot be the last."""
         return self.gain > _ROUGH_GAIN or self.far
 
     def has_points_of(self, size: int) -> bool:

@@ -20,11 +20,13 @@ from rowfit.solvers.problem import Problem
 ABOVE, BELOW, _LIMIT = range(3)
 _MOST_RECOUNTS = 100
 _WEAKER = 1 / 16
-"""A level that is found constant later gives way to those that were found before it."""
+"""Scales the limit of each recount, so that levels found earlier decide a row's sign."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes(Stored, name="level_outcomes"):
+    """Sums of the outcomes in each absorbed level, which show the levels that are constant."""
+
     levels: tuple[Keyed, ...]
     """For each effect, by level: Σ w·b; Σ w·(1 − b), or with no upper bound Σ w; and the limit
     that a recount has found, or 0."""
@@ -62,7 +64,7 @@ class Outcomes(Stored, name="level_outcomes"):
 
     @lazy
     def limits(self) -> tuple[Floats, ...]:
-        """By effect and level: 0 if its outcome varies, and else the sign of its infinite effect."""
+        """By effect and level: 0 if the outcome varies, else the sign of the infinite effect."""
         return tuple(_signs(table.values) + table.values[:, _LIMIT] for table in self.levels)
 
     @property

@@ -41,7 +41,10 @@ def reported_coefficients(search: Search, fit: LeastSquares, problem: Problem) -
 
 
 def has_moved_reference(search: Search, fit: LeastSquares, problem: Problem) -> bool:
-    """Whether the point was stored by a release that aliased another level than the named one."""
+    """Whether the best point has a nonzero coefficient on a term that `fit` aliases.
+
+    That happens in a stored model whose fit aliased another level than the named reference.
+    """
     return bool(problem.reference_terms and not problem.l1 and search.best[[*fit.aliased]].any())
 
 

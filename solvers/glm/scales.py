@@ -24,7 +24,7 @@ class Scales(Stored, name="column_scales"):
     usual: Floats
     """A range that outliers do not stretch, from the first rows. 0 where they showed none."""
     rows: int
-    """Those behind `mean` and `scatter`, which are kept only for a rule that reads them."""
+    """The rows behind `mean` and `scatter`, which are kept only for `stop.scaled_error`."""
     mean: Floats
     scatter: Floats
 
@@ -64,14 +64,17 @@ class Scales(Stored, name="column_scales"):
         return np.pad(np.sqrt(self.scatter / max(self.rows, 1)), (int(intercept), 0))[:, None]
 
     def measured(self, batch: Batch) -> Scales:
-        """`usual` is ten times the median distance from the median, of the values that have one."""
+        """Return the scales with `usual` set from a sample of the batch.
+
+        It is ten times the median of the nonzero distances from the column's median.
+        """
         X = batch[:: -(-len(batch) // _SAMPLE_ROWS)].dense()
         distances = np.sort(np.abs(X - np.sort(X, axis=0)[len(X) // 2]), axis=0)
         middle = np.minimum(((distances == 0).sum(axis=0) + len(X)) // 2, len(X) - 1)
         return replace(self, usual=10 * distances[middle, np.arange(X.shape[1])])
 
     def ranges(self, intercept: bool) -> Floats:
-        """For each term; for a constant one, its size."""
+        """Return each term's range, capped at `usual`; for a constant term, its absolute value."""
         ranges = np.where(self.high > self.low, self.high - self.low, np.abs(self.high))
         ranges = np.where(self.usual > 0, np.minimum(ranges, self.usual), ranges)
         return np.concatenate([np.ones(int(intercept)), ranges])

@@ -54,20 +54,20 @@ class GaussNewtonState(Stored, name="gauss_newton"):
     point: Floats
     factor: Factor
     kept: Batch
-    """The latest rows, and the wildest of the earlier ones."""
+    """Rows that may be linearised again: the latest, and earlier outliers or uncertain ones."""
     before: Factor
-    """`factor` without those."""
+    """`factor` without the `kept` rows."""
     search: Search
     next_check: int
     audit: Audit
-    """Of the rows behind `before`."""
+    """A sample of the rows behind `before`."""
     threshold: float = 0.0
     moved_at: int = 0
     recent_loss: float = 0.0
     recent_weight: float = 0.0
-    """These two are of rows that are not kept."""
+    """With `recent_loss`, a fading sum over the rows that are no longer kept."""
     pearson: float = 0.0
-    """Of those too, but it never fades."""
+    """The Pearson statistic of the rows that are no longer kept. It does not fade."""
     peak: float = 0.0
     """Under a log link, the largest target."""
     first_step: bool = False
@@ -93,7 +93,7 @@ class GaussNewtonState(Stored, name="gauss_newton"):
 
 @dataclass(frozen=True)
 class Stream:
-    """The steps that keep the point and the linearised rows in line as rows come."""
+    """The operations of one-pass fitting: linearise rows, move the point, and commit kept rows."""
 
     problem: Problem
     shrink: float
@@ -134,6 +134,7 @@ class Stream:
         return self.problem.smooth.total(rows.scores(x, self.problem.intercept), rows)
 
     def scored(self, state: GaussNewtonState, rows: Batch) -> GaussNewtonState:
+        """Return the state with the loss and Pearson statistic of `rows` at the point added."""
         if state.first_step and state.next_check == NEVER:
             return state
         family, scores = self.problem.smooth, rows.scores(state.point, self.problem.intercept)
@@ -157,7 +158,10 @@ class Stream:
         return prior
 
     def refitted(self, state: GaussNewtonState) -> tuple[GaussNewtonState, LeastSquares]:
-        """Damped Newton steps on the kept rows' own loss, until linearising them is fair."""
+        """Return the state and its fit after damped Newton steps on the kept rows' exact loss.
+
+        The steps end when the next would move no kept row's score by more than `_CLOSE`.
+        """
         kept, first = state.kept, not state.before.rows
         state = replace(state, scales=state.scales.measured(kept)) if first else state
         state = self._centred(state) if first and self.problem.intercept else state
@@ -180,7 +184,10 @@ class Stream:
         return state, fit
 
     def _centred(self, state: GaussNewtonState) -> GaussNewtonState:
-        """Newton's steps would cross the orders of magnitude of a target one at a time."""
+        """Return the state with the intercept shifted to fit the kept rows best.
+
+        Under a log link, Newton's steps would cross the target's orders of magnitude one at a time.
+        """
         shift = self.problem.smooth.best_shift(state.kept.scores(state.point, True), state.kept)
         if abs(shift) < 1:
             return state
@@ -188,6 +195,8 @@ class Stream:
         return replace(state, point=x, factor=self.added(state, state.before, state.kept, x))
 
     def checked(self, state: GaussNewtonState) -> GaussNewtonState:
+        """Return the state after a periodic check: refit, commit the kept rows if they are many,
+        and move the point if the subproblem is solved well enough."""
         state, fit = self.refitted(state)
         trace = min(1e300, float(np.nan_to_num(covariance_of(fit).variances()).sum()))
         # A rare level can hold the trace up for ever, so enough rows end a subproblem too.
@@ -213,7 +222,8 @@ class Stream:
         )
 
     def _committed(self, state: GaussNewtonState, fit: LeastSquares) -> GaussNewtonState:
-        """Let go of the kept rows, but for outliers and those whose scores are least certain."""
+        """Fold the kept rows into `before`, except outliers and those with the least certain
+        scores."""
         kept, first = state.kept, self.problem.intercept
         doubt = _score_variances(kept, fit.root, first)
         wild = np.flatnonzero(doubt > max(_SURE**2, _WILD**2 * np.median(doubt)))

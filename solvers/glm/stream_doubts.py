@@ -50,7 +50,7 @@ def disorder(
 def doubts(
     stream: Stream, state: GaussNewtonState, fit: LeastSquares, null_loss: float
 ) -> tuple[Notice, ...]:
-    """Signs of separation that can be had without a second look at the rows."""
+    """Return warnings of separation or an unfinished fit, judged without rereading the rows."""
     if state.lacks_a_second_class:
         return (Notice("Only one class has been seen, which is complete separation."),)
     if state.has_only_zeros(stream.problem):

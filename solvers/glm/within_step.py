@@ -24,7 +24,7 @@ from rowfit.solvers.linalg.least_squares import LeastSquares
 @dataclass(frozen=True)
 class WithinStep(Subproblem[LevelSums]):
     outcomes: Outcomes
-    """A point has the levels in their order here."""
+    """The levels' outcomes. A point lists the absorbed levels in the same order."""
 
     def effects_in(self, point: Floats) -> list[Floats]:
         """Return the part of a point that belongs to each effect."""

@@ -20,10 +20,10 @@ _SLICE_BYTES = 2 << 20
 def centred(
     batch: Batch, origin: Floats, spread: Floats | None = None
 ) -> Iterator[tuple[Batch, Floats]]:
-    """Yield the rows less `origin`, in slices, each with the part of `origin` that is still in it.
+    """Yield slices of the rows less `origin`, each with the part of `origin` not subtracted.
 
-    That part is the origin of coded columns. Given the columns' `spread`, it is also an origin too
-    small to matter.
+    Coded columns are never shifted. Given the columns' `spread`, no feature is shifted if the
+    origin is too small to cost digits.
     """
     A, n, left = batch.A, batch.A.shape[1], np.zeros(len(origin))
     if isinstance(A, CodedMatrix):
@@ -58,7 +58,7 @@ def residual_form(factor: Factor, x: Floats, origin: Floats) -> Floats:
 
 
 def form_of(factor: Factor, multiples: Floats, origin: Floats, is_centred: bool) -> Floats:
-    """Return the form of [a, b]·multiples; if it `is_centred`, less its mean over the factor's rows.
+    """Return the form of [a, b]·multiples, less its mean over the factor's rows if `is_centred`.
 
     The residuals of a fit with an intercept are centred. That is more accurate than subtracting a
     large intercept, which is rounded by more than a residual.

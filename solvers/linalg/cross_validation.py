@@ -34,7 +34,7 @@ class Choice(NamedTuple):
 def cross_validated(
     folds: Sequence[Factor], whole: Factor, problem: Problem, ridge: float | None, l1: float | None
 ) -> Choice:
-    """Each penalty that is None is chosen."""
+    """Return the penalties with the least cross-validated error. Only those given as None vary."""
     A, b = profiled(whole, problem)
     if not (A.T @ b).any():
         return Choice(ridge or 0.0, l1 or 0.0)
@@ -60,7 +60,7 @@ def cross_validated(
 
 
 def ridge_grid(A: Floats, steps: int) -> Floats:
-    """From a ridge that leaves nearly nothing to one that changes nearly nothing."""
+    """Return a geometric grid of ridges, from one that shrinks almost fully to a negligible one."""
     squares = np.linalg.svd(A, compute_uv=False) ** 2
     least = squares[squares > 1e-24 * squares[0]][-1]
     return np.geomspace(min(1e100, 100 * squares[0]), 1e-6 * least, steps)
@@ -81,7 +81,7 @@ def _ridge_path(factor: Factor, problem: Problem, ridges: Floats) -> Iterator[Fl
 
 
 def _lasso_path(factor: Factor, problem: Problem, l1s: Floats) -> Iterator[Floats]:
-    """Each starts from the signs of the one before."""
+    """Yield the slopes for each l1 penalty, starting each solve from the previous one's signs."""
     A, b = profiled(factor, problem)
     scale = np.where((norms := blas.column_norms(A)) > 0, norms, 1.0)
     G, c = (
@@ -90,8 +90,8 @@ def _lasso_path(factor: Factor, problem: Problem, l1s: Floats) -> Iterator[Float
     )
     signs = np.zeros(c.shape)
     for l1 in l1s:
-        found = [_pivoted(G, c[:, t], l1 / 2 / scale, signs[:, t]) for t in range(c.shape[1])]
-        if len(settled := [x for x in found if x is not None]) == len(found):
+        by_target = [_pivoted(G, c[:, t], l1 / 2 / scale, signs[:, t]) for t in range(c.shape[1])]
+        if len(settled := [x for x in by_target if x is not None]) == len(by_target):
             x = np.column_stack(settled) / scale[:, None]
         else:
             x = elastic_net(factor, problem, l1)[int(problem.intercept) :]
@@ -100,7 +100,8 @@ def _lasso_path(factor: Factor, problem: Problem, l1s: Floats) -> Iterator[Float
 
 
 def _pivoted(G: Floats, c: Floats, bounds: Floats, signs: Floats) -> Floats | None:
-    """Minimise ½xᵀGx − cᵀx + Σ boundsⱼ|xⱼ| by mending all wrong signs at once, which may cycle."""
+    """Minimise ½xᵀGx − cᵀx + Σ boundsⱼ|xⱼ| by block pivoting. Return None if that does not
+    settle."""
     for _ in range(_MOST_PIVOTS):
         x, active = np.zeros(len(c)), np.flatnonzero(signs)
         if len(active):

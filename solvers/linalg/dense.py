@@ -72,7 +72,7 @@ def reduce_rows(batch: Batch) -> tuple[Factor, Route]:
 
 
 def reduce_parts(parts: Sequence[Batch]) -> Iterator[Factor]:
-    """Yield the factor of each. What worked for one is tried first on the next."""
+    """Yield the factor of each part, trying first the transformation that suited the last one."""
     change = None
     for part in parts:
         with np.errstate(all="ignore"):
@@ -165,14 +165,14 @@ def _panels(batch: Batch, change: _Change, roots: Floats) -> Iterator[tuple[slic
     for start in range(0, m, step):
         X = batch.A[rows := slice(start, start + step)]
         X = X if isinstance(X, np.ndarray) else X.toarray()
-        own = buffer[: len(X)]
+        scratch = buffer[: len(X)]
         if not centred:
-            X = np.subtract(X, change.shift[:n], out=own)
+            X = np.subtract(X, change.shift[:n], out=scratch)
         if batch.weights is not None:
-            X = np.multiply(X, roots[rows, None], out=own)
+            X = np.multiply(X, roots[rows, None], out=scratch)
         if change.P is not None:
-            if X is not own:
-                own[:], X = X, own
+            if X is not scratch:
+                scratch[:], X = X, scratch
             if change.inverse is None:
                 blas.whiten(X, change.P)
             else:

@@ -50,7 +50,7 @@ class Factor(Stored, name="factor"):
         return replace(self, R=np.asfortranarray(self.R))
 
     def is_in_range(self) -> bool:
-        """Whether every value behind it was finite, and small enough to square."""
+        """Whether every value in the factor's rows was finite, and small enough to square."""
         with np.errstate(all="ignore"):
             return bool((np.abs(self.mean) + blas.column_norms(self.R)).max() <= LARGEST)
 

@@ -16,7 +16,7 @@ from rowfit.solvers.problem import Problem
 
 
 def profiled(factor: Factor, problem: Problem) -> tuple[Floats, Floats]:
-    """Square stand-ins for A and b, with the intercept already fitted."""
+    """Return a small A and b with the same least-squares slopes, any intercept profiled out."""
     T = factor.R if problem.intercept else design_root(factor, problem)
     return T[:, : problem.features], T[:, problem.features :]
 
@@ -43,8 +43,8 @@ def gcv_ridge(factor: Factor, problem: Problem) -> float:
     grid = np.linspace(np.log(smallest) - 18, 9, 400)
     best = int(np.argmin([score(point) for point in grid]))
     bounds = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
-    found = minimize_scalar(score, bounds=bounds, method="bounded", options={"xatol": 1e-8})
-    return min(1e100, float(np.exp(found.x)) * float(top) * float(top))
+    minimum = minimize_scalar(score, bounds=bounds, method="bounded", options={"xatol": 1e-8})
+    return min(1e100, float(np.exp(minimum.x)) * float(top) * float(top))
 
 
 def elastic_net(factor: Factor, problem: Problem, l1: float) -> Floats:

@@ -28,7 +28,7 @@ def reduce_with_slopes(batch: Batch) -> Factor | None:
         *((each.category, each.codes) for each in A.slopes),
         *zip(A.categories, A.codes, strict=True),
     ]
-    codes, levels = [own for _, own in blocks], [category.levels for category, _ in blocks]
+    codes, levels = [column for _, column in blocks], [category.levels for category, _ in blocks]
     X = [*A.numbers.T, *batch.b.T, *(each.values for each in A.slopes)]
     groups = find_cells(codes[: len(A.slopes)], levels[: len(A.slopes)], m // (2 * len(X)))
     if groups is None:
@@ -79,7 +79,8 @@ def _as_rows(like: CodedMatrix, values: Floats, targets: int) -> Batch:
 
 
 def _triangles(E: Floats, group: Ints, sizes: Ints) -> tuple[Floats, Ints]:
-    """Return the triangles of each group's rows of Eᵀ, stacked, and for each line a row of its group."""
+    """Return each group's triangular factor of its rows of Eᵀ, stacked, and for each stacked row
+    the index of one row in that group."""
     order = np.argsort(group.astype(np.min_scalar_type(len(sizes))), kind="stable")
     ends, rows = np.append(0, sizes[sizes > 0].cumsum()), E.take(order, axis=1).T
     triangles = [blas.triangle(rows[start:stop]) for start, stop in pairwise(ends)]

@@ -40,15 +40,15 @@ class Cells:
     codes: Ints
     """categories × cells."""
     rows: Ints
-    """How many each has."""
+    """The number of rows in each cell."""
 
 
 def find_cells(columns: Sequence[Ints], levels: Sequence[int], most: int) -> Cells | None:
     """Return the cells of these columns of codes, or None if more than `most` have rows."""
     cell, codes = columns[0], np.arange(levels[0])[None]
-    for own, size in zip(columns[1:], levels[1:], strict=True):
+    for column, size in zip(columns[1:], levels[1:], strict=True):
         cell = np.multiply(cell, size, out=None if cell is columns[0] else cell)
-        cell += own
+        cell += column
         if (count := codes.shape[1] * size) <= max(len(cell) // 8, 1 << 10):
             numbers = np.arange(count)
         elif count <= 16 * len(cell):
@@ -75,12 +75,12 @@ def reduce_coded(batch: Batch) -> Factor:
     columns, levels = list(A.codes), [category.levels for category in A.categories]
     cells = find_cells(columns, levels, most=3 * n + 5 * m * c * (c + q) // (n + q) ** 2)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        found = None if cells else _by_cross_tabulation(A, X, origin, batch.weights, places)
-        if found is None:
+        parts = None if cells else _by_cross_tabulation(A, X, origin, batch.weights, places)
+        if parts is None:
             cells = cells or find_cells(columns, levels, m)
             assert cells is not None
-            found = _by_cells(A, X, origin, batch.weights, cells)
-    between, within = found
+            parts = _by_cells(A, X, origin, batch.weights, cells)
+    between, within = parts
 
     shift, rest = np.zeros(len(between.R)), np.zeros((q, len(between.R)))
     shift[places], rest[:, places] = origin, within
@@ -94,7 +94,10 @@ def _triangle(E: Floats, w: Floats | None) -> Floats:
 
 
 def one_row_of_each(cell: Ints, count: int) -> Ints:
-    """A sample has a row of most cells, and reading is quicker than scattered writing."""
+    """Return the index of one row in each of `count` cells, or −1 for an empty cell.
+
+    A sample covers most cells first, since reading is quicker than scattered writing.
+    """
     one_row = np.full(count, -1)
     one_row[cell[::32]] = np.arange(0, len(cell), 32)
     others = np.flatnonzero((one_row < 0).take(cell, mode="clip"))
@@ -110,13 +113,15 @@ def _scatter(
     step = min(len(cell), max(_SLICE_BYTES // (8 * q), 8 * count))
     G, sums, buffer = np.zeros((q, q)), np.zeros((q, count)), np.empty((q, step))
     for start in range(0, len(cell), step):
-        own = cell[rows := slice(start, start + step)]
-        E = buffer[:, : len(own)]
+        slice_cells = cell[rows := slice(start, start + step)]
+        E = buffer[:, : len(slice_cells)]
         for j, column in enumerate(E):
-            np.subtract(X[j][rows], centres[j].take(own, out=column, mode="clip"), out=column)
+            np.subtract(
+                X[j][rows], centres[j].take(slice_cells, out=column, mode="clip"), out=column
+            )
         weighted = E if w is None else E * w[rows]
         for j, column in enumerate(weighted):
-            sums[j] += np.bincount(own, column, count)
+            sums[j] += np.bincount(slice_cells, column, count)
             G[j, j:] += E[j:] @ column
     return G, sums
 
@@ -160,9 +165,9 @@ def _by_cross_tabulation(
     m, c = A.shape[0], len(A.categories)
     starts = np.cumsum([0, *(category.levels for category in A.categories)])
     table = _table(A, starts, w)
-    if (found := _root(table)) is None:
+    if (factored := _root(table)) is None:
         return None
-    T, solve = found
+    T, solve = factored
     if w is not None and len(T) <= np.count_nonzero(np.diag(table)) - c:
         # More columns are dependent than always are. Tiny weights could only make it seem so.
         unweighted = _root(_table(A, starts, None))
@@ -186,11 +191,11 @@ def _by_cross_tabulation(
     rows[:, 0], columns = T[:, : starts[1]].sum(axis=1), rows[:, 1:]
     columns[:, places] = T @ B
     for category, start, stop in zip(A.categories, starts, starts[1:], strict=False):
-        own = slice(start + category.has_reference, stop)
+        level_columns = slice(start + category.has_reference, stop)
         if np.count_nonzero(np.diag(table)[start:stop]) > 1:
-            columns[:, category.columns] = T[:, own]
+            columns[:, category.columns] = T[:, level_columns]
         else:  # a constant column must leave exact zeros
-            constants[category.columns] = np.diag(table)[own] > 0
+            constants[category.columns] = np.diag(table)[level_columns] > 0
     R = blas.triangle(rows)
     between = Factor(m, 0.0, constants, R[0, 1:] / R[0, 0], np.asfortranarray(R[1:, 1:]))
     return between, _triangle(E, w)

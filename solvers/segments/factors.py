@@ -1,4 +1,4 @@
-"""Segments that each keep their factor. That is all the jackknife needs, and adds no work per row."""
+"""Segments that each keep their factor: all that the jackknife needs, at no extra cost per row."""
 
 from __future__ import annotations
 
@@ -31,10 +31,11 @@ NEVER = 2**61
 
 @dataclass(frozen=True)
 class FactorSegments(Segments, name="factor_segments"):
-    """The methods here take `whole`, the factor of all rows, which the owner keeps.
+    """Segments whose accumulators are packed factors.
 
-    While that has at most `span` rows, it is the one segment, and none is kept here. More rows
-    than that with no segments were stored by a release that kept none. They stay out.
+    The methods take `whole`, the factor of all rows, which the caller keeps. While it has at most
+    `span` rows, it serves as the only segment and none is stored here. If it has more and there are
+    no segments, its rows come from a stored model without segments, and are left out of them.
     """
 
     @classmethod
@@ -47,7 +48,8 @@ class FactorSegments(Segments, name="factor_segments"):
         return self
 
     def begun(self, whole: Factor) -> Self:
-        """Return these segments, with `whole` as the first if it has been standing in for it."""
+        """Return the segments with `whole` stored as the first, if it has served as the only
+        one."""
         if self.is_empty and 0 < whole.rows <= self.span:
             return self.with_factors([whole])
         return self

@@ -43,6 +43,8 @@ class Regression:
 
 @dataclass(frozen=True)
 class LeftOut:
+    """The effect on an estimate of leaving out each group of rows."""
+
     moves: Floats
     """groups × terms × targets."""
     shares: Floats
@@ -67,7 +69,7 @@ def residual_forms(solution: Solution, origin: Floats, problem: Problem) -> Floa
 def regressions_of(
     solution: Solution, origin: Floats, residuals: Floats, problem: Problem
 ) -> list[Regression]:
-    """Return the model's regression, and then any first stage. `residuals` has the forms of both."""
+    """Return the model's regression, then any first stage. `residuals` has the forms of both."""
     bread, stage = solution.inference.bread, solution.part(FirstStage)
     assert bread is not None
 

@@ -29,7 +29,7 @@ from rowfit.solvers.problem import Problem, Recode
 
 @dataclass(frozen=True)
 class Records:
-    """A row for each segment."""
+    """The row count, column means, scores and information of each segment of a wide model."""
 
     rows: Floats
     means: Floats
@@ -67,14 +67,14 @@ class Records:
         )
 
     def recode(self, change: Recode, same: Floats) -> Records:
-        """`same` has a 1 for each new term that is an old one unchanged."""
+        """Return the records in new columns. `same` maps each old term to a new one equal to it."""
         scores = np.einsum("ij,kjt->kit", same, self.scores, optimize=True)
         return Records(self.rows, change.features(self.means), scores, self.information @ same.T)
 
 
 @dataclass(frozen=True)
 class Mark(Stored, name="segment_mark"):
-    """Where the estimate stood when the open segment began. No rows means that there is none."""
+    """The estimate at the start of the open segment. With `rows` 0, there is no mark yet."""
 
     rows: int
     weight: float
@@ -100,6 +100,7 @@ class Mark(Stored, name="segment_mark"):
         return Mark(whole.rows, whole.weight, len(fit.aliased), mean, fit.x, variances)
 
     def step_to(self, later: Mark) -> Records:
+        """Return the record of the segment between this mark and a later one."""
         known = (self.variances > later.variances) & (later.variances > 0)
         known &= self.aliased == later.aliased  # else the terms have changed their meaning
         before, after = (np.where(known, mark.variances, 1.0) for mark in (self, later))
@@ -136,6 +137,7 @@ def _sums(part: Batch | Factor, whole: Factor, form: Floats, spread: Floats) -> 
 def of_residuals(
     whole: Factor, mark: Mark, parts: Sequence[Batch | Factor], problem: Problem
 ) -> Records:
+    """Return a record for each of `parts`, from its residuals at the fit of `whole`."""
     fit, n = plain_fit(whole, problem), problem.features
     form = residual_form(whole, fit.x, whole.origin)
     rows = np.array([part.rows if isinstance(part, Factor) else len(part) for part in parts], float)

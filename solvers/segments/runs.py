@@ -1,4 +1,4 @@
-"""Which rows make a segment. It is the same whatever is kept of each."""
+"""How rows are divided into segments, whatever accumulator each segment keeps."""
 
 from __future__ import annotations
 
@@ -29,9 +29,9 @@ class Segments(Stored, name="segments"):
     span: int
     """The fewest rows at which a segment is closed."""
     runs: Keyed
-    """Of the rows that came in their own order. The key is how many of those came before."""
+    """The segments of rows read in order, keyed by the number of such rows before each."""
     stretches: Keyed
-    """Of the rows that did not. The key is their stretch of the source."""
+    """The segments of rows read out of order, keyed by their stretch of the source."""
 
     aimed: ClassVar[int] = AIMED
     most: ClassVar[int] = MOST
@@ -120,11 +120,11 @@ class Segments(Stored, name="segments"):
 
 
 def cut(rows: int, span: int) -> list[tuple[int, int]]:
-    """Return the ends of even parts of at least `span` rows."""
+    """Return (start, stop) of near-equal parts of at least `span` rows, or of one if too few."""
     count = max(1, rows // span)
     return [(rows * j // count, rows * (j + 1) // count) for j in range(count)]
 
 
 def has_enough(rows: Floats) -> bool:
-    """Whether segments of these sizes are worth as much as the fewest even ones."""
+    """Whether segments of these sizes are, in effect, at least `FEWEST` of equal size."""
     return len(rows) >= FEWEST and rows.sum() ** 2 >= (FEWEST - 0.5) * (rows**2.0).sum()

@@ -19,7 +19,7 @@ MAX_NARROW_WIDTH = 64
 
 
 def keeps_factors(problem: Problem) -> bool:
-    """Whether each segment keeps its factor. Wide models keep less, which suits no instruments."""
+    """Whether each segment keeps its factor: in a narrow model, or one with instruments."""
     return problem.width <= MAX_NARROW_WIDTH or problem.is_two_stage
 
 

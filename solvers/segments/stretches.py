@@ -20,7 +20,8 @@ SIDE = "stretch"
 
 
 def stretches_of(spans: Sequence[tuple[int, int]], source_rows: int, rows: range) -> Ints:
-    """Return the stretch of some of the rows that reading these spans of a source gives."""
+    """Return the stretch of each row in `rows`, which counts rows in the order `spans` reads
+    them."""
     starts, stops = np.array(spans, np.int64).T
     read_after = np.cumsum(stops - starts)
     counts = np.diff(read_after.clip(rows.start, rows.stop), prepend=rows.start)
@@ -29,7 +30,7 @@ def stretches_of(spans: Sequence[tuple[int, int]], source_rows: int, rows: range
 
 
 def by_stretch(batch: Batch, count: int = STRETCHES) -> tuple[list[int], list[Batch]]:
-    """Cut a batch into parts that each lie in one stretch. Return their stretches, and them.
+    """Cut a batch into parts that each lie in one stretch. Return the stretches and the parts.
 
     With a smaller `count`, neighbouring stretches are joined to make that many.
     """

@@ -165,8 +165,11 @@ class WideSegments(Stored, name="wide_segments"):
     def _updated_by_stretch(
         self, whole: Factor, batch: Batch, problem: Problem
     ) -> tuple[Factor, WideSegments]:
-        """Residuals from the fit before these rows are too large, and from the fit after them too
-        small, the more so the more alike the rows are. Halfway between, the two cancel."""
+        """Return `whole` and its segments with rows added that carry their stretch.
+
+        Residuals are taken halfway between the fits before and after these rows. The first would
+        make them too large and the second too small, and halfway the two biases cancel.
+        """
         both, folds = _folded(self.folds, whole, batch, problem)
         after = replace(self, mark=Mark.at(both, problem), folds=folds)
         if both.rows < 2 * problem.terms:  # the fit is still too close to its rows
@@ -180,7 +183,8 @@ class WideSegments(Stored, name="wide_segments"):
         return both, after._with_scores(scores, both, problem)
 
     def _with_scores(self, scores: StretchScores, whole: Factor, problem: Problem) -> WideSegments:
-        """`mark` must be that of `whole`."""
+        """Return the segments with `scores` added by stretch. `self.mark` must be that of
+        `whole`."""
         if not (places := np.flatnonzero(scores.rows).tolist()):
             return self
         sums = scores.about(whole.origin[: problem.features])[places]
@@ -188,7 +192,7 @@ class WideSegments(Stored, name="wide_segments"):
         return self._with_stretches(places, added)
 
     def apart(self, whole: Factor, problem: Problem) -> StretchScores | None:
-        """Return the start for rows that a task learns, or None while the estimate is too rough."""
+        """Return empty scores for a task's rows, or None while the estimate is too rough."""
         if whole.rows < _SETTLED_ROWS_A_TERM * problem.terms:
             return None
         return StretchScores.start(plain_fit(whole, problem).x, problem)
@@ -225,7 +229,8 @@ class WideSegments(Stored, name="wide_segments"):
         return replace(self, records=records, mark=Mark.at(both, problem), folds=folds)
 
     def recode(self, change: Recode, problem: Problem) -> WideSegments:
-        """A term keeps its records if its coefficient keeps its meaning."""
+        """Return the segments in new columns. A term keeps its records if its meaning is the
+        same."""
         fresh, old, mark = WideSegments.start(problem, self.span), self.records, self.mark
         if has_folds(problem):
             fresh = replace(fresh, folds=self.folds.recode(change, problem))
@@ -244,26 +249,26 @@ class WideSegments(Stored, name="wide_segments"):
 
     def checked(self, solution: Solution, problem: Problem) -> Checked | None:
         """Return the checked variances, or None while there are too few segments."""
-        found = Records.of(self.records.in_order(), problem.features, problem.terms)
+        records = Records.of(self.records.in_order(), problem.features, problem.terms)
         whole, noise = solution.factor, solution.noise_variance
         variances, is_shuffled = solution.inference.variances, len(self.records.stretches) > 0
-        if not has_enough(found.rows) or whole is None or noise is None:
+        if not has_enough(records.rows) or whole is None or noise is None:
             return None
         assert variances is not None
         with np.errstate(all="ignore"):
-            total = found.information.sum(axis=0)
-            freedom = freedom_of(found.information / np.where(total > 0, total, 1.0))
+            total = records.information.sum(axis=0)
+            freedom = freedom_of(records.information / np.where(total > 0, total, 1.0))
             if problem.ridge:  # The scores are those of the fit without it.
                 plain = plain_fit(whole, problem)
                 noise = plain.rss / max(1, whole.rows - plain.rank)
-            ratios = ((found.scores / np.sqrt(total)[:, None]) ** 2).sum(axis=0) / noise
+            ratios = ((records.scores / np.sqrt(total)[:, None]) ** 2).sum(axis=0) / noise
             ratios = np.where((freedom >= LEAST_FREEDOM)[:, None] & (noise > 0), ratios, 1.0)
             # Residuals sum to zero over a level, so its few segments may show too little.
-            freedom = np.minimum(freedom, _freedom_of_values(found, whole, problem))
+            freedom = np.minimum(freedom, _freedom_of_values(records, whole, problem))
             ratios = np.where((freedom < LEAST_FREEDOM)[:, None], np.maximum(ratios, 1.0), ratios)
-            by_value = sorted_terms(found.means, found.rows, whole, problem)
+            by_value = sorted_terms(records.means, records.rows, whole, problem)
             by_value = () if is_shuffled else by_value
-            return Checked(variances * ratios, freedom, len(found.rows), by_value)
+            return Checked(variances * ratios, freedom, len(records.rows), by_value)
 
 
 def has_folds(problem: Problem) -> bool:
@@ -277,10 +282,10 @@ def _folded(folds: Folds, whole: Factor, batch: Batch, problem: Problem) -> tupl
     return add_rows(whole, batch), folds
 
 
-def _freedom_of_values(found: Records, whole: Factor, problem: Problem) -> Floats:
-    """By how each column's spread lies among the segments, as far as their means show it."""
-    shares = found.rows[:, None] / found.rows.sum()
-    between = shares * (found.means - shares.T @ found.means) ** 2
+def _freedom_of_values(records: Records, whole: Factor, problem: Problem) -> Floats:
+    """Return each term's degrees of freedom, from how its variance is spread over the segments."""
+    shares = records.rows[:, None] / records.rows.sum()
+    between = shares * (records.means - shares.T @ records.means) ** 2
     total = column_norms(whole.R[:, : problem.features]) ** 2 / whole.weight
     spreads = between + shares * np.maximum(total - between.sum(axis=0), 0.0)
     freedom = freedom_of(np.nan_to_num(spreads / spreads.sum(axis=0)))
