@@ -80,6 +80,14 @@ MODEL_FLAGS = {
     "power": _option(float, "X", "For --loss tweedie: 1 to 2."),
     "solver": _option(str, "NAME", "[default: ksgd]"),
     "ridge": _option(float, "X", "The penalty on the squares of the slopes."),
+    "l1": Annotated[
+        float | None,
+        typer.Option("--l1", metavar="X", help="The lasso's penalty on the sizes of the slopes."),
+    ],
+    "standardize": Annotated[
+        bool | None,
+        typer.Option("--standardize", help="Penalise the slopes of standardised columns."),
+    ],
     "forgetting": _option(float, "X", "Each new row multiplies older weights by this, as 0.999."),
     "covariance": _option(str, "NAME", "hc1, cluster, crv3 or segments. [default: classical]"),
     "cluster": _columns("Cluster the errors by one or two columns."),

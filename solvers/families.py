@@ -19,6 +19,8 @@ Reach = float | Floats
 """The most that a working response may differ from its score: one number, or one per row."""
 
 _LEAST_WEIGHT = 1e-30
+_NEARLY_NORMAL = 1e7
+"""The squared ratio of a target's mean to its standard deviation, above which it is normal."""
 
 
 @dataclass(frozen=True)
@@ -304,15 +306,16 @@ class Tweedie(Smooth):
             if p == 1:
                 return float((precision * (b * (np.log(b) - 1) - log_gamma(b + 1))).sum())
             if p == 2:
-                constant = precision * (np.log(precision) - 1) - log_gamma(precision)
-                return float((constant - np.log(b)).sum())
-            # The density is a Poisson mixture of gammas, whose series is Wright's function.
-            shape = (2 - p) / (p - 1)
-            x = (precision * b / (p - 1)) ** shape * precision / (2 - p)
-            series = scipy.special.log_wright_bessel(shape, 0.0, x)
-            return float(
-                (series - np.log(b) - precision * b ** (2 - p) / ((p - 1) * (2 - p))).sum()
-            )
+                exact = precision * (np.log(precision) - 1) - log_gamma(precision) - np.log(b)
+            else:
+                # The density is a Poisson mixture of gammas, whose series is Wright's function.
+                shape = (2 - p) / (p - 1)
+                x = (precision * b / (p - 1)) ** shape * precision / (2 - p)
+                series = scipy.special.log_wright_bessel(shape, 0.0, x)
+                exact = series - np.log(b) - precision * b ** (2 - p) / ((p - 1) * (2 - p))
+            # With little noise those terms cancel, and the normal density is nearer the truth.
+            normal = -0.5 * (np.log(2 * np.pi / precision) + p * np.log(b))
+            return float(np.where(precision * b ** (2 - p) > _NEARLY_NORMAL, normal, exact).sum())
 
     def best_shift(self, scores: Floats, batch: Batch) -> float:
         w = 1.0 if batch.weights is None else batch.weights[:, None]

@@ -127,7 +127,7 @@ def _with_newton_search(tree: Tree, fresh: Any) -> Tree:
     for counts in tree["counts"]:
         values = np.pad(counts["values"], ((0, 0), (0, 2))) + np.array([0.0, 1.0, 0.0])
         levels.append({"keys": counts["keys"], "values": values})
-    outcomes = {"levels": levels, "recounts": 0, "settled": False}
+    outcomes = {"levels": levels, "recounts": 0, "settled": False, "has_rows_left": True}
     return tree | {"$type": "absorbed_glm", "search": search, "outcomes": outcomes, "expected": []}
 
 

@@ -116,7 +116,7 @@ def summary_of(model: Model, level: float = 0.95, sequential: bool = False) -> S
     shown: dict[str, Any] = {}
     for name, values in measures.items():
         one = per_target(
-            np.atleast_1d(np.where(noiseless, np.nan, values) if name == "f_p" else values)
+            np.atleast_1d(np.where(noiseless, np.nan, values) if name in ("f", "f_p") else values)
         )
         shown[name] = one if one.ndim else plain(float(one))
     return Summary(

@@ -108,7 +108,8 @@ def absent_chunks(count: int) -> list[str]:
 def _overdispersion(model: Model, solution: Solution) -> Iterator[str]:
     """Warn if counts vary more than their mean, which Poisson's classical errors rule out."""
     freedom, likelihood = solution.inference.degrees_of_freedom, solution.part(Likelihood)
-    if model.spec.loss != "poisson" or model.spec.covariance != "classical" or freedom < 10:
+    has_classical_errors = model.spec.covariance == "classical" and not model.spec.l1
+    if model.spec.loss != "poisson" or not has_classical_errors or freedom < 10:
         return
     if likelihood is not None and (pearson := likelihood.pearson) / freedom > 1.2 + 5 * np.sqrt(
         2 / freedom

@@ -35,8 +35,9 @@ _LONE_ROWS = (
     "row of a level, shows nothing of its own noise."
 )
 _ONE_CLUSTER = (
-    "No standard error for {terms}: there is no estimate once one of the clusters is left out, as "
-    "when only that cluster has a level or a treatment."
+    "No standard error for {terms}: there is no estimate once one of the clusters is left out, or "
+    "too little of one to measure. That happens when only that cluster has a level or a "
+    "treatment, or when it has a wild value, such as 99999 for a gap."
 )
 _INDEFINITE = Notice(
     "The two-way covariance had negative variances, so its negative eigenvalues were set to zero."

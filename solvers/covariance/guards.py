@@ -18,6 +18,8 @@ _WEAK = 10.0
 _EPSILON = float(np.finfo(np.float64).eps)
 _VANISHED = 1e-14
 """A robust variance below this share of the classical one is zero but for rounding."""
+_NO_DISPERSION = 1e-18
+"""Newton's method stops with about this much left of a dispersion that is truly zero."""
 
 _WEAK_INSTRUMENTS = (
     f"Weak instruments: the first-stage F of {{terms}} is below {_WEAK:g}, so the estimate leans "
@@ -79,7 +81,7 @@ def fits_exactly(solution: Solution, problem: Problem) -> NDArray[np.bool_]:
     meaningless."""
     fit, absorbed, x = solution.part(LeastSquaresFit), solution.part(Absorbed), solution.x
     if solution.part(Likelihood) is not None:
-        return np.asarray(noise_variance(solution) < 1e-24)
+        return np.asarray(noise_variance(solution) < _NO_DISPERSION)
     if fit is None or fit.noise_variance is None:
         return np.zeros(x.shape[1], np.bool_)
     factor, targets = fit.factor, x.shape[1]

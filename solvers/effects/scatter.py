@@ -51,7 +51,8 @@ class WithinScatter:
     """The triangular factor of the scatter within levels, and what rounding may have hidden."""
 
     R: Floats
-    """Its columns are zero for the features that are aliased."""
+    """An aliased feature's column is an exact combination of the earlier ones, which a penalty
+    can still use. It is zero if the effects alone explain the feature."""
     nearly_aliased: tuple[int, ...]
     """Aliased features whose remainder is not exactly zero, and so might have mattered."""
     residual_is_lost: bool
@@ -95,8 +96,9 @@ def within_scatter(
     products = remainders.T @ (inner @ remainders[:, targets])
     shares, directions = np.linalg.eigh(products[targets])
     R[targets, targets] = blas.triangle(np.sqrt(shares.clip(min=0))[:, None] * directions.T)
-    R[:, aliased] = 0.0
-    R[:, targets] *= blas.column_norms(R[:, targets]) > math.sqrt(_EXPLAINED)
+    absorbed = [*aliased, *range(features, width)]
+    floor = np.maximum(math.sqrt(_EXPLAINED), column_noise * (np.arange(width) < features))
+    R[:, absorbed] *= blas.column_norms(R[:, absorbed]) > floor[absorbed]
 
     # A remainder too small for its square to be measured may still have a measurable product with
     # the residuals.

@@ -191,6 +191,8 @@ class GaussNewton(Merging[GaussNewtonState], Multipass[GaussNewtonState]):
         pearson = min(1e300, state.pearson * state.audit.pearson_ratio(fit.x, self.problem))
         state = stream.scored(replace(state, pearson=pearson), state.kept)
         notices = doubts(stream, state, fit, share_loss(state.counts))
+        if state.has_only_zeros(self.problem):  # no further pass would find an estimate
+            return Solution(fit.x, Inference(state.rows), unsettled=True, warnings=notices)
         spoiled = disorder(stream, state, fit, self._dispersion(state, fit), bool(notices))
         if spoiled not in (None, UNSURE):
             return Solution(fit.x, Inference(state.rows), unsettled=True, warnings=(spoiled,))

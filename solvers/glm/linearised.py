@@ -101,7 +101,7 @@ class Linearised(Subproblem[Factor]):
         `penalty` is per term. Only a ridge lifts aliasing; a weak prior does not.
         """
         inner, n = self.inner, self.problem.terms
-        copies = inner.terms // n
+        copies = 1 if self._one_score else self.problem.targets - 1
         fit = solve(factor, inner)
         rank = fit.rank
         if penalty.any():

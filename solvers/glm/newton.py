@@ -33,6 +33,9 @@ _ROUGH_GAIN, _ROUGH_REACH = 1e-3, 8.0
 _SEPARATING_MOVE = 0.3
 _NO_GAIN = 1e-11
 _STEADY = 0.05
+# Rows that alone link two groups of absorbed levels are lost in rounding a little before that. The
+# walk then ends with a gain that rises again from below this.
+_FAINT_GAIN = 1e-9
 # Each such step gains 1/e of the last. Longer ones get to the verdict in fewer passes.
 _WALKING_GAIN, _STRIDE = 1e-6, 2.5
 _SETTLED_GAIN, _SETTLED_MOVE = 1e-20, 1e-7
@@ -240,7 +243,8 @@ class Search(Stored, name="newton_search"):
         unfitted = totals.positive_move > _SEPARATING_MOVE
         walking = self.found and totals.move > _SEPARATING_MOVE and not unfitted
         walking = walking and _STEADY * self.gain < gain and not (problem.ridge or problem.l1)
-        separated = bool(walking and gain < _NO_GAIN)
+        has_rebounded = bool(problem.effects) and self.gain < min(gain, _FAINT_GAIN)
+        separated = bool(walking and (gain < _NO_GAIN or has_rebounded))
         if walking and 10 * _NO_GAIN < gain < min(_WALKING_GAIN, self.gain / 2):
             target = point + _STRIDE * step
         # The last test ends a search whose steps are down to rounding error.

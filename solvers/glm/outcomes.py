@@ -33,6 +33,8 @@ class Outcomes(Stored, name="level_outcomes"):
     recounts: int = 0
     settled: bool = False
     """Whether the last recount found no new constant level."""
+    has_rows_left: bool = True
+    """Whether the last recount found any row outside the constant levels."""
 
     @staticmethod
     def none(problem: Problem) -> Outcomes:
@@ -69,7 +71,7 @@ class Outcomes(Stored, name="level_outcomes"):
 
     @property
     def has_varying_levels(self) -> bool:
-        return all(not limits.all() for limits in self.limits)
+        return self.has_rows_left and all(not limits.all() for limits in self.limits)
 
     def varying_rows(self, batch: Batch, problem: Problem) -> tuple[Batch, list[Ints]]:
         """Return the rows that lie in no constant level, and their places in each effect."""
@@ -86,6 +88,8 @@ class Outcomes(Stored, name="level_outcomes"):
 
     def after_recount(self, remaining: Outcomes) -> Outcomes:
         """Return the outcomes with the levels that are constant in the `remaining` rows."""
+        if not len(remaining.levels[0]):
+            return replace(self, has_rows_left=False)
         levels, settled = [], True
         for table, counted in zip(self.levels, remaining.levels, strict=True):
             values, signs = table.values.copy(), _signs(counted.values)

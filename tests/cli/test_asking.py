@@ -4,7 +4,7 @@ import json
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Lasso, Ridge
 from typer.main import get_command
 
 import rowfit
@@ -40,10 +40,13 @@ def test_each_commands_help_has_an_example_of_it_with_its_own_flags():
 
 
 @pytest.mark.slow
-def test_a_pipe_is_fitted_with_a_ridge(folder):
-    line = "fit - --target price --features area --ridge 5e4 --json"
+@pytest.mark.parametrize(
+    ("flag", "peer"), [("--ridge 5e4", Ridge(5e4)), ("--l1 8e5", Lasso(8e5 / 2 / len(DATA)))]
+)
+def test_a_pipe_is_fitted_with_a_penalty(folder, flag, peer):
+    line = f"fit - --target price --features area {flag} --json"
     found = json.loads(run(line, cwd=folder, input=DATA.to_csv(index=False)))
-    expected = Ridge(5e4).fit(DATA[["area"]], DATA.price)
+    expected = peer.fit(DATA[["area"]], DATA.price)
     assert found["coefficients"] == pytest.approx([expected.intercept_, *expected.coef_])
 
 

@@ -59,6 +59,7 @@ def test_an_exact_fit_has_no_p_values(rest, covariance):
     rows = DATA.assign(y=0.1 + 0.3 * DATA.x)
     model = rowfit.fit(rows, formula=f"y ~ x + age{rest}", covariance=covariance)
     assert np.isnan(model.summary().p).all()
+    assert model.summary().f is None
     assert "exact to rounding" in model.summary().warnings[-1]
     noisy = rowfit.fit(rows.assign(y=rows.y + 1e-4 * rows.z2), formula=f"y ~ x + age{rest}")
     assert np.isfinite(noisy.summary().p).all()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.linear_model import ElasticNet
 
 import rowfit
 
@@ -101,3 +102,18 @@ def test_a_residual_far_below_the_effects_is_measured_or_said_to_be_lost():
     assert (found.standard_errors[0], found.warnings) == (pytest.approx(error, rel=0.01), [])
     _, found, _ = fitted("unit", y=1e8 * (x + level) + noise, x=x)
     assert "the standard errors show only rounding" in found.warnings[0]
+
+
+@pytest.mark.parametrize("l1", [0, 40])
+def test_a_penalty_or_a_refit_can_use_a_term_that_the_others_make_redundant(l1):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, len(UNIT)))
+    rows = pd.DataFrame({"x": x, "z": z, "both": x + z, "y": x + z + np.sin(UNIT) + noise})
+    within, rows = rows - rows.groupby(UNIT).transform("mean"), rows.assign(unit=UNIT)
+    found = rowfit.fit(rows, formula="y ~ x + z + both | unit", ridge=30, l1=l1).estimate()
+    alpha = 30 + l1 / 2
+    peer = ElasticNet(alpha / len(rows), l1_ratio=l1 / 2 / alpha, fit_intercept=False, tol=1e-12)
+    expected = peer.fit(within[["x", "z", "both"]], within.y).coef_
+    np.testing.assert_allclose(found.coefficients, expected, atol=1e-7)
+    refit = rowfit.fit(rows, formula="y ~ x + z + both | unit").without("x").estimate()
+    expected = np.linalg.lstsq(within[["z", "both"]], within.y)[0]
+    np.testing.assert_allclose(refit.coefficients, expected)

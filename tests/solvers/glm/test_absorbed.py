@@ -137,3 +137,35 @@ def test_a_multinomial_lasso_meets_its_optimality_conditions():
     assert 0 < np.count_nonzero(x) < x.size
     np.testing.assert_allclose(pull[x != 0], l1 * np.sign(x[x != 0]), 1e-7)
     assert (abs(pull[x == 0]) < l1).all()
+
+
+@pytest.mark.parametrize("loss", mostly_slow(list(KINDS), 2))
+def test_the_effects_may_be_the_whole_model(loss):
+    target, spec, _ = KINDS[loss]
+    model = rowfit.fit(DATA, formula=f"{target} ~ 1 | firm", loss=loss, **spec)
+    found = model.predict_proba(DATA)[:, 1] if loss == "logistic" else model.predict(DATA)
+    np.testing.assert_allclose(found, DATA.groupby("firm")[target].transform("mean"), 1e-7)
+    assert model.summary().names == []
+
+
+def test_two_effects_that_leave_no_row_between_them_give_no_estimate():
+    # Units 0 and 1 never vary. Without them, neither do the years, in which unit 2 lies.
+    rows = {"unit": [0, 0, 1, 1, 2, 2], "year": [0, 1] * 3, "won": [0, 0, 1, 1, 0, 1]}
+    rows = pd.DataFrame(rows).assign(x=np.arange(6.0) ** 2)
+    found = rowfit.fit(rows, formula="won ~ x | unit + year", loss="logistic").estimate()
+    assert found.warnings == ["No level has both outcomes."]
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(6), 3))
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_zeros_that_alone_link_two_groups_of_levels_are_named_as_separation(loss, seed):
+    rng, unit = np.random.default_rng(seed), np.arange(400) % 10
+    year, x = rng.integers(2, size=400) + 2 * (unit >= 5), rng.normal(size=400)
+    linked = pd.DataFrame({"unit": unit, "year": year, "x": x, "y": rng.poisson(np.exp(x / 2))})
+    rest = linked.drop([0, 10, 20])
+    linked.loc[[0, 10, 20], ["year", "y"]] = 2, 0
+    spec = {"formula": "y ~ x | unit + year", "loss": loss, **KINDS[loss][1]}
+    found = rowfit.fit(linked, **spec).estimate()
+    assert found.warnings[0].startswith("Separation: the effects")
+    expected = rowfit.fit(rest, **spec).estimate().coefficients
+    np.testing.assert_allclose(found.coefficients, expected, 1e-6)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import rowfit
 from support.doors import assert_warns
@@ -169,3 +170,31 @@ def test_french_motor_claims_are_fitted_as_by_statsmodels(target):
     expected = model.fit(start, tol=1e-9, tol_criterion="params")
     assert_terms(estimate, expected.params, expected.bse, 1e-6)
     assert estimate.deviance == pytest.approx(expected.deviance, 1e-9)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-7])
+@pytest.mark.parametrize("target", ["size", "cost"])
+def test_with_little_noise_the_likelihood_is_the_normal_one(target, noise):
+    rows = DATA.assign(y=np.exp(DATA.x / 4 + noise * DATA.z))
+    model = rowfit.fit(rows, formula="y ~ x", **FAMILIES[target][0])
+    found, means, power = model.summary(), model.predict(rows), 2 if target == "size" else 1.5
+    expected = stats.norm.logpdf(rows.y, means, np.sqrt(found.dispersion * means**power)).sum()
+    assert found.log_likelihood == pytest.approx(expected, abs=0.1)
+
+
+def test_a_gamma_fit_with_no_noise_has_no_p_values():
+    found = rowfit.fit(DATA.assign(y=np.exp(DATA.x)), formula="y ~ x + z", loss="gamma").summary()
+    assert np.isnan(found.p).all()
+    assert_warns(found, "exact to rounding")
+
+
+def test_targets_that_are_all_zero_get_no_errors():
+    found = rowfit.fit(DATA.assign(y=0), formula="y ~ x", loss="tweedie", power=1.5).estimate()
+    assert found.warnings == ["Every target has been 0, which is complete separation."]
+    assert found.standard_errors is None or np.isnan(found.standard_errors).all()
+
+
+def test_a_lasso_has_no_errors_for_overdispersion_to_spoil():
+    spec = {"formula": "y ~ x", "loss": "poisson"}
+    assert_warns(rowfit.fit(DATA.assign(y=9 * DATA["count"]), **spec).estimate(), "counts vary")
+    assert_warns(rowfit.fit(DATA.assign(y=9 * DATA["count"]), l1=1, **spec).estimate())
