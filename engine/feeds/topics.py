@@ -96,11 +96,11 @@ def _batches(messages: list[Any], reading: Reading, limits: Limits) -> Iterator[
     from rowfit.storage.table import Table
 
     def table(records: list[Any], origins: list[Any]) -> Table:
-        options = reading.spec.read
-        return records_table(records, options, lambda row: _place(origins[row]), reading.columns)
+        options, hint = reading.spec.read, reading.columns
+        return records_table(records, options, lambda row: _place(origins[row]), hint, text=text)
 
     values = [message.value() or b"" for message in messages]
-    parse = _exactly if has_long_integer(b" ".join(values)) else orjson.loads
+    parse = _exactly if has_long_integer(text := b" ".join(values)) else orjson.loads
     plain = None
     # Fast path: every message is a record whose first value is a scalar.
     with suppress(ValueError, TypeError):
@@ -109,7 +109,7 @@ def _batches(messages: list[Any], reading: Reading, limits: Limits) -> Iterator[
             map(type, map(next, map(iter, map(dict.values, records)), repeat([])))
         ):
             plain = table(records, messages)
-    if plain is not None and {*plain.names}.isdisjoint(_OF_BATCHES):
+    if plain is not None and {n.partition(".")[0] for n in plain.names}.isdisjoint(_OF_BATCHES):
         yield plain
         return
     records, origins = [], list[Any]()

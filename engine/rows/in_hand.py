@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from rowfit.core.errors import DataError
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.engine.spec import ModelSpec
+from rowfit.storage.cells.nesting import Nesting
 from rowfit.storage.locations.access import Access
 from rowfit.storage.matrices import GivenArray, MatrixSource, RowArray, as_labels
 from rowfit.storage.source import RawBatch, SequentialSource, Source
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def open_given(given: Any, reading: Reading, access: Access) -> Opened:
-    if reading.spec.is_table and _is_record(given):
+    if reading.spec.is_table and _is_record(given, reading):
         given = [dict(given)]
     if (table := _table(given, reading)) is not None:
         notes = _unaligned(given.values()) if isinstance(given, Mapping) else ()
@@ -51,7 +52,7 @@ def _table(given: Any, reading: Reading) -> Source | None:
     if isinstance(given, list) and given and isinstance(given[0], dict):
         from rowfit.storage.formats.json.records import records_table
 
-        return _OneBatch(records_table(given, options))
+        return _OneBatch(records_table(given, options, None, reading.columns))
     if (
         isinstance(given, tuple | list)
         or hasattr(type(given), "dtype")
@@ -63,7 +64,7 @@ def _table(given: Any, reading: Reading) -> Source | None:
 
     # To predict from a matrix model, a frame is the matrix.
     by_name = reading.training or reading.spec.is_table
-    if (frame := open_frame(given, options)) is not None:
+    if (frame := open_frame(given, options, reading.columns)) is not None:
         return frame if by_name else None
     if not by_name and hasattr(type(given), "to_dask_array"):
         return None
@@ -91,12 +92,14 @@ class _OneBatch(SequentialSource):
         yield self.raw
 
 
-def _is_record(given: Any) -> bool:
-    """Whether `given` is a single row: a dict of scalars, or one row of a pandas frame."""
+def _is_record(given: Any, reading: Reading) -> bool:
+    """Whether `given` is a single row: an event as a dict, or one row of a pandas frame."""
     if not hasattr(type(given), "keys") or getattr(given, "ndim", 1) != 1 or not len(given):
         return False
     cells = (given[name] for name in given.keys())  # noqa: SIM118 (a row iterates over its values)
-    return all(isinstance(cell, str) or not hasattr(cell, "__len__") for cell in cells)
+    if all(isinstance(cell, str) or not hasattr(cell, "__len__") for cell in cells):
+        return True
+    return isinstance(given, dict) and Nesting.of(reading.columns).is_event(given)
 
 
 @dataclass

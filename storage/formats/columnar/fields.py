@@ -17,6 +17,7 @@ from rowfit.core.skipping import MOST_REASONS, Skipped
 from rowfit.storage.cells.columns import Cells, Labels, Numbers, from_objects
 from rowfit.storage.cells.messages import Places
 from rowfit.storage.cells.names import wanted
+from rowfit.storage.formats.columnar.structs import is_span, leaves
 from rowfit.storage.formats.spans import rows_per_batch
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import sent_texts
@@ -27,15 +28,6 @@ UNIT, LABEL_TYPE, RESPELLED = b"rowfit.unit", b"rowfit.label_type", b"rowfit.res
 NOTES, MATRIX_LABELS, FOLDERS = b"rowfit.notes", b"rowfit.matrix_labels", b"rowfit.folders"
 SKIPPED = b"rowfit.skipped"
 """How many bad rows the client left out, and then the first reasons."""
-
-_PANDAS_SPANS = ("pandas.period", "pandas.interval")
-
-
-def is_span(field: Any) -> bool:
-    """Whether it holds pandas' periods or intervals, be pandas loaded or not."""
-    kind = getattr(field.type, "value_type", field.type)
-    name = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
-    return getattr(kind, "extension_name", name) in _PANDAS_SPANS
 
 
 def cells_of(array: Any, field: Any, by_pandas: bool) -> Cells:
@@ -89,24 +81,26 @@ def tables(
     where: Places,
 ) -> Iterator[Table]:
     """Yield the batches in tables of bounded size. `where` names the first row."""
-    said, used = schema.metadata or {}, wanted(schema.names, hint)
+    found = leaves(schema, hint)
+    names = [leaf.field.name for leaf in found]
+    said, used = schema.metadata or {}, wanted(names, hint)
     step, first = rows_per_batch(8 * max(len(used), 8)), int(where.numbers)
     if (skipped := _texts(said, SKIPPED)) and re.fullmatch("[0-9]{1,12}", skipped[0]):
-        table = Table(schema.names, {}, 0, options)
+        table = Table(names, {}, 0, options)
         table.skipped = Skipped(int(skipped[0]), skipped[1 : 1 + MOST_REASONS])
         yield table
     for batch in _gathered(iter(batches), step):
         # Arrow trusts the offsets in a file, and would read out of bounds on bad ones.
-        arrays = {i: batch.column(i) for i in used}
-        for array in arrays.values():
-            array.validate(full=True)
+        for column in {found[i].column for i in used}:
+            batch.column(column).validate(full=True)
+        arrays = {i: found[i].of(batch.column(found[i].column)) for i in used}
         for start in range(0, len(batch), step):
             rows = min(step, len(batch) - start)
             columns = {
-                i: cells_of(array.slice(start, rows), schema.field(i), b"pandas" in said)
+                i: cells_of(array.slice(start, rows), found[i].field, b"pandas" in said)
                 for i, array in arrays.items()
             }
-            table = Table(schema.names, columns, rows, options, replace(where, numbers=first))
+            table = Table(names, columns, rows, options, replace(where, numbers=first))
             table.notes, table.folders = (_texts(said, key) or () for key in (NOTES, FOLDERS))
             table.matrix_labels = _texts(said, MATRIX_LABELS)
             yield table

@@ -19,30 +19,44 @@ from rowfit.storage.cells.columns import Cells, from_numpy, from_objects
 from rowfit.storage.cells.messages import Places, quoted
 from rowfit.storage.cells.names import fold
 from rowfit.storage.cells.numerals import Marks
-from rowfit.storage.formats.columnar.fields import cells_of, is_span
+from rowfit.storage.formats.columnar.fields import cells_of
+from rowfit.storage.formats.columnar.structs import is_span, leaves
 from rowfit.storage.formats.spans import bundles, grid, joined, row_numbers, rows_per_batch
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import IndexedSource, Span
 from rowfit.storage.table import Table
 
 
-def open_frame(frame: object, options: ReadOptions) -> IndexedSource | None:
+def open_frame(
+    frame: object, options: ReadOptions, hint: Sequence[str] | None = None
+) -> IndexedSource | None:
     """The rows of `frame`, or None if it is not a kind of table."""
     table: Any = frame
     columns: list[tuple[object, Any]]
     if is_a(frame, "pandas", "DataFrame"):
         return FrameSource.of_pandas(frame, options)
     if is_a(frame, "polars", "DataFrame"):
-        columns = [(series.name, series) for series in table.get_columns()]
+        columns = []
+        for series in table.get_columns():
+            if is_a(series.dtype, "polars", "Struct"):
+                columns += _of_arrow(series.to_frame().to_arrow(), hint)
+            else:
+                columns.append((series.name, series))
     elif isinstance(frame, pa.Table | pa.RecordBatch):
-        by_pandas = b"pandas" in (table.schema.metadata or {})
-        pairs = zip(table.schema, table.columns, strict=True)
-        columns = [(field.name, _Field(array, field, by_pandas)) for field, array in pairs]
+        columns = _of_arrow(table, hint)
     elif isinstance(frame, Mapping):
         columns = [(name, _sliceable(name, values)) for name, values in frame.items()]
     else:
         return None
     return FrameSource(columns, options)
+
+
+def _of_arrow(table: Any, hint: Sequence[str] | None) -> list[tuple[object, Any]]:
+    by_pandas = b"pandas" in (table.schema.metadata or {})
+    return [
+        (leaf.field.name, _Field(leaf.of(table.column(leaf.column)), leaf.field, by_pandas))
+        for leaf in leaves(table.schema, hint)
+    ]
 
 
 @dataclass(frozen=True)

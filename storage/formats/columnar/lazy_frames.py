@@ -19,6 +19,7 @@ from rowfit.storage.cells.messages import Places
 from rowfit.storage.cells.names import wanted
 from rowfit.storage.formats.columnar.fields import tables
 from rowfit.storage.formats.columnar.frames import FrameSource, is_a
+from rowfit.storage.formats.columnar.structs import wanted_columns
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import (
     Extent,
@@ -57,7 +58,7 @@ def _exported(given: Any) -> Iterator[Any]:
 
 def _collected(frame: Any, hint: Sequence[str] | None) -> Iterator[Any]:
     names = frame.collect_schema().names()
-    if hint and len(used := wanted(names, hint)) >= len(hint):
+    if hint and len(used := wanted_columns(names, hint)) >= len(hint):
         frame = frame.select(names[i] for i in used)
     for part in frame.collect_batches():
         yield from part.to_arrow().to_batches()

@@ -8,8 +8,8 @@ import pyarrow as pa
 from pyarrow import orc
 
 from rowfit.storage.cells.messages import Places, decoding
-from rowfit.storage.cells.names import wanted
 from rowfit.storage.formats.columnar.fields import tables
+from rowfit.storage.formats.columnar.structs import wanted_columns
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.streams import Content
 from rowfit.storage.table import Table
@@ -20,7 +20,8 @@ def read(content: Content, request: Request, first_row: int) -> Iterator[Table]:
     with content.open(seekable=True) as stream, decoding(content.name, "ORC"):
         file = orc.ORCFile(stream)
         schema = file.schema
-        used = [schema.names[i] for i in wanted(schema.names, request.columns)] or schema.names[:1]
+        positions = wanted_columns(schema.names, request.columns) or [0]
+        used = [name for i, name in enumerate(schema.names) if i in positions]
 
         def stripe(number: int) -> pa.RecordBatch:
             found = file.read_stripe(number, used)

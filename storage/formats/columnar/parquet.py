@@ -17,8 +17,9 @@ from rowfit.core.errors import DataError, SourceError
 from rowfit.storage.cells.columns import Cells, to_numpy
 from rowfit.storage.cells.messages import Places, check_expansion, decoding
 from rowfit.storage.cells.names import wanted
-from rowfit.storage.formats.columnar.fields import cells_of, is_span
+from rowfit.storage.formats.columnar.fields import cells_of
 from rowfit.storage.formats.columnar.parquet_sizes import measure
+from rowfit.storage.formats.columnar.structs import Leaf, is_span, leaves
 from rowfit.storage.formats.request import Request
 from rowfit.storage.formats.spans import across, joined, rows_per_batch
 from rowfit.storage.formats.streams import Content
@@ -41,6 +42,8 @@ class _Part:
     content: Content
     names: tuple[str, ...]
     stored: dict[int, str]
+    members: dict[int, tuple[str, Leaf]]
+    """For those of `stored` that lie in a struct: that column's name, and the way from there."""
     coded: tuple[str, ...]
     categorical: frozenset[int]
     refused: dict[int, Cells]
@@ -110,7 +113,8 @@ class ParquetSource(IndexedSource):
     def _table(self, part: _Part, batch: Any, first: int, rows: int) -> Table:
         columns = dict(part.refused)
         for i, name in part.stored.items():
-            array = batch.column(name)
+            holder, leaf = part.members.get(i, (name, None))
+            array = leaf.of(batch.column(holder)) if leaf else batch.column(name)
             if pa.types.is_dictionary(array.type):
                 _check_codes(array)
             ordered = i in part.ordered and pa.types.is_dictionary(array.type)
@@ -130,7 +134,8 @@ def open_source(contents: Sequence[Content], request: Request) -> Source:
 def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
     with content.open(seekable=True) as stream, decoding(content.name, "Parquet"):
         file = pq.ParquetFile(stream)
-        fields, names = list(file.schema_arrow), file.schema_arrow.names
+        found, holders = leaves(file.schema_arrow, hint), file.schema_arrow.names
+        fields, names = [leaf.field for leaf in found], [leaf.field.name for leaf in found]
         stored, refused = {}, {}
         for i in wanted(names, hint):
             if _is_readable(fields[i].type) or is_span(fields[i]):
@@ -138,11 +143,12 @@ def _describe(content: Content, hint: Sequence[str] | None) -> _Part:
             else:
                 refused[i] = Cells.refused(fields[i].type)
         coded, batch_rows = _plan(content, stream, file.metadata, set(stored.values()))
-        declared = _declared_categorical(file)
+        declared = _declared_categorical(file, hint)
         return _Part(
             content,
             tuple(names),
             stored,
+            {i: (holders[found[i].column], found[i]) for i in stored if found[i].members},
             coded,
             frozenset(i for i, name in stored.items() if name in declared),
             refused,
@@ -178,23 +184,23 @@ def _plan(
     schema = metadata.schema
     paths = [schema.column(i).path for i in range(metadata.num_columns)]
     ends = {f"{name}.{end}" for name in names for end in ("left", "right")}  # of an interval
-    leaves = [i for i, path in enumerate(paths) if path in names or path in ends]
+    used = [i for i, path in enumerate(paths) if path in names or path in ends]
     groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
     stored = max((g.total_byte_size // g.num_rows for g in groups if g.num_rows), default=0)
     # A table's batch has a fixed cost for its levels, so it is worth three of a matrix.
-    rows = min(3 * rows_per_batch(max(_CELL_BYTES * len(leaves), stored)), _MAX_BATCH_ROWS)
-    coded = {i for i in leaves if schema.column(i).physical_type == "BYTE_ARRAY"}
+    rows = min(3 * rows_per_batch(max(_CELL_BYTES * len(used), stored)), _MAX_BATCH_ROWS)
+    coded = {i for i in used if schema.column(i).physical_type == "BYTE_ARRAY"}
     if content.limit is None:
         coded = {i for i in coded if all(_is_coded(group.column(i)) for group in groups)}
         return tuple(schema.column(i).path for i in coded), rows
 
     total = 0
-    for group, chunks in zip(groups, measure(stream, leaves), strict=True):
+    for group, chunks in zip(groups, measure(stream, used), strict=True):
         decoded = _CELL_BYTES * group.num_rows
         total += sum(max(chunk.size, decoded) for chunk in chunks) or decoded
         check_expansion(content.name, total, content.limit)
         # Arrow cannot read the delta encodings into a dictionary.
-        coded -= {i for i, chunk in zip(leaves, chunks, strict=True) if chunk.delta}
+        coded -= {i for i, chunk in zip(used, chunks, strict=True) if chunk.delta}
         if longest_row := sum(chunk.size for chunk in chunks if chunk.prefixed):
             rows = max(min(rows, content.limit // longest_row), 1)
     return tuple(schema.column(i).path for i in coded), rows
@@ -206,7 +212,7 @@ def _is_coded(column: Any) -> bool:
     return bool(kinds) and all("DICTIONARY" in kind for kind in kinds)
 
 
-def _declared_categorical(file: Any) -> dict[str, bool]:
+def _declared_categorical(file: Any, hint: Sequence[str] | None) -> dict[str, bool]:
     """Return the categories, and whether somebody chose each one's order. Parquet gives one of
     numbers back as plain numbers; the writer's schema knows."""
     written = (file.metadata.metadata or {}).get(b"ARROW:schema")
@@ -214,5 +220,6 @@ def _declared_categorical(file: Any) -> dict[str, bool]:
     if written:
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
     by_pandas = b"pandas" in (schema.metadata or {})
-    kinds = {field.name: field.type for field in schema if pa.types.is_dictionary(field.type)}
+    fields = (leaf.field for leaf in leaves(schema, hint))
+    kinds = {field.name: field.type for field in fields if pa.types.is_dictionary(field.type)}
     return {name: by_pandas or kind.ordered for name, kind in kinds.items()}

@@ -1,4 +1,4 @@
-"""A JSON request: `{"A", "b", "weights"}` with A dense or CSR, or a table in any layout."""
+"""A JSON request: `{"A", "b", "weights"}` with A dense or CSR, an event, or a table."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ from scipy import sparse
 
 from rowfit.core.batch import Floats, Matrix
 from rowfit.core.errors import DataError, LimitError
-from rowfit.storage.cells.messages import Places
+from rowfit.storage.cells.messages import Places, listed
 from rowfit.storage.cells.names import expected
+from rowfit.storage.cells.nesting import Nesting
 from rowfit.storage.matrices import as_labels, as_numbers
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Arrays, RawBatch, sent_texts
@@ -71,12 +72,13 @@ def read_json_rows(
         document = simdjson.Parser().parse(text)
     except (ValueError, RuntimeError):
         document = parse_json(text)
-    if isinstance(document, list | simdjson.Array):
+    if _is_list(document):
         document = {"records": document}
     if not isinstance(document, dict | simdjson.Object):
         raise DataError(f"the body is not a JSON object; {_SHAPES}")
     keys = list(document.keys())
-    if "records" in keys:
+    is_table = hint is not None
+    if "records" in keys and (not is_table or len(keys) == 1 or _is_list(document["records"])):
         from rowfit.storage.formats.json.layouts import rows_table
         from rowfit.storage.formats.json.records import records_table
 
@@ -87,12 +89,20 @@ def read_json_rows(
         if hint is None:
             return records_table(records, options, where)
         return rows_table(records, options, hint, where)
-    if hint is not None and ("A" not in keys or {*expected(hint)} & {*keys}):
+    if is_table and ("A" not in keys or {*expected(hint)} & {*keys}):
         from rowfit.storage.formats.json.layouts import laid_out
+        from rowfit.storage.formats.json.records import records_table
 
         _only(keys, keys)
-        if (table := laid_out(_native(document), options, hint, Places("record", 0))) is not None:
+        if Nesting.of(hint).is_event(native := _native(document)):
+            return records_table([native], options, Places("record", 0), hint)
+        if (table := laid_out(native, options, hint, Places("record", 0))) is not None:
             return table
+        if "A" not in keys:
+            raise DataError(
+                f"the body has none of the model's columns, such as {listed(expected(hint))}; its "
+                f"fields are {listed(keys) or 'none'}. Send one event {{…}}, or a list [{{…}}]"
+            )
     _only(keys, {"A", "b", "weights", "labels", "notes"})
     if "A" not in keys:
         raise DataError(f"the body has no A; {_SHAPES}")
@@ -134,6 +144,10 @@ def _only(keys: list[str], allowed: Iterable[str]) -> None:
         raise DataError(f"unknown field {min(unknown)[:40]!r}; {_SHAPES}")
     if len(set(keys)) < len(keys):
         raise DataError("a field appears twice in the body, so some rows would be lost")
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | simdjson.Array)
 
 
 def _native(value: Any) -> Any:

@@ -55,7 +55,8 @@ class _Parser(Parser):
         if not (records or skipped.count):
             return Parsed(None, count)
         where = Places("line", numbers, label)
-        (table := records_table(records, request.options, where, request.columns)).skipped = skipped
+        table = records_table(records, request.options, where, request.columns, text=block)
+        table.skipped = skipped
         return Parsed(table, count)
 
 

@@ -11,6 +11,7 @@ from rowfit.core.errors import DataError
 from rowfit.storage.cells.columns import Cells, Column, from_objects
 from rowfit.storage.cells.messages import Places
 from rowfit.storage.cells.names import fold, wanted
+from rowfit.storage.cells.nesting import Nesting, flattened
 from rowfit.storage.cells.numerals import Marks
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.table import Table
@@ -49,14 +50,22 @@ def records_table(
     options: ReadOptions,
     where: Callable[[int], str] | None = None,
     columns: Sequence[str] | None = None,
+    *,
+    text: bytes | None = None,
 ) -> Table:
-    """A table with a row for each object. `columns`, if given, are all that will be asked for."""
+    """A table with a row for each object. `columns`, if given, are all that will be asked for.
+
+    `text` is JSON that includes these records. It may show quickly that they hold no objects.
+    """
     where = where or Places("record", 0)
     if not set(map(type, records)) <= {dict}:
         for row, record in enumerate(records):
             if not isinstance(record, dict):
                 raise DataError(f"{where(row)} {NOT_A_RECORD}")
         records = list(map(dict, records))
+    nesting = Nesting.of(columns)
+    if text is None or nesting.holders or text.count(b"{") > len(records):
+        records = flattened(records, nesting)
     keys, first = list(chain.from_iterable(records)), list(records[0] if records else ())
     alike = keys == first * len(records)  # the same keys in the same order, as programs write them
     groups = _spellings(records[:1] if alike else records)
