@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -221,7 +222,10 @@ class RemoteModel:
 
 def add_receipt(total: dict[str, Any], receipt: dict[str, Any]) -> dict[str, Any]:
     counts = receipt.keys() & {"accepted", "dropped", "skipped"}
-    return total | receipt | {count: total.get(count, 0) + receipt[count] for count in counts}
+    sums = {count: total.get(count, 0) + receipt[count] for count in counts}
+    if gaps := receipt.get("dropped_by_column"):
+        sums["dropped_by_column"] = dict(Counter(total.get("dropped_by_column")) + Counter(gaps))
+    return total | receipt | sums
 
 
 def after_rows(error: RowfitError, total: dict[str, Any]) -> RowfitError:

@@ -63,7 +63,7 @@ class MatrixRows(Shape):
 
 
 class RecordRows(Shape):
-    records: list[dict[str, float | str | bool | None]]
+    records: list[dict[str, Any]]
 
 
 class Covariance(Shape):
@@ -146,13 +146,16 @@ def takes(content: dict[str, Any]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": content}}
 
 
-_JSON = {"anyOf": [reference(MatrixRows), reference(RecordRows)]}
+_EVENT = {"type": "object", "description": "One row. Nested fields have dotted names."}
+_EVENTS = {"type": "array", "items": _EVENT}
+_JSON = {"anyOf": [reference(MatrixRows), reference(RecordRows), _EVENT, _EVENTS]}
 _FILES = binary_body(*(kind for kind in FORMATS if kind != "application/json"))
 ROWS = (
     json_body(
         _JSON,
         matrix={"A": [[1, 0], [1, 1], [1, 2]], "b": [1.1, 2.9, 5.2]},
         table={"records": [{"price": 210, "area": 54, "town": "Leeds"}]},
+        event={"price": 210, "area": 54, "address": {"town": "Leeds"}},
     )
     | _FILES
 )

@@ -19,7 +19,7 @@ from rowfit.engine.learning.unusual import unusual_loss
 from rowfit.engine.results.column_warnings import guessed_kinds
 from rowfit.engine.results.shapes import RESULT, Number
 from rowfit.engine.rows.encoded import EncodedBatch
-from rowfit.engine.rows.report import ReadReport
+from rowfit.engine.rows.report import NOTHING, ReadReport
 from rowfit.engine.server.versions import Event, Rollbacks, is_undone
 from rowfit.storage.state.statements import Statement
 
@@ -88,6 +88,9 @@ class Receipt(TypedDict):
 
     accepted: Annotated[int, Field(description="Rows of this request learned.", examples=[3])]
     dropped: Annotated[int, Field(description="Rows of it dropped for a gap.", examples=[0])]
+    dropped_by_column: NotRequired[
+        Annotated[dict[str, int], Field(description="Its gaps in each column, if there were any.")]
+    ]
     skipped: NotRequired[Annotated[int, Field(description="Bad rows of it, if there were any.")]]
     rows: Annotated[int, Field(description="Rows in the model.", examples=[1200])]
     covariance_trace: Annotated[Number, Field(examples=[0.0017])]
@@ -111,15 +114,17 @@ def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
     """Learn `batches`, and return the outcome with a receipt as its answer."""
     after = learn_all(model, batches, admit)
     counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
-    answer = {**receipt(after, *counts), **_skipped(batches)}
+    answer = {**receipt(after, *counts), **_left_out(batches)}
     if guesses := guessed_kinds(model, after):
         answer["warning"] = " ".join(guesses)
     return Outcome(after, answer, batches, watched=True)
 
 
-def _skipped(batches: Sequence[EncodedBatch]) -> dict[str, int]:
-    count = sum(encoded.report.skipped.count for encoded in batches)
-    return {"skipped": count} if count else {}
+def _left_out(batches: Sequence[EncodedBatch]) -> dict[str, Any]:
+    """Return the fields that a receipt has only if some rows were dropped or skipped."""
+    report = sum((encoded.report for encoded in batches), NOTHING)
+    fields = {"dropped_by_column": report.dropped_by_column, "skipped": report.skipped.count}
+    return {name: value for name, value in fields.items() if value}
 
 
 def check_not_undone(version: int | None, rollbacks: Rollbacks) -> None:
@@ -257,7 +262,7 @@ class Draft:
         for change, encoded in zip(run, batches, strict=True):
             count += len(encoded)
             counts = {"accepted": len(encoded), "dropped": encoded.report.dropped, "rows": count}
-            answers.append(self._answered(change.key, {**shared, **counts, **_skipped([encoded])}))
+            answers.append(self._answered(change.key, {**shared, **counts, **_left_out([encoded])}))
         return answers
 
 

@@ -132,6 +132,14 @@ def test_a_bad_message_is_named_and_skipped_only_on_request(broker):
     ]
 
 
+@pytest.mark.parametrize("spec", [{"target": "out.y"}, {"formula": "out.y ~ data.u + data.v"}])
+def test_nested_messages_are_read_by_dotted_names(broker, spec):
+    nested = [{"data": {"u": r["u"], "v": r["v"]}, "out": {"y": r["y"]}} for r in RECORDS[:20]]
+    mixed = [{"out.y": r["y"], "data": {"u": r["u"], "v": r["v"]}} for r in RECORDS[20:40]]
+    broker.send(topic := broker.topic(f"nested-{min(spec)}", 1), [*nested, *mixed], 1)
+    assert_is_the_fit(rowfit.fit(topic, **spec).estimate().to_dict(), 40)
+
+
 def test_matrices_come_as_npy_messages(broker):
     broker.send(topic := broker.topic("npy"), [npy(A[i : i + 50], b[i : i + 50]) for i in (0, 50)])
     assert_is_the_fit(rowfit.fit(topic, intercept=True).estimate().to_dict(), 100)
