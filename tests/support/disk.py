@@ -60,3 +60,43 @@ def fill(path):
         while True:
             file.write(os.urandom(4096))
     assert full.value.errno == errno.ENOSPC
+
+
+class PoweredDisk:
+    """An ext4 file system in an image, mounted at `folder`, whose power can be cut.
+
+    The image has only what the file system has sent to its device. So a copy of the image, taken
+    before unmounting flushes the rest, is what a power cut would leave.
+    """
+
+    def __init__(self, folder, megabytes=64):
+        self.folder, self._image = folder, folder.with_suffix(".img")
+        folder.mkdir()
+        with self._image.open("wb") as image:
+            image.truncate(megabytes << 20)
+
+    def __enter__(self):
+        if not (shutil.which("mkfs.ext4") and shutil.which("mount")):
+            pytest.skip("needs mkfs.ext4 and mount")
+        # Nothing may be left for a background thread to write while the image is being copied.
+        at_once = "lazy_itable_init=0,lazy_journal_init=0"
+        subprocess.run(["mkfs.ext4", "-q", "-E", at_once, self._image], check=True)
+        if self._mount().returncode:
+            pytest.skip("needs the right to mount an image")
+        return self
+
+    def __exit__(self, *_):
+        subprocess.run(["umount", self.folder], check=True)
+
+    def _mount(self):
+        command = ["mount", "-o", "loop,commit=600", self._image, self.folder]
+        return subprocess.run(command, capture_output=True)
+
+    def cut_power(self):
+        """Discard all that was not synced. No process may have a file open on the disk."""
+        (self.folder / "unsynced").write_text("lost")
+        shutil.copy(self._image, copy := self._image.with_suffix(".cut"))
+        self.__exit__()
+        copy.replace(self._image)
+        self._mount().check_returncode()
+        assert not (self.folder / "unsynced").exists(), "the cut lost nothing"
