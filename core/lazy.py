@@ -38,3 +38,18 @@ def once(compute: Callable[[], T]) -> Callable[[], T]:
         return cache[0]
 
     return value
+
+
+class Same:
+    """A cache key that compares by identity. It keeps its value alive."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value

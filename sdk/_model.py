@@ -24,7 +24,7 @@ from rowfit.engine.results import hypotheses, output, prediction, refits, scorin
 from rowfit.engine.results.effects import Effects, effects_of
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.results.summary import Summary, summary_of
-from rowfit.engine.rows.known import Unseen
+from rowfit.engine.rows.known import UNSEEN, Unseen
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
@@ -210,6 +210,9 @@ class Model:
         self, source: Any, a: str | None, unseen: Unseen, level: float | None = None
     ) -> dict[str, NDArray[Any]]:
         model = self._model
+        may_be_events = a is None and unseen in UNSEEN
+        if may_be_events and (results := prediction.predict_events(model, source, level)):
+            return results
         reading = Reading(model.spec, model.schema, training=False)
         batches = local.open_rows(source, reading, self._limits, a).batches()
         warn = partial(warnings.warn, stacklevel=5)

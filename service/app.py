@@ -57,6 +57,7 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
     )
     app.state.hub, app.state.intake, app.state.metrics = hub, intake, Metrics(hub, intake)
     rows.add_rows_route(app)
+    questions.add_predict_route(app)
     for routes in (rows, models, questions, jobs, monitoring, pages):
         app.include_router(routes.router)
     translate_errors(app)

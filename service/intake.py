@@ -122,6 +122,15 @@ class Intake:
         async with self._body(request, limit or self._limit) as body:
             return await asyncio.get_running_loop().run_in_executor(self._pool, work, body)
 
+    async def run_unless_quick(
+        self, request: Request, quick: Callable[[Body], T | None], work: Callable[[Body], T]
+    ) -> T:
+        """As `run`, unless `quick` has an answer. It runs on the event loop, so must not wait."""
+        async with self._body(request, self._limit) as body:
+            if (answer := quick(body)) is not None:
+                return answer
+            return await asyncio.get_running_loop().run_in_executor(self._pool, work, body)
+
     async def learn(self, request: Request, slot: Slot, key: str | None) -> Answer:
         """Small bodies for one model share a thread and a commit: a thread each would spend more
         time handing the interpreter around than working."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Coroutine
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, FastAPI, Query, Request, Response
 
 from rowfit.core.text import split_names
 from rowfit.engine.learning.model import Model
@@ -19,7 +20,7 @@ from rowfit.engine.rows.reading import Reading
 from rowfit.service import schemas
 from rowfit.service.intake import ModelName, hub_of, intake_of
 from rowfit.service.responses import json_response
-from rowfit.service.routing import StrictRoute
+from rowfit.service.routing import Handler, StrictRoute
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["questions"], route_class=StrictRoute)
 
@@ -94,12 +95,34 @@ def read_anova(request: Request, name: ModelName) -> Response:
     return json_response({"anova": hypotheses.anova(_model(request, name))})
 
 
-@router.post(
-    "/predict",
-    response_model=prediction.Predictions,
-    responses={200: {"content": schemas.binary_body(*_TYPES.values())}},
-    openapi_extra=schemas.takes(schemas.FEATURES),
-)
+class _PredictRoute(StrictRoute):
+    """With no query, skips FastAPI's parameters, which take longer than a prediction does."""
+
+    def handler(self) -> Handler:
+        general = super().handler()
+
+        def direct(request: Request) -> Coroutine[Any, Any, Response]:
+            if request.scope["query_string"]:
+                return general(request)
+            return predict_rows(request, request.path_params["name"])
+
+        return direct
+
+
+def add_predict_route(app: FastAPI) -> None:
+    """On the app itself: each router that a request passes through takes its time."""
+    app.router.add_api_route(
+        f"{router.prefix}/predict",
+        predict_rows,
+        methods=["POST"],
+        tags=["questions"],
+        response_model=prediction.Predictions,
+        responses={200: {"content": schemas.binary_body(*_TYPES.values())}},
+        openapi_extra=schemas.takes(schemas.FEATURES),
+        route_class_override=_PredictRoute,
+    )
+
+
 async def predict_rows(
     request: Request,
     name: ModelName,
@@ -119,8 +142,23 @@ async def predict_rows(
     """One prediction per row; null for a row with a gap, where the model drops such rows."""
     (hub := hub_of(request)).catalog.slot(name)  # refuse an unknown name before its body is read
 
+    is_plain = format == "json" and ridge is None and not (keep or l1 or standardize or without)
+
+    def of_events(model: Model, body: Body) -> Response | None:
+        events = body.few_events(hub.limits.max_json_depth) if is_plain else None
+        results = prediction.predict_events(model, events, interval)
+        return None if results is None else json_response(prediction.as_document(results))
+
+    def quick(body: Body) -> Response | None:
+        model = hub.catalog.slot(name).model
+        is_ready = hub.catalog.is_settled(name) and prediction.is_ready_for_events(model)
+        # An interval may need the covariance, which is worked out only when it is asked for.
+        return of_events(model, body) if is_ready and interval is None else None
+
     def work(body: Body) -> Response:
         model, kept = _model(request, name, without, ridge, l1, standardize), split_names(keep)
+        if (answer := of_events(model, body)) is not None:
+            return answer
         reading = Reading(model.spec, model.schema, training=False, kept=tuple(kept))
         batches = body.batches(reading, hub.limits)
         if format == "json":
@@ -130,7 +168,7 @@ async def predict_rows(
             pass
         return Response(sink.getvalue(), media_type=_TYPES[format])
 
-    return await intake_of(request).run(request, work)
+    return await intake_of(request).run_unless_quick(request, quick, work)
 
 
 @router.post("/score", response_model=scoring.Score, openapi_extra=schemas.takes(schemas.ROWS))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Annotated, Any, NotRequired
+from typing import TYPE_CHECKING, Annotated, Any, NotRequired
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,11 +29,15 @@ from rowfit.engine.results.shapes import (
 from rowfit.engine.results.summary import quantile
 from rowfit.engine.rows.known import Unseen, encode_known
 from rowfit.solvers.linalg.least_squares import alias_relations
-from rowfit.solvers.parts import Absorbed
+from rowfit.solvers.parts import Absorbed, Scorer
 from rowfit.solvers.solution import Iterate, Solution
 from rowfit.storage.cells.messages import quoted
 from rowfit.storage.source import Arrays, RawBatch
 
+if TYPE_CHECKING:
+    from rowfit.engine.rows.tables.events import EventEncoder
+
+_ENCODERS: WeakKeyDictionary[Model, EventEncoder | None] = WeakKeyDictionary()
 _SLICE_ROWS = 4096
 _OFF_SPAN = 1e-8
 _End = Annotated[Floats, in_json(JsonPerTarget | None)]
@@ -99,9 +104,13 @@ def document(
         return raw
 
     results = predict(model, map(noted, batches), level, unseen=unseen)
-    fields: dict[str, Any] = {name: plain(values) for name, values in results.items()}
+    fields = as_document(results)
     columns = {name: list(map(_in_json, column.tolist())) for name, column in joined(kept).items()}
     return fields | {"kept": columns} if keep else fields
+
+
+def as_document(results: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    return {name: plain(values) for name, values in results.items()}
 
 
 def _in_json(value: Any) -> Any:
@@ -119,21 +128,73 @@ def predict(
 
     `warn` is called with each assumption made about a matrix's columns.
     """
-    schema, solution, labels = schema_to_predict(model), model.solution, class_labels(model)
-    exact = _batch_answer(solution)
-    has_mean = not labels or model.spec.family.target == "two classes"
-    if level is not None and (
-        not has_mean or exact.inference.covariance is None or solution.undetermined
-    ):
+    schema = schema_to_predict(model)
+    if level is not None:
+        _check_intervals(model)
+    scores_and_variances = _scores(model, schema, batches, level is not None, warn, unseen)
+    scores, variances = np.hsplit(scores_and_variances, 2)
+    return _results(model, scores, variances, level)
+
+
+def predict_events(
+    model: Model, given: Any, level: float | None = None
+) -> dict[str, NDArray[Any]] | None:
+    """Return what `predict` gives for one plain event or a short list of them, without a table.
+
+    For anything else return None.
+    """
+    if type(given) not in (dict, list) or (encoder := _encoder_of(model)) is None:
+        return None
+    if (terms := encoder.terms(given)) is None:
+        return None
+    x = model.solution.x
+    if level is None:
+        scores = variances = terms.scores(x)
+    else:
+        _check_intervals(model)
+        rows = terms.as_batch(len(x), model.spec.intercept)
+        scores, variances = np.hsplit(_scorer(model, True)(rows), 2)
+    return _results(model, scores, variances, level)
+
+
+def is_ready_for_events(model: Model) -> bool:
+    """Whether `predict_events` has nothing left to solve or to plan."""
+    return model in _ENCODERS
+
+
+def _encoder_of(model: Model) -> EventEncoder | None:
+    if model not in _ENCODERS:
+        encoder = None
+        if model.spec.is_table and model.design is not None:
+            from rowfit.engine.rows.tables.events import encoder_for  # keeps pyarrow from matrices
+
+            solution = model.solution
+            if solution.part(Scorer) is None and np.isfinite(solution.x).all():
+                encoder = encoder_for(model.spec, model.design)
+        _ENCODERS[model] = encoder
+    return _ENCODERS[model]
+
+
+def _check_intervals(model: Model) -> None:
+    solution = model.solution
+    has_mean = not class_labels(model) or model.spec.family.target == "two classes"
+    has_errors = _batch_answer(solution).inference.covariance is not None
+    if not (has_mean and has_errors) or solution.undetermined:
         raise ConflictError(
             "intervals need a number or a logistic probability, and a model with standard errors"
         )
-    if model.spec.effects and level is not None:
+    if model.spec.effects:
         raise ConflictError("absorbed effects have no standard errors, so there are no intervals")
-    scores_and_variances = _scores(model, schema, batches, level is not None, warn, unseen)
-    scores, variances = np.hsplit(scores_and_variances, 2)
+
+
+def _results(
+    model: Model, scores: Floats, variances: Floats, level: float | None
+) -> dict[str, NDArray[Any]]:
+    """Return the fields of `Predictions`. The `variances` count only with a `level`."""
+    labels = class_labels(model)
     results = {} if labels else {"predictions": model.spec.family.mean(scores)}
     if level is not None:
+        exact = _batch_answer(model.solution)
         # A new row of another family has no symmetric interval, so only its mean gets one.
         noises = {} if exact.noise_variance is None else {"": exact.noise_variance}
         with np.errstate(over="ignore", invalid="ignore"):
@@ -150,15 +211,8 @@ def _batch_answer(solution: Solution) -> Solution:
     return solution if (iterate := solution.part(Iterate)) is None else iterate.exact
 
 
-def _scores(
-    model: Model,
-    schema: Schema,
-    batches: Iterable[RawBatch],
-    with_variance: bool,
-    warn: Callable[[str], None],
-    unseen: Unseen,
-) -> Floats:
-    """Return rows × 2k values: the scores Ax, then the expected squared error of each.
+def _scorer(model: Model, with_variance: bool) -> Callable[[Batch], Floats]:
+    """Return a function that gives rows × 2k values: the scores Ax, then their squared errors.
 
     The error is NaN for a row that breaks a linear relation among aliased columns, since its
     prediction is not estimable.
@@ -187,6 +241,19 @@ def _scores(
                 variances += rows.times(solution.x - exact.x, intercept) ** 2
         return np.hstack([scores, variances])
 
+    return scored
+
+
+def _scores(
+    model: Model,
+    schema: Schema,
+    batches: Iterable[RawBatch],
+    with_variance: bool,
+    warn: Callable[[str], None],
+    unseen: Unseen,
+) -> Floats:
+    """Return what `_scorer` gives for each row, or NaN for a row that is left blank."""
+    solution, scored = model.solution, _scorer(model, with_variance)
     parts = [np.empty((0, 2 * model.method.problem.targets))]
     for raw in batches:
         encoded, complete = encode_known(
@@ -220,8 +287,8 @@ def _unknown_effect(model: Model, raw: RawBatch, row: int) -> str:
 
 
 def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:
-    # An absorbed level whose outcome never varied has an infinite score.
     """Return the predicted class of each row, with the classes' probabilities or scores."""
+    # An absorbed level whose outcome never varied has an infinite score.
     is_known = ~np.isnan(scores) if model.spec.effects else np.isfinite(scores)
     known = np.asarray(is_known.all(axis=1))
     scores = np.where(known[:, None], scores, 0.0)

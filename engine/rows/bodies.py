@@ -10,7 +10,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-from rowfit.core.errors import BodyTooLargeError, DataError, FormatError
+import orjson
+
+from rowfit.core.errors import BodyTooLargeError, DataError, FormatError, LimitError
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.reading import Opened, Reading
 from rowfit.storage.formats.json.body import check_depth, parse_json, read_json_rows
@@ -18,6 +20,8 @@ from rowfit.storage.formats.registry import MEDIA_TYPES, open_files
 from rowfit.storage.source import RawBatch
 
 FORMATS = {"application/json": "json", "application/x-npy": "npy", **MEDIA_TYPES}
+_JSON = re.compile(r"application/json *(;.*)?", re.IGNORECASE)
+_FEW_EVENTS_BYTES = 32 << 10
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,24 @@ class Body:
         """The body as JSON, whatever its stated type. An empty one is an empty object."""
         check_depth(self.data, max_depth)
         return parse_json(self.data) if self.data.strip() else {}
+
+    def few_events(self, max_depth: int) -> Any:
+        """Return what a small JSON body holds, out of any {"records": …}; else None.
+
+        It raises nothing: `batches` says what is wrong with a body.
+        """
+        if len(self.data) > _FEW_EVENTS_BYTES or not _JSON.fullmatch(self.content_type):
+            return None
+        try:
+            if self.data.count(b"{") + self.data.count(b"[") > max_depth:
+                check_depth(self.data, max_depth)
+            document = orjson.loads(self.data)
+        except (ValueError, LimitError):
+            return None
+        if not isinstance(document, dict) or document.keys().isdisjoint(("records", "A")):
+            return document
+        records = document.get("records")
+        return records if len(document) == 1 and isinstance(records, list) else None
 
     def batches(self, reading: Reading, limits: Limits) -> Iterator[RawBatch]:
         media_type, *parameters = (part.strip() for part in self.content_type.lower().split(";"))

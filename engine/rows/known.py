@@ -23,6 +23,7 @@ from rowfit.storage.source import RawBatch
 
 Unseen = Literal["error", "blank", "reference"]
 """What becomes of a row with a level that the model has never seen."""
+UNSEEN = get_args(Unseen)
 
 
 def encode_known(
@@ -36,10 +37,8 @@ def encode_known(
     """Encode `raw` in the model's levels. Return the usable rows, and a mask of which they are.
 
     `lost` lists the (column, level) pairs that only dropped training rows had; they raise no error.
-
-    A level that was `lost` with the model's dropped rows is no error.
     """
-    if unseen not in get_args(Unseen):
+    if unseen not in UNSEEN:
         raise SpecError('unseen is "error", "blank" or "reference"')
     keep = np.ones(len(raw), np.bool_)
     if not len(raw):

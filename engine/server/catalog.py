@@ -142,6 +142,10 @@ class Catalog:
             raise StorageError(f"{slot.damage}; restore a backup, or delete the model")
         return slot
 
+    def is_settled(self, name: str) -> bool:
+        """Whether `read` has no doubt about the named model to settle with the disk first."""
+        return not self._store.in_doubt(name)
+
     def read(self, name: str) -> Slot:
         """Return the named model's slot for reading. Raise if it may differ from the disk."""
         self._store.settle(name)

@@ -9,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from rowfit.core.lazy import Same
 from rowfit.engine.design.design import Design
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.spec.checks import check_fields, check_stop
@@ -32,7 +33,7 @@ class ModelSpec(SpecColumns):
         return self
 
     def design(self, schema: Schema) -> Design:
-        return _design_of(_Same(self), _Same(schema))
+        return _design_of(Same(self), Same(schema))
 
     def _new_design(self, schema: Schema) -> Design:
         formula, absorbs = self.formula_for(schema), bool(self.effects)
@@ -80,29 +81,14 @@ class ModelSpec(SpecColumns):
     def method(self, schema: Schema | None) -> Method[Any]:
         """Return the method for this schema. With None, return a placeholder with the same
         traits."""
-        return _method(_Same(self), _Same(schema))
-
-
-class _Same:
-    """A cache key that compares by identity. A model asks for one design and method many times."""
-
-    __slots__ = ("value",)
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+        return _method(Same(self), Same(schema))
 
 
 @lru_cache(maxsize=16)
-def _design_of(spec: _Same, schema: _Same) -> Design:
+def _design_of(spec: Same, schema: Same) -> Design:
     return ModelSpec._new_design(spec.value, schema.value)
 
 
 @lru_cache(maxsize=16)
-def _method(spec: _Same, schema: _Same) -> Method[Any]:
+def _method(spec: Same, schema: Same) -> Method[Any]:
     return method_for(spec.value.solver, spec.value.problem(schema.value), spec.value.covariance)

@@ -32,7 +32,7 @@ from rowfit.storage.cells.names import fold
 from rowfit.storage.cells.numerals import MISSING, is_plain
 from rowfit.storage.options import ReadOptions
 from rowfit.storage.source import Arrays
-from rowfit.storage.table import Labels, Numbers, Table
+from rowfit.storage.table import Kind, Labels, Numbers, Table
 
 _ID_LIKE_LEVELS = 100
 _INDEX_NAMES = ("index", "level_0", "column0", "column00", "X")
@@ -151,6 +151,16 @@ def _group(reader: ColumnReader, variables: Sequence[Variable], values: Floats) 
     return reader.group(names, values, sources)
 
 
+def feature_kind(
+    reader: ColumnReader, variable: Variable, before: Feature | None, training: bool
+) -> Kind | None:
+    """Return the kind to read a feature's column as, given what the model has of it `before`."""
+    kind = reader.kind_of(variable.columns[0], before.levels if before else None, training)
+    if before is not None and before.levels is None:
+        return "number"
+    return "category" if variable.is_category and kind not in ("code", "numeral") else kind
+
+
 def _feature(
     reader: ColumnReader,
     variable: Variable,
@@ -161,11 +171,7 @@ def _feature(
 ) -> Feature:
     """Fill `values` with a column's numbers, or else `ranks` with the indices of its levels."""
     table, name = reader.table, variable.columns[0]
-    kind = reader.kind_of(name, before.levels if before else None, training)
-    if before is not None and before.levels is None:
-        kind = "number"
-    elif variable.is_category and kind not in ("code", "numeral"):
-        kind = "category"
+    kind = feature_kind(reader, variable, before, training)
     if table.open_ended and not training and table.find(name) is None:
         raise DataError(f"no record has the feature {quoted(name)}")
     if not isinstance(column := reader.read(name, kind), Labels):

@@ -93,9 +93,9 @@ def read_json_rows(
         from rowfit.storage.formats.json.layouts import laid_out
         from rowfit.storage.formats.json.records import records_table
 
-        _only(keys, keys)
         if Nesting.of(hint).is_event(native := _native(document)):
             return records_table([native], options, Places("record", 0), hint)
+        _only(keys, keys)
         if (table := laid_out(native, options, hint, Places("record", 0))) is not None:
             return table
         if "A" not in keys:
