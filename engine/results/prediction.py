@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, NotRequired
+from typing import TYPE_CHECKING, Annotated, Any, NotRequired, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -37,7 +37,8 @@ from rowfit.storage.source import Arrays, RawBatch
 if TYPE_CHECKING:
     from rowfit.engine.rows.tables.events import EventEncoder
 
-_ENCODERS: WeakKeyDictionary[Model, EventEncoder | None] = WeakKeyDictionary()
+_Frozen: TypeAlias = "tuple[EventEncoder, list[list[float]]]"
+_FROZEN: WeakKeyDictionary[Model, _Frozen | None] = WeakKeyDictionary()
 _SLICE_ROWS = 4096
 _OFF_SPAN = 1e-8
 _End = Annotated[Floats, in_json(JsonPerTarget | None)]
@@ -143,36 +144,42 @@ def predict_events(
 
     For anything else return None.
     """
-    if type(given) not in (dict, list) or (encoder := _encoder_of(model)) is None:
+    if type(given) not in (dict, list) or (frozen := _frozen(model)) is None:
         return None
+    encoder, coefficients = frozen
     if (terms := encoder.terms(given)) is None:
         return None
-    x = model.solution.x
     if level is None:
-        scores = variances = terms.scores(x)
+        scores = variances = terms.scores(coefficients)
     else:
         _check_intervals(model)
-        rows = terms.as_batch(len(x), model.spec.intercept)
+        rows = terms.as_batch(len(model.solution.x), model.spec.intercept)
         scores, variances = np.hsplit(_scorer(model, True)(rows), 2)
     return _results(model, scores, variances, level)
 
 
 def is_ready_for_events(model: Model) -> bool:
     """Whether `predict_events` has nothing left to solve or to plan."""
-    return model in _ENCODERS
+    return model in _FROZEN
 
 
-def _encoder_of(model: Model) -> EventEncoder | None:
-    if model not in _ENCODERS:
-        encoder = None
-        if model.spec.is_table and model.design is not None:
-            from rowfit.engine.rows.tables.events import encoder_for  # keeps pyarrow from matrices
+def _frozen(model: Model) -> _Frozen | None:
+    """Return the plan for a model's events and each target's coefficients, if it can have one."""
+    try:
+        return _FROZEN[model]
+    except KeyError:
+        return _FROZEN.setdefault(model, _freeze(model))
 
-            solution = model.solution
-            if solution.part(Scorer) is None and np.isfinite(solution.x).all():
-                encoder = encoder_for(model.spec, model.design)
-        _ENCODERS[model] = encoder
-    return _ENCODERS[model]
+
+def _freeze(model: Model) -> _Frozen | None:
+    if not model.spec.is_table or model.design is None:
+        return None
+    from rowfit.engine.rows.tables.events import encoder_for  # keeps pyarrow out of matrix fits
+
+    encoder, solution = encoder_for(model.spec, model.design), model.solution
+    if encoder is None or solution.part(Scorer) is not None or not np.isfinite(solution.x).all():
+        return None
+    return encoder, solution.x.T.tolist()
 
 
 def _check_intervals(model: Model) -> None:

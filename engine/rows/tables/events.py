@@ -7,14 +7,13 @@ reads the events or says what is wrong with them.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import lru_cache
-from operator import itemgetter
-from typing import Any
+from operator import itemgetter, mul
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rowfit.core.batch import LARGEST, Batch, Floats, Ints
+from rowfit.core.batch import LARGEST, Batch, Floats
 from rowfit.core.errors import DataError
 from rowfit.core.lazy import Same
 from rowfit.engine.design.design import Design
@@ -42,23 +41,29 @@ class _NotPlain(Exception):
     """The events need the general reader."""
 
 
-@dataclass(frozen=True)
-class EventTerms:
+class EventTerms(NamedTuple):
     """Rows of a design matrix with its intercept, as the terms that may be nonzero in each."""
 
-    places: Ints
-    values: Floats
-    offsets: Floats | None
+    places: list[list[int]]
+    values: list[list[float]]
+    offsets: list[float]
 
-    def scores(self, x: Floats) -> Floats:
-        with np.errstate(over="ignore", invalid="ignore"):
-            scores: Floats = (self.values[:, None] @ x.take(self.places, axis=0))[:, 0]
-            return scores if self.offsets is None else scores + self.offsets[:, None]
+    def scores(self, coefficients: list[list[float]]) -> Floats:
+        """Return rows × targets, given each target's coefficients.
+
+        On so few numbers plain Python is quicker than numpy.
+        """
+        return np.array(
+            [
+                [sum(map(mul, values, map(x.__getitem__, places)), offset) for x in coefficients]
+                for places, values, offset in zip(*self, strict=True)
+            ]
+        )
 
     def as_batch(self, terms: int, intercept: bool) -> Batch:
         A = np.zeros((len(self.values), terms))
-        np.add.at(A, (np.arange(len(A))[:, None], self.places), self.values)
-        sides = {} if self.offsets is None else {"offset": self.offsets}
+        np.add.at(A, (np.arange(len(A))[:, None], np.array(self.places, np.int64)), self.values)
+        sides = {"offset": np.array(self.offsets)}
         return Batch(A[:, int(intercept) :], np.empty((len(A), 0)), None, sides)
 
 
@@ -114,8 +119,7 @@ class _Levels:
         return level
 
 
-@dataclass(frozen=True)
-class _Rows:
+class _Rows(NamedTuple):
     """Events as the `Rows` that an expression is evaluated on."""
 
     events: list[Event]
@@ -233,8 +237,9 @@ class EventEncoder:
                 values.append(value)
             all_places.append(places)
             all_values.append(values)
-        offsets = None if self._offset is None else rows.values(self._offset)[:, 0]
-        return EventTerms(np.array(all_places, np.int64), np.array(all_values, np.float64), offsets)
+        if self._offset is None:
+            return EventTerms(all_places, all_values, [0.0] * len(events))
+        return EventTerms(all_places, all_values, rows.values(self._offset)[:, 0].tolist())
 
     def _check(self, keys: tuple[Any, ...]) -> None:
         """Raise unless these keys have each column, and no two could be taken for each other."""

@@ -124,7 +124,7 @@ def test_a_long_row_group_comes_in_pieces():
 @pytest.mark.parametrize("encode", [parquet_bytes, arrow_bytes])
 @pytest.mark.parametrize("values", [[[1]], [{"a": 1}], [b"\xff"]])
 def test_an_unusable_column_is_an_error_only_if_asked_for(encode, values):
-    (table,) = pieces_of(opened(encode(pa.table({"x": [1], "n": values}))))
+    (table,) = pieces_of(opened(encode(pa.table({"x": [1], "n": values})), hint=["x", "n"]))
     assert cells(table, "x") == [1]
     with pytest.raises(DataError, match="neither numbers nor labels"):
         table.column("n", None)
