@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed import in_memory, models, report, served, stored, tables
+from benchmarks.speed import events, in_memory, models, report, served, stored, tables
 
 GROUPS = {
     "matrices": (
@@ -16,6 +16,7 @@ GROUPS = {
         *(tables.robust_errors, tables.logistic_tables, served.wide_posts),
         *(models.claim_counts, models.panels, in_memory.lasso, served.kafka),
     ),
+    "events": (events.in_process, events.over_http),
 }
 CASES = {case.__name__: case for cases in GROUPS.values() for case in cases}
 
