@@ -1,7 +1,7 @@
 """The arguments and options that several commands have."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -129,13 +129,18 @@ REFIT_FLAGS = {
         bool, typer.Option("--standardize", help="Penalise the slopes of standardised columns.")
     ],
 }
-_DEFAULTS = {"l1": 0, "standardize": False}
+_REFIT_DEFAULTS = {"l1": 0, "standardize": False}
 
 Command = Callable[..., None]
 
 
-def with_flags(**flags: Any) -> Callable[[Command], Command]:
-    """Give a command these options, which it gets together as `flags`."""
+def with_flags(
+    defaults: Mapping[str, Any] | None = None, /, **flags: Any
+) -> Callable[[Command], Command]:
+    """Give a command these options, which it gets together as `flags`.
+
+    One that is not given and has no entry in `defaults` is None.
+    """
 
     def decorate(command: Command) -> Command:
         def run(**given: Any) -> None:
@@ -144,7 +149,7 @@ def with_flags(**flags: Any) -> Callable[[Command], Command]:
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
         added = [
             inspect.Parameter(
-                name, own[-1].kind, default=_DEFAULTS.get(name), annotation=annotation
+                name, own[-1].kind, default=(defaults or {}).get(name), annotation=annotation
             )
             for name, annotation in flags.items()
         ]
@@ -159,7 +164,7 @@ def with_flags(**flags: Any) -> Callable[[Command], Command]:
 
 
 with_spec = with_flags(**MODEL_FLAGS, **READ_FLAGS, spec=Spec)
-with_refit = with_flags(**REFIT_FLAGS)
+with_refit = with_flags(_REFIT_DEFAULTS, **REFIT_FLAGS)
 
 
 def example(*lines: str) -> dict[str, Any]:

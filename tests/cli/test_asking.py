@@ -41,9 +41,15 @@ def test_each_commands_help_has_an_example_of_it_with_its_own_flags():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("flag", "peer"), [("--ridge 5e4", Ridge(5e4)), ("--l1 8e5", Lasso(8e5 / 2 / len(DATA)))]
+    ("flag", "peer"),
+    [
+        ("--ridge 5e4", Ridge(5e4)),
+        ("--l1 8e5", Lasso(8e5 / 2 / len(DATA))),
+        ("--spec lasso.json", Lasso(8e5 / 2 / len(DATA))),
+    ],
 )
 def test_a_pipe_is_fitted_with_a_penalty(folder, flag, peer):
+    (folder / "lasso.json").write_text('{"l1": 8e5}')
     line = f"fit - --target price --features area {flag} --json"
     found = json.loads(run(line, cwd=folder, input=DATA.to_csv(index=False)))
     expected = peer.fit(DATA[["area"]], DATA.price)
