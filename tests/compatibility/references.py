@@ -26,6 +26,9 @@ def assert_includes(found, expected, rel=1e-7, path=""):
             assert_includes(found[number], value, rel, f"{path}/{number}")
     elif isinstance(expected, float):
         assert found is not None, path
+        # Where one segment alone has a level, 73283b5 divided a rounding error by 3e-11. So its
+        # checked errors differ from one processor to the next in their sixth digit.
+        rel = max(rel, 1e-5) if "/checked_" in path else rel
         assert math.isclose(found, expected, rel_tol=rel, abs_tol=1e-10), path
     elif expected is None and path.rpartition("/")[2] in MEASURES:
         return  # more kinds of model have these now
