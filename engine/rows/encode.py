@@ -22,14 +22,22 @@ from rowfit.engine.design.schema import Schema, check_class_count
 from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.rows.labelled import in_known_order
 from rowfit.engine.rows.report import ReadReport
-from rowfit.engine.rows.screening import ColumnGroup, Columns, Mask, check_domain, ranked, screen
+from rowfit.engine.rows.screening import (
+    ColumnGroup,
+    Columns,
+    Mask,
+    check_domain,
+    check_products,
+    ranked,
+    screen,
+)
 from rowfit.engine.rows.skipping import without_bad_rows
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers import abilities
 from rowfit.storage.cells.messages import naming
 from rowfit.storage.source import Arrays, RawBatch
 
-_LARGE_OFFSET, _LARGEST_OFFSET = 40.0, 200.0
+LARGE_OFFSET, _LARGEST_OFFSET = 40.0, 200.0
 
 Beside = Mapping[str, Ints]
 """Per-row side values that come from no column, such as each row's position in its source."""
@@ -61,7 +69,8 @@ def _encoded(spec: ModelSpec, known: Schema | None, raw: RawBatch, beside: Besid
     if columns.b is None:
         raise DataError("the rows have no b; give the targets beside A")
     keep, report = screen(columns.groups, spec.on_missing)
-    check_domain(columns, spec.design(columns.schema))
+    check_domain(columns, design := spec.design(columns.schema))
+    check_products(columns, design)
     sides, spellings = sides_of(columns)
     if (w := sides.pop(WEIGHT.name, None)) is not None:
         if len(negative := np.flatnonzero(w < 0)):
@@ -123,7 +132,7 @@ def check_targets(spec: ModelSpec, b: ColumnGroup, keep: Mask | None) -> None:
 def _checked_offsets(spec: ModelSpec, offsets: ColumnGroup, keep: Mask | None) -> tuple[str, ...]:
     """Refuse offsets that cannot be logarithms, and return a warning if they are unlikely to be."""
     values = np.where(True if keep is None else keep, np.asarray(offsets.values)[:, 0], np.nan)
-    if not (np.abs(values) > _LARGE_OFFSET).any():
+    if not (np.abs(values) > LARGE_OFFSET).any():
         return ()
     advice = (
         "An offset is added to the score, so it is a logarithm. For a size or an exposure, write "
@@ -132,7 +141,7 @@ def _checked_offsets(spec: ModelSpec, offsets: ColumnGroup, keep: Mask | None) -
     if len(rows := np.flatnonzero(np.abs(values) > _LARGEST_OFFSET)):
         place, value = offsets.place(int(rows[0]), 0), values[rows[0]]
         raise of_rows(f"{place}: {value:g} is too large for the {spec.loss} loss. {advice}", rows)
-    return (f"Some offsets lie beyond ±{_LARGE_OFFSET:g}. {advice}.",)
+    return (f"Some offsets lie beyond ±{LARGE_OFFSET:g}. {advice}.",)
 
 
 def encode_reduced(

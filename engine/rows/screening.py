@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,6 +86,26 @@ def check_domain(columns: Columns, design: Design) -> None:
                 f"{columns.A.place(start + row, j)}: {values[row, j]:g} "
                 f"is outside the feature map's range, {domain[0, j]:g} to {domain[1, j]:g}",
                 start + outside[:, 0],
+            )
+
+
+def check_products(columns: Columns, design: Design) -> None:
+    """Refuse a row in which an interaction of numbers is too large, although each number is not."""
+    if not design.has_interactions:
+        return
+    places = {name: j for j, name in enumerate(columns.schema.numeric_names())}
+    for product in design.products:
+        if len(factors := [places[name] for name in product.columns if name in places]) < 2:
+            continue
+        numbers = [np.asarray(columns.A.values)[:, j] for j in factors]
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows = np.flatnonzero(~(np.abs(reduce(np.multiply, numbers)) <= LARGEST))
+        rows = rows[~np.isnan([column[rows] for column in numbers]).any(axis=0)]  # not the gaps
+        for row in rows[:1].tolist():
+            raise of_rows(
+                f"{columns.A.place(row, factors[0])}: the term {':'.join(product.columns)} is "
+                f"beyond ±{LARGEST:g}, where squares overflow; rescale its columns",
+                rows,
             )
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 
+import rowfit
 from rowfit.core.batch import Batch
 from rowfit.engine.design.basis import change_of_basis
 from rowfit.engine.design.design import Design
@@ -66,3 +67,12 @@ def test_rows_from_before_new_reference_levels_move_to_the_wider_terms(interacti
     old, new = (design_of(frame, intercept, interactions) for frame in (early, FRAME))
     moved = change_of_basis(old, new).batch(matrix(old, early))
     np.testing.assert_allclose(moved.dense(), matrix(new, early).dense(), atol=1e-15)
+
+
+@pytest.mark.parametrize("wild", [(1e80, 1e80, 1, 1), (1e150, 1e150, 1e150, 0)])
+def test_a_row_whose_interaction_overflows_is_refused(wild):
+    rows = dict(zip("abcdy", np.random.default_rng(0).normal(size=(5, 30)), strict=True))
+    model = rowfit.fit(rows, formula="y ~ a + a:b:c:d")
+    with pytest.raises(rowfit.DataError, match=r'"a", record 0: the term a:b:c:d is beyond'):
+        model.update(dict(zip("abcd", wild, strict=True), y=1))
+    assert model.update({"a": None, "b": 1, "c": 1, "d": 1, "y": 1}).estimate().rows == 30
