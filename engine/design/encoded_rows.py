@@ -42,6 +42,18 @@ class EncodedRows:
         values = Batch.join([part.values for part in parts])
         return EncodedRows(values, np.concatenate([part.codes for part in parts]))
 
+    def recoded(self, old: Schema, new: Schema) -> EncodedRows:
+        """Return rows of the schema `old` in `new`, which may have more levels."""
+        if old is new:
+            return self
+        codes, values = np.empty_like(self.codes), self.values
+        for j, (before, after) in enumerate(zip(old.categories, new.categories, strict=True)):
+            codes[:, j] = _places(before.levels or (), after.levels or ())[self.codes[:, j]]
+        if old.classes is not None:
+            classes = _places(old.classes, new.classes or ())[values.b.astype(np.int64)]
+            values = replace(values, b=classes.astype(np.float64))
+        return EncodedRows(values, codes)
+
     def as_stored(self, schema: Schema) -> Batch:
         """Return the rows as the journal stores them: a float per feature, in schema order."""
         if not schema.categorical:
@@ -57,6 +69,13 @@ class EncodedRows:
             return EncodedRows.of_numbers(rows)
         A, is_category = rows.dense(), _are_categories(schema)
         return EncodedRows(replace(rows, A=A[:, ~is_category]), A[:, is_category].astype(np.int64))
+
+
+def _places(levels: Sequence[str], among: Sequence[str]) -> Ints:
+    if levels is among:
+        return np.arange(len(levels))
+    place = dict(zip(among, range(len(among)), strict=True))
+    return np.array([place[level] for level in levels], np.int64)
 
 
 def _are_categories(schema: Schema) -> NDArray[np.bool_]:

@@ -70,6 +70,14 @@ class Schema:
             return [f"x{j}" for j in range(self.inputs)]
         return [feature.name for feature in self.features if feature.levels is None]
 
+    def has_columns_of(self, other: Schema) -> bool:
+        """Whether the two have the same columns in the same order, whatever their levels."""
+        if other is self:
+            return True
+        if not self.features:
+            return replace(other, classes=self.classes) == self
+        return [f.name for f in self.features] == [f.name for f in other.features]
+
     def with_classes_of(self, other: Schema, max_levels: int) -> Schema:
         """Return this schema with the classes of both."""
         if other.targets != self.targets:

@@ -40,7 +40,13 @@ class Product:
 
     def size(self, levels: Levels) -> int:
         """Return how many terms it has, without listing them."""
-        return math.prod(len(self._factors(column, levels)) for column in self.columns)
+        if self.omitted:
+            return math.prod(len(self._factors(column, levels)) for column in self.columns)
+        size = 1
+        for column in self.columns:
+            if (known := levels[column]) is not None:
+                size *= max(0, len(known) - (column in self.contrasted))
+        return size
 
     def terms(self, levels: Levels) -> Iterator[Term]:
         return itertools.product(*(self._factors(column, levels) for column in self.columns))

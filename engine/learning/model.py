@@ -61,6 +61,11 @@ class Model:
             return Solution(np.empty((0, 1)))
         return finished(self.method.solution(self.state), self.method.problem, self.spec.covariance)
 
+    @property
+    def is_solved(self) -> bool:
+        """Whether `solution` has been worked out already."""
+        return "solution" in vars(self)
+
     @lazy
     def size(self) -> Size:
         return self.method.size(self.state)

@@ -107,7 +107,7 @@ def from_file(data: bytes, name: str, admit: Admit, max_bytes: int | None) -> Mo
 def to_journal_entry(encoded: EncodedBatch) -> Record:
     """Return the record of rows that were not reduced."""
     arrays: Arrays = {}
-    rows = None
+    encoded, rows = encoded.trimmed(), None
     if isinstance(encoded.content, EncodedRows) and encoded.schema is not None:
         rows = pack(encoded.content.as_stored(encoded.schema), "rows", arrays)
     schema = _SCHEMA.dump_python(encoded.schema, mode="json")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, NotRequired, TypeAlias
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, NotRequired
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -35,12 +36,12 @@ from rowfit.storage.cells.messages import quoted
 from rowfit.storage.source import Arrays, RawBatch
 
 if TYPE_CHECKING:
-    from rowfit.engine.rows.tables.events import EventEncoder
+    from rowfit.engine.rows.events.terms import TermEncoder
 
-_Frozen: TypeAlias = "tuple[EventEncoder, list[list[float]]]"
-_FROZEN: WeakKeyDictionary[Model, _Frozen | None] = WeakKeyDictionary()
+_FEW_TERMS = 200
 _SLICE_ROWS = 4096
 _OFF_SPAN = 1e-8
+_SIGNS = np.array([-1.0, 1.0])
 _End = Annotated[Floats, in_json(JsonPerTarget | None)]
 
 
@@ -105,13 +106,9 @@ def document(
         return raw
 
     results = predict(model, map(noted, batches), level, unseen=unseen)
-    fields = as_document(results)
+    fields = {name: plain(values) for name, values in results.items()}
     columns = {name: list(map(_in_json, column.tolist())) for name, column in joined(kept).items()}
     return fields | {"kept": columns} if keep else fields
-
-
-def as_document(results: dict[str, NDArray[Any]]) -> dict[str, Any]:
-    return {name: plain(values) for name, values in results.items()}
 
 
 def _in_json(value: Any) -> Any:
@@ -134,7 +131,8 @@ def predict(
         _check_intervals(model)
     scores_and_variances = _scores(model, schema, batches, level is not None, warn, unseen)
     scores, variances = np.hsplit(scores_and_variances, 2)
-    return _results(model, scores, variances, level)
+    intervals = {} if level is None else _intervals(model, scores, variances, level)
+    return _results(model, scores, class_labels(model)) | intervals
 
 
 def predict_events(
@@ -146,25 +144,42 @@ def predict_events(
     """
     if type(given) not in (dict, list) or (frozen := _frozen(model)) is None:
         return None
-    encoder, coefficients = frozen
-    if (terms := encoder.terms(given)) is None:
+    if (terms := frozen.encoder.terms(given)) is None:
         return None
+    results = _results(model, scores := terms.scores(frozen.coefficients), frozen.labels)
     if level is None:
-        scores = variances = terms.scores(coefficients)
-    else:
+        return results
+    if frozen.variances is None:
         _check_intervals(model)
-        rows = terms.as_batch(len(model.solution.x), model.spec.intercept)
-        scores, variances = np.hsplit(_scorer(model, True)(rows), 2)
-    return _results(model, scores, variances, level)
+        frozen.variances = _variances_of(model)
+    variances = frozen.variances(terms.dense(len(frozen.coefficients[0])))
+    return results | _intervals(model, scores, variances, level)
 
 
-def is_ready_for_events(model: Model) -> bool:
-    """Whether `predict_events` has nothing left to solve or to plan."""
-    return model in _FROZEN
+def is_ready_for_events(model: Model, level: float | None) -> bool:
+    """Whether `predict_events` has nothing left to solve or to plan that could take long."""
+    if model not in _FROZEN:
+        is_small = model.schema is not None and model.method.problem.terms <= _FEW_TERMS
+        return is_small and level is None and model.is_solved
+    frozen = _FROZEN[model]
+    return level is None or frozen is None or frozen.variances is not None
+
+
+@dataclass
+class _Frozen:
+    """What predictions from events need of a model, worked out once."""
+
+    encoder: TermEncoder
+    coefficients: list[list[float]]
+    """Those of each target."""
+    labels: list[Label] | None
+    variances: Callable[[Floats], Floats] | None = None
+
+
+_FROZEN: WeakKeyDictionary[Model, _Frozen | None] = WeakKeyDictionary()
 
 
 def _frozen(model: Model) -> _Frozen | None:
-    """Return the plan for a model's events and each target's coefficients, if it can have one."""
     try:
         return _FROZEN[model]
     except KeyError:
@@ -172,14 +187,15 @@ def _frozen(model: Model) -> _Frozen | None:
 
 
 def _freeze(model: Model) -> _Frozen | None:
+    """Return None for a model whose events always need the general reader."""
     if not model.spec.is_table or model.design is None:
         return None
-    from rowfit.engine.rows.tables.events import encoder_for  # keeps pyarrow out of matrix fits
+    from rowfit.engine.rows.events.terms import term_encoder  # keeps pyarrow out of matrix fits
 
-    encoder, solution = encoder_for(model.spec, model.design), model.solution
+    encoder, solution = term_encoder(model.spec, model.design), model.solution
     if encoder is None or solution.part(Scorer) is not None or not np.isfinite(solution.x).all():
         return None
-    return encoder, solution.x.T.tolist()
+    return _Frozen(encoder, solution.x.T.tolist(), class_labels(model))
 
 
 def _check_intervals(model: Model) -> None:
@@ -194,23 +210,27 @@ def _check_intervals(model: Model) -> None:
         raise ConflictError("absorbed effects have no standard errors, so there are no intervals")
 
 
-def _results(
-    model: Model, scores: Floats, variances: Floats, level: float | None
+def _results(model: Model, scores: Floats, labels: list[Label] | None) -> dict[str, NDArray[Any]]:
+    """Return the fields of `Predictions` other than the intervals."""
+    if labels is not None:
+        return _classes(model, scores, labels)
+    return {"predictions": per_target(model.spec.family.mean(scores))}
+
+
+def _intervals(
+    model: Model, scores: Floats, variances: Floats, level: float
 ) -> dict[str, NDArray[Any]]:
-    """Return the fields of `Predictions`. The `variances` count only with a `level`."""
-    labels = class_labels(model)
-    results = {} if labels else {"predictions": model.spec.family.mean(scores)}
-    if level is not None:
-        exact = _batch_answer(model.solution)
+    """Return the ends of the intervals, given the scores' variances."""
+    exact, ends, mean = _batch_answer(model.solution), {}, model.spec.family.mean
+    width, noise = quantile(exact, level), exact.noise_variance
+    with np.errstate(over="ignore", invalid="ignore"):
         # A new row of another family has no symmetric interval, so only its mean gets one.
-        noises = {} if exact.noise_variance is None else {"": exact.noise_variance}
-        with np.errstate(over="ignore", invalid="ignore"):
-            for prefix, noise in (noises | {"mean_": 0.0}).items():
-                half = quantile(exact, level) * np.sqrt(variances + noise)
-                ends = map(model.spec.family.mean, (scores - half, scores + half))
-                results |= dict(zip((f"{prefix}lower", f"{prefix}upper"), ends, strict=True))
-    numbers = {name: per_target(values) for name, values in results.items()}
-    return numbers if labels is None else _classes(model, scores, labels) | numbers
+        of_new_row = {} if noise is None else {"": variances + noise}
+        for prefix, variance in (of_new_row | {"mean_": variances}).items():
+            half = width * np.sqrt(variance)
+            ends[f"{prefix}lower"] = per_target(mean(scores - half))
+            ends[f"{prefix}upper"] = per_target(mean(scores + half))
+    return ends
 
 
 def _batch_answer(solution: Solution) -> Solution:
@@ -218,34 +238,44 @@ def _batch_answer(solution: Solution) -> Solution:
     return solution if (iterate := solution.part(Iterate)) is None else iterate.exact
 
 
-def _scorer(model: Model, with_variance: bool) -> Callable[[Batch], Floats]:
-    """Return a function that gives rows × 2k values: the scores Ax, then their squared errors.
+def _variances_of(model: Model) -> Callable[[Floats], Floats]:
+    """Return a function from rows of the design matrix to the squared errors of their scores.
 
     The error is NaN for a row that breaks a linear relation among aliased columns, since its
     prediction is not estimable.
     """
-    solution, intercept = model.solution, model.spec.intercept
-    exact = _batch_answer(solution)
+    solution, exact = model.solution, _batch_answer(model.solution)
+    covariance, aliasing = exact.inference.covariance, None
+    assert covariance is not None
+    if exact.aliased and exact.factor is not None:
+        aliasing = alias_relations(exact.factor, model.method.problem)
 
-    relations = sizes = np.zeros((len(exact.x), 0))
-    if with_variance and exact.aliased and exact.factor is not None:
-        relations, sizes = alias_relations(exact.factor, model.method.problem)
+    def variances(A: Floats) -> Floats:
+        squares = covariance.of_products(A := A[:, : len(exact.x)])
+        if aliasing is None and solution is exact:
+            return squares
+        with np.errstate(over="ignore", invalid="ignore"):
+            if aliasing is not None:
+                relations, sizes = aliasing
+                is_off = np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)
+                squares[is_off.any(axis=1)] = np.nan
+            return squares if solution is exact else squares + (A @ (solution.x - exact.x)) ** 2
+
+    return variances
+
+
+def _scorer(model: Model, with_variance: bool) -> Callable[[Batch], Floats]:
+    """Return a function that gives rows × 2k values: the scores Ax, then their squared errors."""
+    solution, intercept = model.solution, model.spec.intercept
+    variances_of = _variances_of(model) if with_variance else None
 
     def scored(rows: Batch) -> Floats:
         scores = solution.scores(rows, intercept)
         variances = np.zeros_like(scores)
-        if with_variance and exact.inference.covariance is not None:
-            for start in range(0, len(rows), _SLICE_ROWS):
-                A, _ = rows[start : start + _SLICE_ROWS].design(intercept)
-                block = variances[start : start + len(A)]
-                block[:] = exact.inference.covariance.of_products(A := A[:, : len(exact.x)])
-                with np.errstate(over="ignore", invalid="ignore"):
-                    block[(np.abs(A @ relations) > _OFF_SPAN * (np.abs(A) @ sizes)).any(axis=1)] = (
-                        np.nan
-                    )
-        if with_variance and solution is not exact:
-            with np.errstate(over="ignore", invalid="ignore"):
-                variances += rows.times(solution.x - exact.x, intercept) ** 2
+        for start in range(0, len(rows), _SLICE_ROWS):
+            if variances_of is not None:
+                part = slice(start, start + _SLICE_ROWS)
+                variances[part] = variances_of(rows[part].design(intercept)[0])
         return np.hstack([scores, variances])
 
     return scored
@@ -297,20 +327,23 @@ def _classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDA
     """Return the predicted class of each row, with the classes' probabilities or scores."""
     # An absorbed level whose outcome never varied has an infinite score.
     is_known = ~np.isnan(scores) if model.spec.effects else np.isfinite(scores)
+    if is_known.all():
+        return _known_classes(model, scores, labels)
     known = np.asarray(is_known.all(axis=1))
-    scores = np.where(known[:, None], scores, 0.0)
-    ranking = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
-    classes = np.array(labels, object if isinstance(labels[0], str) else None)
-    chosen = classes[ranking[:, : len(labels)].argmax(axis=1)]
-    if not known.all():
-        chosen = chosen.astype(object)
-        chosen[~known] = None
-    results = {"predictions": chosen, "classes": classes}
-    if (probabilities := model.spec.family.probabilities(scores)) is not None:
-        results["probabilities"] = np.where(known[:, None], probabilities[:, : len(labels)], np.nan)
-    else:
-        results["scores"] = np.where(known[:, None], ranking[:, : len(labels)], np.nan)
+    results = _known_classes(model, np.where(known[:, None], scores, 0.0), labels)
+    results["predictions"] = np.where(known, results["predictions"].astype(object), np.array(None))
+    for name in results.keys() & {"probabilities", "scores"}:
+        results[name] = np.where(known[:, None], results[name], np.nan)
     return results
+
+
+def _known_classes(model: Model, scores: Floats, labels: list[Label]) -> dict[str, NDArray[Any]]:
+    ranking = (scores * _SIGNS if scores.shape[1] == 1 else scores)[:, : len(labels)]
+    classes = np.array(labels, object if isinstance(labels[0], str) else None)
+    results = {"predictions": classes[ranking.argmax(axis=1)], "classes": classes}
+    if (probabilities := model.spec.family.probabilities(scores)) is None:
+        return results | {"scores": ranking}
+    return results | {"probabilities": probabilities[:, : len(labels)]}
 
 
 def as_columns(model: Model, results: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

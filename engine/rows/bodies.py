@@ -21,7 +21,7 @@ from rowfit.storage.source import RawBatch
 
 FORMATS = {"application/json": "json", "application/x-npy": "npy", **MEDIA_TYPES}
 _JSON = re.compile(r"application/json *(;.*)?", re.IGNORECASE)
-_FEW_EVENTS_BYTES = 32 << 10
+_FEW_EVENTS_BYTES = 256 << 10
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
@@ -163,6 +163,24 @@ class EncodedBatch:
             rows = replace(rows, values=replace(rows.values, b=b.astype(np.float64)))
             schema = replace(schema, classes=classes)
         return EncodedBatch(schema, rows, report)
+
+    def trimmed(self) -> EncodedBatch:
+        """Return the batch with only the levels and classes that its rows have."""
+        has_levels = self.schema is not None and (self.schema.categorical or self.schema.classes)
+        return self.take(np.arange(len(self))) if has_levels else self
+
+    @staticmethod
+    def join(batches: Sequence[EncodedBatch], spec: ModelSpec) -> EncodedBatch:
+        """Return the rows of batches that have the same columns, in the union of their levels."""
+        schemas = {id(encoded.schema): encoded.schema for encoded in batches if encoded.schema}
+        schema = reduce(spec.union, schemas.values())
+        parts = [
+            rows.recoded(encoded.schema, schema)
+            for encoded in batches
+            if encoded.schema and isinstance(rows := encoded.content, EncodedRows)
+        ]
+        report = sum((encoded.report for encoded in batches), NOTHING)
+        return EncodedBatch(schema, EncodedRows.join(parts), report)
 
     def split_at_new_levels(self, known: Schema | None) -> Iterator[EncodedBatch]:
         """Cut before each row that brings a level or class which `known` lacks.

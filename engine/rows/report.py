@@ -28,7 +28,7 @@ class ReadReport:
         return self.dropped + self.skipped.count
 
     def __add__(self, other: ReadReport) -> ReadReport:
-        if other == NOTHING:
+        if other is NOTHING or other == NOTHING:
             return self
         return ReadReport(
             self.dropped + other.dropped,

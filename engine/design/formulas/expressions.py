@@ -48,12 +48,16 @@ _NEED_ALL_ROWS = {
 }
 
 
-class Rows(Protocol):
-    """The batch that an expression is evaluated on. NaN marks a missing value."""
+class Values(Protocol):
+    """The columns that an expression is evaluated on."""
 
     def numbers_of(self, column: str) -> Floats: ...
 
     def has_level(self, column: str, level: str) -> Floats: ...
+
+
+class Rows(Values, Protocol):
+    """The columns of a batch, in which NaN marks a missing value."""
 
     def where(self, row: int) -> str: ...
 
@@ -130,24 +134,11 @@ def computed(node: Node, rows: Rows) -> Floats:
     A missing input gives NaN. Any other result that is not finite raises DataError, unless its row
     has weight 0.
     """
-    if (compared := _with_text(node)) is not None:
-        return rows.has_level(*compared) if node.value == "==" else 1 - rows.has_level(*compared)
-    if node.kind == "name":
-        return rows.numbers_of(node.value)
-    if node.kind == "number":
-        return np.array([float(node.value)])
+    if (leaf := _leaf(node, rows)) is not None:
+        return leaf
     parts = np.broadcast_arrays(*(computed(part, rows) for part in node.parts))
-    values: Any
     with np.errstate(all="ignore"):
-        if node.kind == "sum":
-            values = sum(
-                p if sign == "+" else -p for sign, p in zip(node.marks, parts, strict=True)
-            )
-        elif node.kind == "call":
-            values = _FUNCTIONS[node.value.removeprefix("np.")](parts[0])
-        else:
-            operands: Sequence[Floats] = _as_meant(node, parts) or parts
-            values = reduce(_OPERATORS[node.value], operands)
+        values = _applied(node, parts)
     gaps = np.logical_or.reduce([np.isnan(part) for part in parts])
     if (failed := ~(np.isfinite(values) | gaps)).any():
         values = np.where(failed & (rows.unweighted() > 0), 1.0, values)
@@ -160,3 +151,39 @@ def computed(node: Node, rows: Rows) -> Floats:
             bad,
         )
     return np.where(gaps, np.nan, values) if gaps.any() else np.asarray(values, np.float64)
+
+
+def computed_from_finite(node: Node, columns: Values) -> Floats | None:
+    """Evaluate an expression of finite columns quickly. Return None if a step is not finite."""
+
+    def value(node: Node) -> Floats:
+        if (leaf := _leaf(node, columns)) is not None:
+            return leaf
+        return np.asarray(_applied(node, [value(part) for part in node.parts]), np.float64)
+
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            return value(node)
+    except FloatingPointError:
+        return None
+
+
+def _leaf(node: Node, rows: Values) -> Floats | None:
+    """Return the values of a column, a constant, or a comparison with text; else None."""
+    if node.kind == "name":
+        return rows.numbers_of(node.value)
+    if node.kind == "number":
+        return np.array([float(node.value)])
+    if node.kind == "operator" and (compared := _with_text(node)) is not None:
+        return rows.has_level(*compared) if node.value == "==" else 1 - rows.has_level(*compared)
+    return None
+
+
+def _applied(node: Node, parts: Sequence[Floats]) -> Any:
+    """Return the result of a node's function or operator, given the values of its parts."""
+    if node.kind == "sum":
+        return sum(p if sign == "+" else -p for sign, p in zip(node.marks, parts, strict=True))
+    if node.kind == "call":
+        return _FUNCTIONS[node.value.removeprefix("np.")](parts[0])
+    operands: Sequence[Floats] = _as_meant(node, parts) or parts
+    return reduce(_OPERATORS[node.value], operands)

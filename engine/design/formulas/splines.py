@@ -11,6 +11,7 @@ import numpy as np
 
 from rowfit.core.batch import Floats
 from rowfit.core.errors import SpecError
+from rowfit.core.lazy import lazy
 from rowfit.engine.design.formulas.syntax import Node
 from rowfit.storage.cells.messages import quoted
 
@@ -68,12 +69,13 @@ class Spline:
     def labels(self) -> range:
         return range(self.width)
 
-    def at(self, x: Floats) -> Floats:
+    @lazy
+    def at(self) -> Callable[[Floats], Floats]:
+        """The function from values to rows × features."""
         from scipy.interpolate import BSpline  # slow to load
 
         padded = np.pad(self.knots, self.degree, "edge")
-        values: Floats = BSpline(padded, np.eye(self.width + 1)[:, 1:], self.degree)(x)
-        return values
+        return BSpline(padded, np.eye(self.width + 1)[:, 1:], self.degree)
 
 
 @dataclass(frozen=True)

@@ -253,20 +253,27 @@ def _targets(computed: Variables, known: Schema | None) -> tuple[Labels | None, 
     return None, _group(reader, variables, values)
 
 
+def target_kind(reader: ColumnReader, variable: Variable, known: Schema | None) -> Kind | None:
+    """Return the kind to read a target as, or None if its cells decide."""
+    if variable.expression is not None:
+        return "category" if reader.spec.family.has_classes else "number"
+    kind = reader.kind_of(variable.columns[0], known.classes if known else None, True)
+    has_classes = reader.spec.family.has_classes or variable.is_category
+    return "category" if has_classes and kind not in ("code", "numeral") else kind
+
+
 def _target(
     computed: Variables, variable: Variable, known: Schema | None
 ) -> Numbers | Labels | None:
     reader, spec, name = computed.reader, computed.reader.spec, variable.columns[0]
-    kind = reader.kind_of(name, known.classes if known else None, True)
+    kind = target_kind(reader, variable, known)
     if variable.expression is not None:
         column: Numbers | Labels | None = Numbers(computed.values(variable)[:, 0])
         if spec.family.has_classes and isinstance(column, Numbers):
             column = Table.from_arrays({name: column}, ReadOptions()).column(name, "category")
     else:
         reader.require(name)
-        if (spec.family.has_classes or variable.is_category) and kind not in ("code", "numeral"):
-            kind = "category"
-        elif kind is None and _holds_numerals(reader.table, name):
+        if kind is None and _holds_numerals(reader.table, name):
             kind = "number"
         column = reader.read(name, kind)
     if isinstance(column, Labels):
