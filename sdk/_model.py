@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import threading
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +16,6 @@ from rowfit.core.errors import ConflictError, SpecError
 from rowfit.engine.admission import admit_any, within
 from rowfit.engine.learning import history, respecifying, snapshot
 from rowfit.engine.learning import model as engine
-from rowfit.engine.learning.ingest import learn_source
 from rowfit.engine.learning.merging import merged
 from rowfit.engine.limits import Limits
 from rowfit.engine.results import hypotheses, output, prediction, refits, scoring
@@ -28,6 +26,7 @@ from rowfit.engine.rows.known import UNSEEN, Unseen
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.spec import parse_spec
 from rowfit.engine.tasks import local
+from rowfit.engine.tasks.learner import Learner
 
 pickle_by_fields(Estimate, Summary)
 
@@ -36,15 +35,21 @@ class Model:
     """A regression that learns batch by batch. The keywords are the fields of the model spec."""
 
     def __init__(self, **spec: Any) -> None:
-        self._model = engine.Model(parse_spec(spec))
-        self._limits = Limits.load()
-        self._lock = threading.Lock()
+        self._learner = Learner(engine.Model(parse_spec(spec)), Limits.load())
 
     @classmethod
-    def _of(cls, model: engine.Model) -> Model:
-        wrapper = cls()
-        wrapper._model = model
+    def _of(cls, model: engine.Model, limits: Limits | None = None) -> Self:
+        wrapper = object.__new__(cls)
+        wrapper._learner = Learner(model, limits or Limits.load())
         return wrapper
+
+    @property
+    def _model(self) -> engine.Model:
+        return self._learner.model
+
+    @property
+    def _limits(self) -> Limits:
+        return self._learner.limits
 
     def _with_spec(self, spec: dict[str, Any]) -> Model:
         """Return this model, or one of the same rows under another ridge or stop rule."""
@@ -56,16 +61,14 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any] | tuple[Any, Limits]) -> None:
         if isinstance(state, tuple):
-            self._model, limits = model_of_release_one(state[0]), vars(state[1])
+            model, limits = model_of_release_one(state[0]), vars(state[1])
         else:
-            self._model = snapshot.from_file(state["file"], "the pickle", admit_any, None)
+            model = snapshot.from_file(state["file"], "the pickle", admit_any, None)
             limits = state["limits"]
-        self._limits, self._lock = Limits.model_construct(**limits), threading.Lock()
+        self._learner = Learner(model, Limits.model_construct(**limits))
 
     def __copy__(self) -> Self:
-        copied = object.__new__(type(self))
-        copied._model, copied._limits, copied._lock = self._model, self._limits, threading.Lock()
-        return copied
+        return self._of(self._model, self._limits)
 
     def __deepcopy__(self, _: object) -> Self:
         return self.__copy__()  # what it holds never changes
@@ -95,21 +98,16 @@ class Model:
         """
         if only_new:
             named = os.fspath(b) if isinstance(b, str | os.PathLike) else None
-            with self._lock:
-                given = rows_given(source, None if named else b, weights)
-                self._model = local.add_new(self._model, given, b=named)
-            return self
-        source = rows_given(source, b, weights)
-        with self._lock:
-            model = self._model
-            opened = local.open_rows(source, Reading(model.spec, model.schema), self._limits)
-            self._model = learn_source(model, opened, within(self._limits))
+            given = rows_given(source, None if named else b, weights)
+            self._learner.change(lambda model: local.add_new(model, given, b=named))
+        else:
+            self._learner.learn(rows_given(source, b, weights))
         return self
 
     def merge(self, other: Model) -> Model:
         """Add the rows behind `other`, exactly."""
-        with self._lock:
-            self._model = merged(self._model, other._model, within(self._limits))
+        theirs = other._model
+        self._learner.change(lambda model: merged(model, theirs, within(self._limits)))
         return self
 
     def estimate(self, *, ridge: float | str | None = None, l1: float | str = 0.0) -> Estimate:

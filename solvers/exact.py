@@ -64,7 +64,7 @@ class Exact(Accumulating[Segmented], Incremental[Segmented]):
 
     @property
     def traits(self) -> Traits:
-        return _SEGMENTED if keeps_segments(self.problem) else self.own_traits
+        return _SEGMENTED if keeps_segments(self.problem) else _UNSEGMENTED
 
     def start(self) -> Segmented:
         return Segmented.start(self.problem)
@@ -104,7 +104,8 @@ class Exact(Accumulating[Segmented], Incremental[Segmented]):
         return replace(Size.of_factors(self.problem), segment_bytes=segment_bytes(self.problem))
 
 
-_SEGMENTED = Traits(takes_codes=True, merges=True, has_segments=True)
+_UNSEGMENTED = Traits(takes_codes=True, merges=True, never_refuses=True)
+_SEGMENTED = replace(_UNSEGMENTED, has_segments=True)
 
 
 class Absorbing(Accumulating[LevelSums]):

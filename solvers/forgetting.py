@@ -36,7 +36,7 @@ class ForgettingState(Stored, name="forgetting"):
 
 @dataclass(frozen=True)
 class Forgetting(Method[ForgettingState]):
-    own_traits = Traits(takes_codes=True)
+    own_traits = Traits(takes_codes=True, never_refuses=True)
 
     @property
     def rate(self) -> float:

@@ -63,6 +63,8 @@ class Traits:
     """Whether merged states may still need a summing pass at the final estimate."""
     branches: bool = False
     """Whether workers may learn rows apart, roughly, when summing passes will follow."""
+    never_refuses: bool = False
+    """Whether no finite rows of moderate size can make an update fail, so that rows may wait."""
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,13 @@ from typing_extensions import TypedDict
 
 from rowfit.core.errors import ConflictError, DataError, RowfitError
 from rowfit.engine.admission import Admit
-from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.learning import convergence
 from rowfit.engine.learning.ingest import learn_all
 from rowfit.engine.learning.model import Model
 from rowfit.engine.learning.unusual import unusual_loss
 from rowfit.engine.results.column_warnings import guessed_kinds
 from rowfit.engine.results.shapes import RESULT, Number
-from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.rows.report import NOTHING, ReadReport
 from rowfit.engine.server.versions import Event, Rollbacks, is_undone
 from rowfit.storage.state.statements import Statement
@@ -74,12 +73,10 @@ class Change:
     """The change is refused if a rollback has undone this version."""
 
     @property
-    def rows(self) -> EncodedRows | None:
-        """The rows, if the change is a single batch that can be joined to others; else None."""
-        if isinstance(self.what, list) and len(self.what) == 1:
-            content = self.what[0].content
-            return content if isinstance(content, EncodedRows) else None
-        return None
+    def can_be_joined(self) -> bool:
+        """Whether the change is a single batch whose rows, if it has any, are not reduced."""
+        is_single = isinstance(self.what, list) and len(self.what) == 1
+        return is_single and not isinstance(_encoded(self).content, Reduced)
 
 
 @with_config(RESULT)
@@ -112,6 +109,7 @@ def receipt(model: Model, accepted: int, dropped: int) -> Receipt:
 
 def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
     """Learn `batches`, and return the outcome with a receipt as its answer."""
+    batches = [_for(model, encoded) for encoded in batches]
     after = learn_all(model, batches, admit)
     counts = sum(map(len, batches)), sum(encoded.report.dropped for encoded in batches)
     answer = {**receipt(after, *counts), **_left_out(batches)}
@@ -120,9 +118,18 @@ def learned(model: Model, batches: list[EncodedBatch], admit: Admit) -> Outcome:
     return Outcome(after, answer, batches, watched=True)
 
 
+def _for(model: Model, encoded: EncodedBatch) -> EncodedBatch:
+    """Return the batch without levels that neither its rows nor the model have.
+
+    It may have been encoded in the levels of a model that was then rolled back.
+    """
+    return encoded if encoded.schema == model.schema else encoded.trimmed()
+
+
 def _left_out(batches: Sequence[EncodedBatch]) -> dict[str, Any]:
     """Return the fields that a receipt has only if some rows were dropped or skipped."""
-    report = sum((encoded.report for encoded in batches), NOTHING)
+    if (report := sum((encoded.report for encoded in batches), NOTHING)) is NOTHING:
+        return {}
     fields = {"dropped_by_column": report.dropped_by_column, "skipped": report.skipped.count}
     return {name: value for name, value in fields.items() if value}
 
@@ -224,11 +231,15 @@ class Draft:
         return replace(outcome, model=model, answer=answer, batches=None, event=event)
 
     def _run(self, changes: Sequence[Change]) -> list[Change]:
-        """Return the leading changes that can be joined: single batches, one schema, new keys."""
+        """Return the leading changes that can be joined: single batches, like columns, new keys."""
         run: list[Change] = []
-        texts = set(self.keys)
+        texts, first = set(self.keys), None
         for change in changes:
-            if change.rows is None or (run and _encoded(change).schema != _encoded(run[0]).schema):
+            if not change.can_be_joined:
+                break
+            if (schema := _encoded(change).schema) and not schema.has_columns_of(
+                first := first or schema
+            ):
                 break
             if change.key is not None:
                 if change.key.text in texts or self.stored_key(change.key.text) is not None:
@@ -242,14 +253,12 @@ class Draft:
 
         Return an empty list, with nothing changed, if they must be learned one by one.
         """
-        if len(run) < 2:
-            return []
         batches = [_encoded(change) for change in run]
-        rows = EncodedRows.join([batch for change in run if (batch := change.rows) is not None])
-        joined = EncodedBatch(
-            batches[0].schema, rows, sum((encoded.report for encoded in batches), ReadReport())
-        )
+        # A share of bad rows is judged request by request.
+        if len(run) < 2 or not any(batches) or any(each.report.skipped.count for each in batches):
+            return []
         try:
+            joined = _for(self.model, EncodedBatch.join(batches, self.model.spec))
             after = learn_all(self.model, [joined], self.admit)
         except RowfitError:
             return []

@@ -16,6 +16,8 @@ from rowfit.engine.learning.merging import merged
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.bodies import Body
+from rowfit.engine.rows.encoded import EncodedBatch
+from rowfit.engine.rows.plain import plain_encoder
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.catalog import Catalog, Slot
 from rowfit.engine.server.changes import Answer, Change, Key, Outcome, learned, receipt
@@ -109,6 +111,8 @@ class Hub:
             if (first := self.catalog.replay(slot, key)) is not None:
                 return first
             known = slot.model
+            if (encoded := self._plain(known, body)) is not None:
+                return Change([encoded], key)
             raw = body.batches(Reading(known.spec, known.schema), self.limits)
             batches = list(prepare(known, raw, within(self.limits)))
             if body.is_one_line and not any(
@@ -118,6 +122,13 @@ class Hub:
             return Change(batches, key)
         except Exception as error:
             return body.explained(error)
+
+    def _plain(self, model: Model, body: Body) -> EncodedBatch | None:
+        """Return the rows of a body that has only a few plain events; else None."""
+        if not model.spec.is_table or (encoder := plain_encoder(model.spec, model.schema)) is None:
+            return None
+        plain = encoder.rows_of(body.few_events(self.limits.max_json_depth))
+        return None if plain is None else encoder.batch_of(plain)
 
     def merge(self, slot: Slot, body: Body, key: Key | None) -> Answer:
         other = self._model_in(body)

@@ -49,7 +49,7 @@ _APPROXIMATE = Notice(
 class GaussNewton(Merging[GaussNewtonState], Multipass[GaussNewtonState]):
     shrink: float
 
-    own_traits = Traits(takes_codes=True, branches=True, shuffles=True)
+    own_traits = Traits(takes_codes=True, branches=True, shuffles=True, never_refuses=True)
 
     @lazy
     def _stream(self) -> Stream:
