@@ -10,12 +10,13 @@ from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
 from rowfit.engine.server.hub import Hub
-from rowfit.service import jobs, models, monitoring, pages, questions, rows, schemas
+from rowfit.service import monitoring, pages, schemas
 from rowfit.service.guard import Guard
 from rowfit.service.intake import Intake
 from rowfit.service.monitoring import Metrics, Observer
 from rowfit.service.responses import PROBLEM, translate_errors
-from rowfit.service.routing import HeadAsGet
+from rowfit.service.routes import jobs, models, questions, rows
+from rowfit.service.routing import HeadAsGet, Shortcut
 from rowfit.service.settings import ServerSettings
 
 
@@ -56,12 +57,12 @@ def create_app(settings: ServerSettings, hub: Hub) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.hub, app.state.intake, app.state.metrics = hub, intake, Metrics(hub, intake)
-    rows.add_rows_route(app)
-    questions.add_predict_route(app)
     for routes in (rows, models, questions, jobs, monitoring, pages):
         app.include_router(routes.router)
     translate_errors(app)
+    direct = {"rows": rows.learn_directly, "predict": questions.predict_directly}
     app.add_middleware(HeadAsGet)
+    app.add_middleware(Shortcut, handlers=direct)
     app.add_middleware(Guard, settings=settings)
     app.add_middleware(Observer, metrics=app.state.metrics)
     return app

@@ -13,6 +13,7 @@ from typing import Annotated, Any, TypeVar
 
 from fastapi import Header, Path, Request
 from starlette.exceptions import HTTPException
+from starlette.types import Message
 
 from rowfit.core.errors import BusyError
 from rowfit.engine.rows.bodies import DOCUMENT_LIMIT, Body, SizeLimit
@@ -20,6 +21,7 @@ from rowfit.engine.server.catalog import Slot
 from rowfit.engine.server.changes import Answer, Key
 from rowfit.engine.server.hub import Hub
 from rowfit.engine.spec import NAME_PATTERN
+from rowfit.service.connection import IS_WHOLE
 from rowfit.service.responses import RETRY_SOON
 from rowfit.service.settings import ServerSettings
 
@@ -116,18 +118,18 @@ class Intake:
         return await self.run(request, lambda body: work(body, body.document(depth)), limit)
 
     async def run(
-        self, request: Request, work: Callable[[Body], T], limit: SizeLimit | None = None
+        self,
+        request: Request,
+        work: Callable[[Body], T],
+        limit: SizeLimit | None = None,
+        quick: Callable[[Body], T | None] | None = None,
     ) -> T:
-        """Read the body, and call `work` on it in a thread."""
-        async with self._body(request, limit or self._limit) as body:
-            return await asyncio.get_running_loop().run_in_executor(self._pool, work, body)
+        """Read the body, and call `work` on it in a thread, unless `quick` has an answer.
 
-    async def run_unless_quick(
-        self, request: Request, quick: Callable[[Body], T | None], work: Callable[[Body], T]
-    ) -> T:
-        """As `run`, unless `quick` has an answer. It runs on the event loop, so must not wait."""
-        async with self._body(request, self._limit) as body:
-            if (answer := quick(body)) is not None:
+        `quick` is tried on a small body. It runs on the event loop, so it must not wait.
+        """
+        async with self._body(request, limit or self._limit) as body:
+            if quick and len(body.data) <= _SMALL_BYTES and (answer := quick(body)) is not None:
                 return answer
             return await asyncio.get_running_loop().run_in_executor(self._pool, work, body)
 
@@ -207,16 +209,8 @@ class Intake:
     async def _read(self, request: Request, limit: SizeLimit, hold: Callable[[int], None]) -> bytes:
         data = io.BytesIO()
         while True:
-            try:
-                async with asyncio.timeout(self._settings.body_timeout):
-                    message = await request.receive()
-            except TimeoutError:
-                raise HTTPException(
-                    408, "the body stopped arriving (ROWFIT_BODY_TIMEOUT)"
-                ) from None
-            except asyncio.CancelledError:  # the drain has ended
-                detail = "the server stopped before the body was whole; nothing was changed"
-                raise HTTPException(503, detail, RETRY_SOON) from None
+            is_whole = IS_WHOLE in request.scope  # then nothing waits, and a timer is spared
+            message = await (request.receive() if is_whole else self._next_part(request))
             if message["type"] != "http.request":
                 raise HTTPException(400, _CUT_SHORT)
             part: bytes = message.get("body", b"")
@@ -225,3 +219,13 @@ class Intake:
             data.write(part)
             if not message.get("more_body"):
                 return data.getvalue()
+
+    async def _next_part(self, request: Request) -> Message:
+        try:
+            async with asyncio.timeout(self._settings.body_timeout):
+                return await request.receive()
+        except TimeoutError:
+            raise HTTPException(408, "the body stopped arriving (ROWFIT_BODY_TIMEOUT)") from None
+        except asyncio.CancelledError:  # the drain has ended
+            detail = "the server stopped before the body was whole; nothing was changed"
+            raise HTTPException(503, detail, RETRY_SOON) from None

@@ -1,21 +1,17 @@
-"""Probes, Prometheus metrics, and a log line per request. None holds a key or a row's values."""
+"""Probes and Prometheus metrics, and the middleware that times and logs each request."""
 
 from __future__ import annotations
 
 import asyncio
 import collections
 import logging
-import os
 import random
 import re
-import sys
 import time
-import traceback
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from functools import cache
 from typing import get_args
 
-import orjson
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import (
@@ -28,61 +24,23 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
-from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from rowfit.core.text import printable
 from rowfit.engine.learning import convergence
 from rowfit.engine.server.hub import Hub
 from rowfit.engine.server.job_record import State
 from rowfit.service import schemas
 from rowfit.service.guard import PROBES
 from rowfit.service.intake import Intake, hub_of
+from rowfit.service.logs import RequestLog
 from rowfit.service.responses import CAUSE, failure, json_response, problem
+from rowfit.service.routing import ROUTE
 
 router = APIRouter(tags=["operations"])
-_REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
+_REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
 _METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE"}
 
 _log = logging.getLogger("rowfit")
-
-
-class _JsonLines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "time": datetime.fromtimestamp(record.created, UTC),
-            "level": record.levelname.lower(),
-            "message": record.getMessage().encode(errors="replace").decode(),
-            **getattr(record, "fields", {}),
-        }
-        if record.exc_info and record.exc_info[0] is not None:
-            # An exception's text may quote the rows, so only its type and place are logged.
-            frames = traceback.format_tb(record.exc_info[2])
-            line |= {"exception": record.exc_info[0].__name__, "traceback": "".join(frames)}
-            if isinstance(error := record.exc_info[1], OSError) and error.errno:
-                line["reason"] = os.strerror(error.errno)
-        return orjson.dumps(line).decode()
-
-
-class _TerminalLines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return "\n".join(map(printable, super().format(record).split("\n")))
-
-
-def start_logging() -> None:
-    """JSON lines on stderr; on a terminal, only the few lines that a person needs."""
-    handler = logging.StreamHandler()
-    if sys.stderr.isatty():
-        handler.addFilter(lambda record: getattr(record, "fields", {}).get("status", 400) >= 400)
-        handler.setFormatter(_TerminalLines(logging.BASIC_FORMAT))
-    else:
-        handler.setFormatter(_JsonLines())
-    logging.basicConfig(handlers=[handler])
-    # As logging's manual advises, skip what no line shows: the caller, thread and process.
-    logging._srcfile = None
-    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
-    logging.captureWarnings(True)
-    _log.setLevel(logging.INFO)
 
 
 class Metrics(Collector):
@@ -132,14 +90,17 @@ class Observer:
     """Gives each request an id, times it, and logs it."""
 
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
-        self._app, self._metrics = app, metrics
+        self._app, self._metrics, self._requests = app, metrics, RequestLog()
+        self._latency_of = cache(metrics.latency.labels)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["path"] in PROBES:
             await self._app(scope, receive, send)
             return
-        given = Headers(scope=scope).get("x-request-id", "")
-        identity = given if _REQUEST_ID.fullmatch(given) else f"{random.getrandbits(128):032x}"
+        given = dict(scope["headers"]).get(b"x-request-id", b"")
+        identity = (
+            given.decode() if _REQUEST_ID.fullmatch(given) else f"{random.getrandbits(128):032x}"
+        )
         status, started = 0, time.perf_counter()
 
         async def marked(message: Message) -> None:
@@ -168,14 +129,13 @@ class Observer:
         seconds = time.perf_counter() - started
         # Labels come from our own routes, so that no caller can grow the metrics.
         method = scope["method"] if scope["method"] in _METHODS else "other"
-        route = getattr(scope.get("route"), "path", "other")
-        self._metrics.latency.labels(method, route).observe(seconds)
+        route = scope.get(ROUTE) or getattr(scope.get("route"), "path", "other")
+        self._latency_of(method, route).observe(seconds)
         if status >= 400:
             self._metrics.rejections.labels(status).inc()
         fields = {"request_id": identity, "status": status, "seconds": round(seconds, 6)}
-        level, why = (logging.ERROR, f" {scope[CAUSE]}") if CAUSE in scope else (logging.INFO, "")
-        path = scope["path"][:200]
-        _log.log(level, "%s %r %d%s", method, path, status, why, extra={"fields": fields})
+        message = f"{method} {scope['path'][:200]!r} {status}"
+        self._requests.add(message, fields, scope.get(CAUSE))
 
 
 @router.get("/healthz", response_model=schemas.Status)

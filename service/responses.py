@@ -94,26 +94,30 @@ def failure(scope: Scope, status: int, cause: str, kind: str | None = None) -> R
     return problem(status, cause, kind, RETRY_SOON if status == 503 else None)
 
 
+def refusal(scope: Scope, error: errors.RowfitError | HTTPException) -> Response:
+    """Return the problem document for an error that a route raised."""
+    if isinstance(error, HTTPException):
+        detail, method, path = error.detail, scope["method"], scope["path"]
+        if error.status_code in (404, 405):
+            detail = f"there is no route {method} {path[:200]}; /docs lists them"
+            if method == "POST" and re.fullmatch("/v1/models(/[^/]*)?", path):
+                detail += ". Create a model with PUT /v1/models/NAME, and post to its /rows"
+        return problem(error.status_code, detail, headers=error.headers)
+    kind, exception = errors.wire_names(error)
+    status = _STATUS.get(getattr(errors, kind), 500)
+    if status >= 500:
+        scope[CAUSE] = f"{kind}: {error}"
+    if isinstance(error, errors.OutcomeUnknownError):
+        return failure(scope, status, str(error), kind)
+    return problem(status, str(error), kind, RETRY_SOON if status == 429 else None, exception)
+
+
 def translate_errors(app: FastAPI) -> None:
     @app.exception_handler(errors.RowfitError)
-    async def ours(request: Request, error: errors.RowfitError) -> Response:
-        kind, exception = errors.wire_names(error)
-        status = _STATUS.get(getattr(errors, kind), 500)
-        if status >= 500:
-            request.scope[CAUSE] = f"{kind}: {error}"
-        if isinstance(error, errors.OutcomeUnknownError):
-            return failure(request.scope, status, str(error), kind)
-        return problem(status, str(error), kind, RETRY_SOON if status == 429 else None, exception)
+    @app.exception_handler(HTTPException)
+    async def raised(request: Request, error: errors.RowfitError | HTTPException) -> Response:
+        return refusal(request.scope, error)
 
     @app.exception_handler(RequestValidationError)
     async def parameters(_: Request, error: RequestValidationError) -> Response:
         return problem(422, explain(error.errors()), errors.SpecError.__name__)
-
-    @app.exception_handler(HTTPException)
-    async def routing(request: Request, error: HTTPException) -> Response:
-        detail, path = error.detail, request.scope["path"]
-        if error.status_code in (404, 405):
-            detail = f"there is no route {request.method} {path[:200]}; /docs lists them"
-            if request.method == "POST" and re.fullmatch("/v1/models(/[^/]*)?", path):
-                detail += ". Create a model with PUT /v1/models/NAME, and post to its /rows"
-        return problem(error.status_code, detail, headers=error.headers)

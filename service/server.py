@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import signal
 import socket
@@ -13,7 +14,7 @@ from rowfit.core.errors import SpecError
 from rowfit.engine.server.hub import Hub
 from rowfit.service.app import create_app
 from rowfit.service.connection import Connection
-from rowfit.service.monitoring import start_logging
+from rowfit.service.logs import start_logging
 from rowfit.service.settings import ServerSettings
 
 _log = logging.getLogger("rowfit")
@@ -45,6 +46,7 @@ def serve(settings: ServerSettings) -> None:
             signal.signal(number, server.handle_exit)
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         _log.info("serving on http://%s:%d", host, listener.getsockname()[1])
+        gc.freeze()  # else each full collection walks all that was imported, and delays requests
         server.run([listener])
 
 

@@ -10,8 +10,8 @@ from rowfit.engine.rows.bodies import Body
 from rowfit.engine.server.job_record import Job
 from rowfit.service import schemas
 from rowfit.service.intake import IdempotencyKey, ModelName, hub_of, intake_of, key_for
-from rowfit.service.models import PageSize
 from rowfit.service.responses import answered, json_response
+from rowfit.service.routes.models import PageSize
 from rowfit.service.routing import StrictRoute
 
 router = APIRouter(prefix="/v1", tags=["jobs"], route_class=StrictRoute)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine
-from typing import Annotated, Any, Literal
+from collections.abc import Awaitable
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, FastAPI, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from pydantic import StringConstraints
 
 from rowfit.core.errors import SpecError
@@ -24,28 +24,24 @@ from rowfit.service.intake import (
     key_for,
 )
 from rowfit.service.responses import answered, json_response
-from rowfit.service.routing import Handler, StrictRoute
+from rowfit.service.routing import StrictRoute
 
 router = APIRouter(prefix="/v1", tags=["rows"], route_class=StrictRoute)
 
 _Text = Annotated[str, StringConstraints(max_length=300)]
 
 
-class _RowsRoute(StrictRoute):
-    """Reads its usual parameters itself: FastAPI takes longer over them than one row takes."""
-
-    def handler(self) -> Handler:
-        general = super().handler()
-
-        def direct(request: Request) -> Coroutine[Any, Any, Response]:
-            key = request.headers.get("idempotency-key")
-            if request.scope["query_string"] or not (key is None or 0 < len(key) <= MAX_KEY_LENGTH):
-                return general(request)
-            return learn_rows(request, request.path_params["name"], key)
-
-        return direct
+def learn_directly(request: Request, name: str) -> Awaitable[Response] | None:
+    """Start `learn_rows` for a request with no query and no fault in its key; else return None."""
+    key = request.headers.get("idempotency-key")
+    if request.scope["query_string"] or not (key is None or 0 < len(key) <= MAX_KEY_LENGTH):
+        return None
+    return learn_rows(request, name, key)
 
 
+@router.post(
+    "/models/{name}/rows", response_model=Receipt, openapi_extra=schemas.takes(schemas.ROWS)
+)
 async def learn_rows(
     request: Request,
     name: ModelName,
@@ -72,19 +68,6 @@ async def learn_rows(
 def end_upload(request: Request, name: ModelName, upload: _Text) -> None:
     """Say that an upload is finished. Its rows stay."""
     (hub := hub_of(request)).end_upload(hub.catalog.slot(name), upload)
-
-
-def add_rows_route(app: FastAPI) -> None:
-    """On the app itself, and first: each router that a request passes through takes its time."""
-    app.router.add_api_route(
-        "/v1/models/{name}/rows",
-        learn_rows,
-        methods=["POST"],
-        tags=["rows"],
-        response_model=Receipt,
-        openapi_extra=schemas.takes(schemas.ROWS),
-        route_class_override=_RowsRoute,
-    )
 
 
 @router.post(

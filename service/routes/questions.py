@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Coroutine
+import re
+from collections.abc import Awaitable
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, FastAPI, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from rowfit.core.text import split_names
 from rowfit.engine.learning.model import Model
@@ -15,12 +16,12 @@ from rowfit.engine.results.effects import effects_of
 from rowfit.engine.results.estimate import Estimate, covariance_of, estimate_of
 from rowfit.engine.results.summary import Summary, summary_of
 from rowfit.engine.rows.bodies import Body
-from rowfit.engine.rows.known import Unseen
+from rowfit.engine.rows.known import UNSEEN, Unseen
 from rowfit.engine.rows.reading import Reading
 from rowfit.service import schemas
 from rowfit.service.intake import ModelName, hub_of, intake_of
 from rowfit.service.responses import json_response
-from rowfit.service.routing import Handler, StrictRoute
+from rowfit.service.routing import StrictRoute
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["questions"], route_class=StrictRoute)
 
@@ -31,6 +32,7 @@ Ridge = Annotated[float | Literal["gcv", "cv"] | None, Query(description="In pla
 L1 = Annotated[float | Literal["cv"], Query(description="Adds l1·‖x‖₁: the lasso or elastic net.")]
 Standardize = Annotated[bool, Query(description="Penalise the slopes of standardised columns.")]
 
+_PLAIN_PARAMETER = re.compile(rf"interval=(0\.[1-9][0-9]{{0,8}})|unseen=({'|'.join(UNSEEN)})")
 _TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 
 
@@ -95,34 +97,22 @@ def read_anova(request: Request, name: ModelName) -> Response:
     return json_response({"anova": hypotheses.anova(_model(request, name))})
 
 
-class _PredictRoute(StrictRoute):
-    """With no query, skips FastAPI's parameters, which take longer than a prediction does."""
-
-    def handler(self) -> Handler:
-        general = super().handler()
-
-        def direct(request: Request) -> Coroutine[Any, Any, Response]:
-            if request.scope["query_string"]:
-                return general(request)
-            return predict_rows(request, request.path_params["name"])
-
-        return direct
+def predict_directly(request: Request, name: str) -> Awaitable[Response] | None:
+    """Start `predict_rows` if the query has at most `interval` and `unseen`; else return None."""
+    given: dict[str, Any] = {}
+    for part in filter(None, request.scope["query_string"].decode("latin-1").split("&")):
+        if (match := _PLAIN_PARAMETER.fullmatch(part)) is None:
+            return None
+        given |= {"interval": float(match[1])} if match[1] else {"unseen": match[2]}
+    return predict_rows(request, name, **given)
 
 
-def add_predict_route(app: FastAPI) -> None:
-    """On the app itself: each router that a request passes through takes its time."""
-    app.router.add_api_route(
-        f"{router.prefix}/predict",
-        predict_rows,
-        methods=["POST"],
-        tags=["questions"],
-        response_model=prediction.Predictions,
-        responses={200: {"content": schemas.binary_body(*_TYPES.values())}},
-        openapi_extra=schemas.takes(schemas.FEATURES),
-        route_class_override=_PredictRoute,
-    )
-
-
+@router.post(
+    "/predict",
+    response_model=prediction.Predictions,
+    responses={200: {"content": schemas.binary_body(*_TYPES.values())}},
+    openapi_extra=schemas.takes(schemas.FEATURES),
+)
 async def predict_rows(
     request: Request,
     name: ModelName,
@@ -144,16 +134,18 @@ async def predict_rows(
 
     is_plain = format == "json" and ridge is None and not (keep or l1 or standardize or without)
 
+    is_tried = False
+
     def of_events(model: Model, body: Body) -> Response | None:
-        events = body.few_events(hub.limits.max_json_depth) if is_plain else None
-        results = prediction.predict_events(model, events, interval)
-        return None if results is None else json_response(prediction.as_document(results))
+        nonlocal is_tried
+        events = None if is_tried or not is_plain else body.few_events(hub.limits.max_json_depth)
+        results, is_tried = prediction.predict_events(model, events, interval), True
+        return None if results is None else json_response(results)
 
     def quick(body: Body) -> Response | None:
         model = hub.catalog.slot(name).model
-        is_ready = hub.catalog.is_settled(name) and prediction.is_ready_for_events(model)
-        # An interval may need the covariance, which is worked out only when it is asked for.
-        return of_events(model, body) if is_ready and interval is None else None
+        is_ready = hub.catalog.is_settled(name) and prediction.is_ready_for_events(model, interval)
+        return of_events(model, body) if is_ready else None
 
     def work(body: Body) -> Response:
         model, kept = _model(request, name, without, ridge, l1, standardize), split_names(keep)
@@ -168,7 +160,7 @@ async def predict_rows(
             pass
         return Response(sink.getvalue(), media_type=_TYPES[format])
 
-    return await intake_of(request).run_unless_quick(request, quick, work)
+    return await intake_of(request).run(request, work, quick=quick)
 
 
 @router.post("/score", response_model=scoring.Score, openapi_extra=schemas.takes(schemas.ROWS))
