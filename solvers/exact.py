@@ -11,7 +11,7 @@ from rowfit.core.lazy import once
 from rowfit.solvers.abilities import Incremental, Merging
 from rowfit.solvers.accumulators.accumulator import Accumulator
 from rowfit.solvers.accumulators.level_sums import LevelSums
-from rowfit.solvers.estimators import running
+from rowfit.solvers.estimators import running, running_within
 from rowfit.solvers.estimators.linear import linear_solution, within_solution
 from rowfit.solvers.forgetting import Forgetting
 from rowfit.solvers.linalg.factor import Factor
@@ -108,7 +108,7 @@ _UNSEGMENTED = Traits(takes_codes=True, merges=True, never_refuses=True)
 _SEGMENTED = replace(_UNSEGMENTED, has_segments=True)
 
 
-class Absorbing(Accumulating[LevelSums]):
+class Absorbing(Accumulating[LevelSums], Incremental[LevelSums]):
     """Ordinary, ridge or two-stage least squares with absorbed effects."""
 
     def start(self) -> LevelSums:
@@ -116,6 +116,9 @@ class Absorbing(Accumulating[LevelSums]):
 
     def solution(self, state: LevelSums) -> Solution:
         return within_solution(state, self.problem)
+
+    def followed(self, before: Solution, state: LevelSums, batch: Batch) -> Solution | None:
+        return running_within.followed(before, state, batch, self.problem)
 
     def size(self, state: LevelSums | None = None) -> Size:
         grown = 0 if state is None else state.nbytes

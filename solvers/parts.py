@@ -84,6 +84,14 @@ class Absorbed:
 
 
 @dataclass(frozen=True)
+class FollowedEffects:
+    """Stands in for `Absorbed` between full solves, when the effects are not listed."""
+
+    of: Callable[[Batch], Floats]
+    """As `Effects.of`."""
+
+
+@dataclass(frozen=True)
 class Margin:
     """The distance from a separating plane to the nearest row; negative if one is misplaced."""
 

@@ -11,7 +11,7 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.solvers.inference import Covariance as Covariance  # old pickles name it here
 from rowfit.solvers.inference import Inference
 from rowfit.solvers.linalg.factor import Factor
-from rowfit.solvers.parts import Absorbed, FirstStage, LeastSquaresFit, Scorer
+from rowfit.solvers.parts import Absorbed, FirstStage, FollowedEffects, LeastSquaresFit, Scorer
 
 Part = TypeVar("Part")
 
@@ -79,7 +79,7 @@ class Solution:
     def factor(self) -> Factor | None:
         """The factor of all rows, for least squares with neither effects nor instruments."""
         fit = self.part(LeastSquaresFit)
-        is_plain = self.part(Absorbed) is None and self.part(FirstStage) is None
+        is_plain = not any(map(self.part, (Absorbed, FollowedEffects, FirstStage)))
         return fit.factor if fit is not None and is_plain else None
 
     @property
@@ -116,7 +116,8 @@ class Solution:
         further = batch.A.shape[1] + intercept - len(self.x)
         x = np.pad(self.x, ((0, further), (0, 0))) if further else self.x
         scores, absorbed = batch.scores(x, intercept), self.part(Absorbed)
-        return scores if absorbed is None else scores + absorbed.effects.of(batch)
+        effects = self.part(FollowedEffects) if absorbed is None else absorbed.effects
+        return scores if effects is None else scores + effects.of(batch)
 
 
 @dataclass(frozen=True)

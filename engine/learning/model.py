@@ -84,9 +84,15 @@ class Model:
     def latest(self) -> Solution:
         """The estimate and its variances, for receipts, the history and the stop rules.
 
-        After a small batch to a wide model they are brought up to date, not solved afresh.
+        After a small batch to a wide model, or to one with many levels of a single absorbed effect,
+        they are brought up to date, not solved afresh.
         """
         return self.solution
+
+    @property
+    def has_latest(self) -> bool:
+        """Whether `latest` has been worked out already."""
+        return "latest" in vars(self)
 
     @property
     def order_free(self) -> bool:

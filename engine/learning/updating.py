@@ -21,6 +21,7 @@ from rowfit.engine.learning.stopping import StepWatch
 from rowfit.engine.rows.encoded import EncodedBatch, Sample
 from rowfit.engine.spec import ModelSpec
 from rowfit.solvers import abilities
+from rowfit.solvers.covariance.registry import COVARIANCES
 from rowfit.solvers.parts import Likelihood
 from rowfit.storage.cells.messages import listed, quoted
 
@@ -106,7 +107,9 @@ def _updated(model: Model, encoded: EncodedBatch, again: bool) -> tuple[Model, f
     method, state, watch = model.method, model.state, model.watch
     family, loss, weight = model.spec.family, 0.0, 0.0
     before = model.latest if model.solves_quickly else None
-    running = before if model.spec.covariance == "classical" else None
+    is_at_hand = before is not None or model.has_latest
+    is_own_covariance = COVARIANCES[model.spec.covariance].of is None
+    running = model.latest if is_at_hand and is_own_covariance else None
     if isinstance(encoded.content, EncodedRows):
         update = partial(abilities.revisit, method) if again else method.update
         for batch in encoded.designed(model.spec, model.schema):

@@ -8,18 +8,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rowfit.core.batch import Batch
-from rowfit.core.lazy import Same
 from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.design.schema import Schema
 from rowfit.engine.rows.encoded import EncodedBatch
 from rowfit.engine.rows.report import NOTHING, ReadReport
-from rowfit.engine.spec import ModelSpec
 
 LARGEST_TERM = 1e40
 """No plain row has a larger term or weight, so that not even a robust error's sums can overflow."""
@@ -44,7 +41,7 @@ class PlainEncoder(ABC):
         """Return the rows as a batch. Its schema has all levels, also those that no row has."""
 
 
-class _MatrixEncoder(PlainEncoder):
+class MatrixEncoder(PlainEncoder):
     """Takes a pair (A, b) of float arrays."""
 
     def __init__(self, schema: Schema) -> None:
@@ -66,22 +63,3 @@ class _MatrixEncoder(PlainEncoder):
     def batch_of(self, plain: PlainRows) -> EncodedBatch:
         A, b = np.hsplit(np.array(plain.rows), [self._schema.inputs])
         return EncodedBatch(self._schema, EncodedRows.of_numbers(Batch(A, b)))
-
-
-def plain_encoder(spec: ModelSpec, schema: Schema | None) -> PlainEncoder | None:
-    """Return the encoder of a model's plain rows, or None if all need the general reader."""
-    return None if schema is None else _encoder(Same(spec), Same(schema))
-
-
-@lru_cache(maxsize=1024)
-def _encoder(same_spec: Same, same_schema: Same) -> PlainEncoder | None:
-    spec, schema = same_spec.value, same_schema.value
-    if not spec.is_table:
-        is_bare = spec.family.is_least_squares and not (spec.feature_map or spec.categorical)
-        has_more = schema.classes or schema.ragged or schema.provenance.labels
-        return _MatrixEncoder(schema) if is_bare and not has_more else None
-    # Imported here to keep pyarrow out of matrix fits.
-    from rowfit.engine.rows.events.learning import EventEncoder
-    from rowfit.engine.rows.events.reader import suits_events
-
-    return EventEncoder(spec, schema) if suits_events(spec, schema) and not spec.cluster else None

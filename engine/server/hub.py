@@ -17,7 +17,7 @@ from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
 from rowfit.engine.rows.bodies import Body
 from rowfit.engine.rows.encoded import EncodedBatch
-from rowfit.engine.rows.plain import plain_encoder
+from rowfit.engine.rows.plans import plain_encoder
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.catalog import Catalog, Slot
 from rowfit.engine.server.changes import Answer, Change, Key, Outcome, learned, receipt

@@ -10,14 +10,14 @@ from rowfit.engine.admission import admit_any
 from rowfit.engine.learning import snapshot
 from rowfit.engine.learning.ingest import learn_watched
 from rowfit.engine.learning.model import Model
-from rowfit.engine.rows.encoded import Reduced
+from rowfit.engine.rows.encoded import EncodedBatch, Reduced
 from rowfit.engine.server.changes import Outcome
 from rowfit.engine.server.versions import Version, Versions
 from rowfit.storage.state import statements as sql
 from rowfit.storage.state.database import Database
 from rowfit.storage.state.statements import Statement
 
-_MAX_JOURNAL_RECORDS = 64
+_MAX_JOURNAL_RECORDS, _JOINED_RECORDS = 64, 1024
 
 
 def counted_bytes(model: Model) -> int:
@@ -38,8 +38,14 @@ def read_state(store: Database, name: str, base: int, version: int) -> tuple[Mod
     """Return the model as of that version, and the bytes that it is stored in."""
     record, journal, size = store.read_state(name, base, version)
     model = snapshot.from_record(record, admit_any, f'the snapshot of model "{name}"')
-    for entry in journal:
-        model = learn_watched(model, snapshot.from_journal_entry(entry), admit_any)
+    # A model of many levels has a long journal, and keeps no history of its single batches.
+    step = _JOINED_RECORDS if model.spec.effects and not model.solves_quickly else 1
+    for start in range(0, len(journal), step):
+        batches = list(map(snapshot.from_journal_entry, journal[start : start + step]))
+        if len(batches) > 1 and any(batches):
+            batches = [EncodedBatch.join(batches, model.spec)]
+        for encoded in batches:
+            model = learn_watched(model, encoded, admit_any)
     return model, size
 
 
@@ -94,9 +100,10 @@ def _runs(outcomes: Sequence[Outcome]) -> Iterator[Sequence[Outcome]]:
 def _most_journal_records(model: Model) -> int:
     """Return how many journal records may follow a snapshot before the next one is taken.
 
-    A model with more columns or levels gets more, since its snapshot costs more.
+    A model with more columns or levels gets more, since its snapshot costs more. The levels then
+    cost each record 2 KiB, however many they are.
     """
-    return max(_MAX_JOURNAL_RECORDS, model.size.side // 8, model.size.level_bytes >> 14)
+    return max(_MAX_JOURNAL_RECORDS, model.size.side // 8, model.size.level_bytes >> 11)
 
 
 def _next_state(

@@ -11,7 +11,8 @@ from rowfit.engine.admission import within
 from rowfit.engine.learning.ingest import learn_all, learn_source
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
-from rowfit.engine.rows.plain import PlainEncoder, PlainRows, plain_encoder
+from rowfit.engine.rows.plain import PlainEncoder, PlainRows
+from rowfit.engine.rows.plans import plain_encoder
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.rows.report import NOTHING, ReadReport
 from rowfit.engine.tasks.local import open_rows

@@ -74,6 +74,11 @@ class Keyed(Stored, name="keyed"):
         page, row = divmod(place, self._page_rows) if len(self._pages) > 1 else (0, place)
         return np.asarray(self._pages[page][row])
 
+    def rows_at(self, places: Ints) -> Floats:
+        """Return the rows at a few places, and zeros for the place −1."""
+        nothing = np.zeros(self.width)
+        return np.array([nothing if place < 0 else self.row(place) for place in places.tolist()])
+
     def with_values(self, values: Floats) -> Keyed:
         """Return the same keys with other rows, as after a change of columns."""
         return replace(self, _pages=(values,))

@@ -82,7 +82,7 @@ class ScoreSums(Stored, name="score_sums"):
                 return ScoreSums(triangle, self.by_cluster.merge(other.by_cluster), 0, is_finite)
             if not len(other.triangle):
                 return self
-            start = triangle if len(triangle) else np.zeros((self.width, self.width))
+            start = triangle if len(triangle) == self.width else blas.triangle(triangle)
             return ScoreSums(blas.qr_append(start, other.triangle), self.by_cluster, 0, is_finite)
 
     def times(self, matrix: Any) -> ScoreSums:
@@ -168,6 +168,9 @@ def score_sums(
     """
     n, k = batch.A.shape[1], residuals.shape[1]
     total, start = ScoreSums.empty(k * (n + 1)), 0
+    if groups is None and k == 1 and 2 * len(batch) < n:  # too few rows to be worth a triangle
+        z = np.column_stack([np.ones(len(batch)), batch.dense() - origin[:n]])
+        return ScoreSums.of_rows(residuals * z)
     if groups is None and not joint:
         rows = np.zeros((k, n + 1, k, n + 1))
         for t, column in enumerate(residuals.T):

@@ -18,7 +18,7 @@ from rowfit.solvers.covariance.lone_rows import LoneRows
 from rowfit.solvers.covariance.meat import Meat
 from rowfit.solvers.covariance.scoring import Scoring, noise_variance
 from rowfit.solvers.effects.within import Within
-from rowfit.solvers.inference import Bread, Covariance
+from rowfit.solvers.inference import Bread, Covariance, per_target_roots
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.parts import FirstStage
 from rowfit.solvers.problem import Problem
@@ -90,7 +90,8 @@ def sandwiched(solution: Solution, meat: Meat, problem: Problem) -> Solution:
         """Return each grouping's whitened scores, equations × any × rank."""
         n, count = problem.features, problem.targets + problem.instrumented
         whitening = of.whitening(meat.origin[:n], problem.intercept)
-        meats = [s.reshape(-1, count, n + 1).swapaxes(0, 1)[equations] @ whitening for s in scores]
+        parts = (s.reshape(-1, count, n + 1).swapaxes(0, 1)[equations] for s in scores)
+        meats = [_products(part, whitening) for part in parts]
         joint = problem.family.target == "classes"
         return [each.sum(axis=0, keepdims=True) for each in meats] if joint else meats
 
@@ -151,6 +152,11 @@ def refusal_of_jackknife(problem: Problem) -> str | None:
     return "it takes two classes at most" if problem.family.target == "classes" else None
 
 
+def _products(left: Floats, right: Floats) -> Floats:
+    """Return left @ right, for two stacks of matrices."""
+    return blas.product(left[0], right[0])[None] if len(left) == len(right) == 1 else left @ right
+
+
 def _triangles(meats: Sequence[Floats]) -> list[Floats]:
     return [np.array(list(map(blas.triangle, meat))) for meat in meats]
 
@@ -160,7 +166,10 @@ def _covariance(bread: Bread, triangles: list[Floats], corrections: list[float])
 
     With two-way clustering, it is the sum of the two ways' meats less that of their crossing.
     """
-    halves = [np.sqrt(c) * bread.root @ T.mT for c, T in zip(corrections, triangles, strict=True)]
+    halves = [
+        np.sqrt(c) * _products(per_target_roots(bread.root), T.mT)
+        for c, T in zip(corrections, triangles, strict=True)
+    ]
     half = np.concatenate(halves[:2], axis=-1)
     return Covariance(half, np.ones(len(half)), minus=halves[2] if len(halves) == 3 else None)
 

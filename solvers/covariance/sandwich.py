@@ -10,9 +10,10 @@ from rowfit.core.batch import Batch, Floats
 from rowfit.core.lazy import once
 from rowfit.core.stored import Stored
 from rowfit.solvers import abilities
-from rowfit.solvers.abilities import Merging, Multipass, SummingPass
+from rowfit.solvers.abilities import Incremental, Merging, Multipass, SummingPass
 from rowfit.solvers.accumulators.scores import ScoreSums
 from rowfit.solvers.covariance import meat as meats
+from rowfit.solvers.covariance import running
 from rowfit.solvers.covariance.errors import jackknifed, sandwiched
 from rowfit.solvers.covariance.leave_out import MAX_NUMBERS, moves_of
 from rowfit.solvers.covariance.meat import Estimate, Meat
@@ -51,7 +52,7 @@ class SandwichState(Stored, name="sandwich"):
 
 
 @dataclass(frozen=True)
-class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
+class Sandwich(Merging[SandwichState], Multipass[SandwichState], Incremental[SandwichState]):
     """A method that wraps `inner` and gives its solution sandwich (robust) errors.
 
     The meat is made of the rows' scores, or with clusters of their sums by cluster.
@@ -88,6 +89,12 @@ class Sandwich(Merging[SandwichState], Multipass[SandwichState]):
             return state
         inner = self.inner.update(state.inner, batch)
         return SandwichState(inner, state.meat.add(batch, self.problem, self._estimate(inner)))
+
+    def followed(self, before: Solution, state: SandwichState, batch: Batch) -> Solution | None:
+        if self.problem.cluster_ways or self.problem.effects or not state.meat.takes_rows:
+            return None
+        after = abilities.followed(self.inner, before, state.inner, batch)
+        return after and running.followed(before, after, batch, self.problem)
 
     def merge(self, state: SandwichState, part: SandwichState) -> SandwichState:
         inner = abilities.merging(self.inner).merge(state.inner, part.inner)

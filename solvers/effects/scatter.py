@@ -19,7 +19,7 @@ from rowfit.solvers.linalg.factor import Factor
 from rowfit.solvers.linalg.least_squares import independent_columns
 
 _EPSILON = float(np.finfo(np.float64).eps)
-_EXPLAINED = 1e-11
+EXPLAINED = 1e-11
 """The effects fully explain a combination of columns with less than this share of scatter left."""
 _MEASURABLE = 1e-13
 """The share of a scatter, or of a product of two columns, that is clearly more than rounding."""
@@ -82,7 +82,7 @@ def within_scatter(
     for j in range(features):
         remainder, later = remainders[:, j], slice(j + 1, None)
         products, size = inner @ remainder, float(np.linalg.norm(remainder))
-        of_sums = size * (_EXPLAINED * size + whitening.rounding @ np.abs(remainder))
+        of_sums = size * (EXPLAINED * size + whitening.rounding @ np.abs(remainder))
         of_values = np.abs(combinations[:, j]) @ column_noise
         if (square := float(remainder @ products)) <= max(of_sums, of_values**2):
             aliased.append(j)
@@ -97,7 +97,7 @@ def within_scatter(
     shares, directions = np.linalg.eigh(products[targets])
     R[targets, targets] = blas.triangle(np.sqrt(shares.clip(min=0))[:, None] * directions.T)
     absorbed = [*aliased, *range(features, width)]
-    floor = np.maximum(math.sqrt(_EXPLAINED), column_noise * (np.arange(width) < features))
+    floor = np.maximum(math.sqrt(EXPLAINED), column_noise * (np.arange(width) < features))
     R[:, absorbed] *= blas.column_norms(R[:, absorbed]) > floor[absorbed]
 
     # A remainder too small for its square to be measured may still have a measurable product with

@@ -38,6 +38,10 @@ class Running:
     """x has moved by root·step."""
     diagonal: Floats
     objective: Floats
+    whitened: Floats
+    """The latest batch's weighted rows, times `root`."""
+    residuals: Floats
+    """That batch's weighted residuals, at the estimate that it led to."""
 
 
 def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -> Solution | None:
@@ -64,7 +68,8 @@ def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -
             return None
         Q = np.ascontiguousarray(P.T)
         blas.whiten(Q, C)
-        surprise = np.array((roots[:, None] * (b - A @ run.slopes) - F @ run.step).T, order="C")
+        at_last_solve = roots[:, None] * (b - A @ run.slopes)
+        surprise = np.array((at_last_solve - F @ run.step).T, order="C")
         blas.whiten(surprise, C)
         gain = blas.times_row_major(Q.T, root, transposed=True).T
         diagonal = run.diagonal - np.einsum("ij,ij->i", gain, gain)
@@ -76,7 +81,15 @@ def followed(before: Solution, factor: Factor, batch: Batch, problem: Problem) -
         freedom = factor.rows - n + float(penalty @ diagonal)
         noise = (objective - penalty @ x**2) / freedom
     step = run.step + Q @ surprise.T
-    run = replace(run, Q=np.vstack([run.Q, Q.T]), diagonal=diagonal, step=step, objective=objective)
+    run = replace(
+        run,
+        Q=np.vstack([run.Q, Q.T]),
+        diagonal=diagonal,
+        step=step,
+        objective=objective,
+        whitened=F,
+        residuals=at_last_solve - F @ step,
+    )
     inference = replace(
         lazy_checks(x, factor, problem),
         degrees_of_freedom=freedom,
@@ -103,4 +116,6 @@ def _start(solution: Solution, problem: Problem) -> Running | None:
         np.zeros_like(x),
         diagonal,
         noise * solution.inference.degrees_of_freedom + problem.ridge_penalty() @ x**2,
+        np.empty((0, n)),
+        x[:0],
     )

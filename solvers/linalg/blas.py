@@ -22,6 +22,8 @@ from threadpoolctl import ThreadpoolController
 
 from rowfit.core.batch import Floats
 
+_LARGE_TRIANGLE = 100
+
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
 )
@@ -99,7 +101,29 @@ def qr_append(R: Floats, rows: Floats, triangular: int = 0) -> Floats:
 
 def triangle(rows: Floats) -> Floats:
     """The square R of `rows`."""
+    if (width := rows.shape[1]) <= len(rows) and _is_large_triangle(rows[-width:]):
+        return qr_append(rows[-width:], rows[:-width])
     return qr_append(np.zeros((rows.shape[1],) * 2), rows)
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """left @ right, in half the operations if `left` is a large upper triangle."""
+    if not _is_large_triangle(left) or not right.size:
+        return left @ right
+    (n, k), result = right.shape, np.array(right, dtype=np.float64, order="C")
+    if left.flags.f_contiguous:  # to BLAS, the result is its own transpose
+        _dtrmm(b"R", b"U", b"T", b"N", k, n, 1.0, left, n, result, k)
+    else:
+        _dtrmm(b"R", b"L", b"N", b"N", k, n, 1.0, np.ascontiguousarray(left), n, result, k)
+    return result
+
+
+def _is_large_triangle(matrix: Floats) -> bool:
+    """Whether it is an upper triangle with enough columns to repay the test."""
+    n = len(matrix)
+    if n < _LARGE_TRIANGLE or matrix.shape != (n, n) or matrix[-1, 0] or matrix[1, 0]:
+        return False
+    return not (matrix != 0)[np.tri(n, k=-1, dtype=np.bool_)].any()
 
 
 def _factorise(routine: Callable[..., None], flags: list[bytes], matrix: Floats) -> Floats | None:

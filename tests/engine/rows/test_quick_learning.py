@@ -14,7 +14,7 @@ import statsmodels.formula.api as smf
 import rowfit
 from rowfit.engine.admission import admit_any
 from rowfit.engine.rows.encode import encode
-from rowfit.engine.rows.plain import plain_encoder
+from rowfit.engine.rows.plans import plain_encoder
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.server.changes import learned
 from rowfit.engine.tasks.local import open_rows
