@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work late, so that --help stays quick."""
 
+import atexit
 import gc
 import io
 import os
@@ -203,7 +204,8 @@ app.add_typer(server_commands.jobs, name="job", help="Start, watch and cancel a 
 def main() -> None:
     # Arrow's own allocator keeps tens of megabytes, and imports make no garbage worth finding.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # or the interpreter searches every module for garbage as it ends
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a name's or a rule's signs
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
+from pydantic import ConfigDict
+
 from rowfit.core.batch import Batch
 from rowfit.solvers.problem import Problem, Recode
 from rowfit.solvers.settings import Settings
@@ -22,6 +24,9 @@ State = TypeVar("State")
 
 class Solver(Settings):
     """A solver's settings."""
+
+    # The spec validates these, so each one's own validator is only built if it is used.
+    model_config = ConfigDict(defer_build=True)
 
     name: str
 
