@@ -5,6 +5,7 @@ import os
 import pytest
 from hypothesis import settings
 
+from rowfit.solvers.linalg.warm_loops import TABLE_LOOPS
 from support.server import Server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -22,6 +23,17 @@ os.environ |= {
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
 }
+
+
+TABLE_LOOPS._rows_to_go = 0  # or which tests get the loops would depend on the order of the tests
+
+
+@pytest.fixture(params=["numpy", "compiled loops"])
+def either_kernel(request, monkeypatch):
+    """Run a test with numpy, and again with the loops that a process gets after many rows."""
+    monkeypatch.setattr(TABLE_LOOPS, "_module", None)
+    if request.param != "numpy":
+        TABLE_LOOPS.load()
 
 
 def pytest_collection_finish():

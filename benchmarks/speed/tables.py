@@ -66,6 +66,14 @@ def ours(path, warm_up, field="coefficients", **spec):
     return timed(lambda: getattr(rowfit.fit(path, **spec).estimate(), field))
 
 
+def ours_with_loops(*paths, **spec):
+    """As in a process that has read enough rows to have loaded the compiled loops."""
+    from rowfit.solvers.linalg.warm_loops import TABLE_LOOPS
+
+    TABLE_LOOPS.load()
+    return ours(*paths, **spec)
+
+
 def ours_on_text(*paths, **spec):
     import numba  # noqa: F401
 
@@ -129,12 +137,13 @@ def parquet_tables(folder):
     for categories in ([], FEW, MANY):
         spec = {"target": TARGET, "features": NUMBERS + categories}
         entries = {
-            "rowfit": partial(ours, paths[30], small, **spec),
+            "rowfit": partial(ours_with_loops, paths[30], small, **spec),
+            "rowfit, before its loops are loaded": partial(ours, paths[30], small, **spec),
             "DuckDB": partial(with_duckdb, f"'{paths[30]}'", f"'{small}'", NUMBERS, categories),
         }
         reference = qr_reference(frame, NUMBERS, categories)
         title = f"Flights × 30, Parquet, {len(reference)} terms"
-        yield _against_duckdb(title, 30 * len(frame), entries, reference, 1.5, categories == MANY)
+        yield _against_duckdb(title, 30 * len(frame), entries, reference, 1, categories == MANY)
     entries = {f"rowfit, × {n}": partial(ours, path, small, **spec) for n, path in paths.items()}
     one, ten = (found := race(entries, distance_from(reference))).values()
     one.more["rows"] = 3 * len(frame)

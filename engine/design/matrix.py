@@ -120,6 +120,9 @@ def _cells(
     levels, cells = categories[names[0]]
     if len(names) == 1 and levels == design.levels[names[0]] and not product.omitted:
         return cells
+    if len(names) == 1 and not product.omitted:
+        place = {level: i for i, level in enumerate(design.levels[names[0]])}
+        return np.array([place.get(level, 0) for level in levels]).take(cells, mode="clip")
     for name in names[1:]:
         cells = cells * len(categories[name][0]) + categories[name][1]
     index = {

@@ -19,6 +19,7 @@ from rowfit.storage.source import IndexedSource, Partition, Span, SplittableSour
 _TASK_BYTES = 32 << 20
 _LARGEST_TASK_BYTES = 512 << 20
 _ENOUGH_TASKS = 2048
+_FEWEST_TABLE_TASKS, _TABLE_TASK_BYTES = 8, 128 << 20
 _ROWS_BYTES = 8 << 20  # for tasks that send their rows back, several of which wait at a time
 _FIRST_TASK_ROWS = 32
 
@@ -75,7 +76,9 @@ def indexed_partitions(
     ends = np.cumsum(np.diff(edges)[order])
     size = _TASK_BYTES
     if returns == "sums" and spec.stop.max_rows is None:  # else rows may come back unreduced
-        size = task_bytes(source.rows * source.row_bytes)
+        size = task_bytes(total := source.rows * source.row_bytes)
+        if spec.is_table:  # taking in a task's result costs more, the more levels there are
+            size = max(size, min(total // _FEWEST_TABLE_TASKS, _TABLE_TASK_BYTES))
     # Merging costs n³, so wide rows get enough of them in a task to dwarf that.
     most = max(size // source.row_bytes, 2 * source.row_bytes)
     most = most if shuffle else max(most, source.batch_bytes // source.row_bytes)

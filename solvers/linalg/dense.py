@@ -16,15 +16,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rowfit.core.batch import Batch, Floats
+from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.coded import CodedMatrix
 from rowfit.solvers.linalg import blas
 from rowfit.solvers.linalg.factor import Factor, log_weight, typical_row
+from rowfit.solvers.linalg.warm_loops import TABLE_LOOPS
 
 Route = Literal["gram", "whitened", "householder"]
 
@@ -36,6 +38,7 @@ _INVERSE_GROWTH = 300
 _PANEL_BYTES = 2 << 20
 _STRETCH_PANELS = 8
 _FEW_COLUMNS = 6  # up to which dsyrk spends more on packing a table's columns than on the sums
+_LOOP_COLUMNS = 12  # up to which a compiled loop is quicker than dsyrk
 
 
 @dataclass(frozen=True)
@@ -180,9 +183,27 @@ def _panels(batch: Batch, change: _Change, roots: Floats) -> Iterator[tuple[slic
         yield rows, X
 
 
+def scatter_by_loop(
+    loops: ModuleType, batch: Batch, cell: Ints, centres: Floats
+) -> tuple[Floats, Floats]:
+    """Return the upper triangle of EᵀWE, and each cell's sums of WE, by a compiled loop.
+
+    E is the rows less their cell's column of `centres`. An empty `cell` stands for a single one.
+    """
+    G, sums = np.zeros((len(centres), len(centres))), np.zeros(centres.shape)
+    w = np.empty(0) if batch.weights is None else batch.weights
+    loops.add_scatter(batch.A, batch.b, w, cell, np.ascontiguousarray(centres), G, sums)
+    return G, sums
+
+
 def _gram(batch: Batch, change: _Change) -> Floats:
     """The upper triangle of the Gram matrix of √w·[1, X, y]."""
     (m, n), k = batch.A.shape, batch.b.shape[1]
+    is_table = isinstance(batch.A, np.ndarray) and batch.A.strides[0] == 8
+    is_narrow = is_table and n + k <= _LOOP_COLUMNS and change.fitted is None
+    if is_narrow and (loops := TABLE_LOOPS.for_rows(m)) is not None:
+        G, sums = scatter_by_loop(loops, batch, np.empty(0, np.int64), change.shift[:, None])
+        return np.block([[np.array([[batch.weight]]), sums.T], [np.zeros_like(sums), G]])
     # Threads pay for every call into numpy, so 1 and y are prepared for many panels at once.
     stretch = min(m, _panel_rows(n + k) * max(1, _STRETCH_PANELS // k))
     rest, small = np.ones((1 + k, stretch)), np.zeros((1 + k, 1 + k))

@@ -12,9 +12,11 @@ together with the small dense factor of E. So a row costs O(numbers²), however 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
+from types import ModuleType
 
 import numpy as np
 from scipy import sparse
@@ -23,8 +25,14 @@ from scipy.linalg import lapack
 from rowfit.core.batch import Batch, Floats, Ints
 from rowfit.core.coded import CodedMatrix
 from rowfit.solvers.linalg import blas
-from rowfit.solvers.linalg.dense import add_dense_rows, householder, trusted_cholesky
+from rowfit.solvers.linalg.dense import (
+    add_dense_rows,
+    householder,
+    scatter_by_loop,
+    trusted_cholesky,
+)
 from rowfit.solvers.linalg.factor import Factor, log_weight, two_sum, typical_row
+from rowfit.solvers.linalg.warm_loops import TABLE_LOOPS
 
 # Squared pivots of the table scaled to a unit diagonal. Above the second, about 1e-11 is lost.
 _ZERO_PIVOT, _SOUND_PIVOT = 1e-11, 1e-5
@@ -41,6 +49,8 @@ class Cells:
     """categories × cells."""
     rows: Ints
     """The number of rows in each cell."""
+    first_row: Ints | None = None
+    """The index of each cell's first row, where that came at no cost."""
 
 
 def find_cells(columns: Sequence[Ints], levels: Sequence[int], most: int) -> Cells | None:
@@ -63,6 +73,15 @@ def find_cells(columns: Sequence[Ints], levels: Sequence[int], most: int) -> Cel
     return Cells(cell, codes, rows) if np.count_nonzero(rows) <= most else None
 
 
+def _cells_by_loop(loops: ModuleType, codes: Ints, levels: list[int], most: int) -> Cells | None:
+    """As `find_cells`, by a compiled loop."""
+    cell = np.empty(codes.shape[1], np.int64)
+    first_row, rows = np.empty((2, min(most, len(cell))), np.int64)
+    if (count := loops.number_cells(codes, np.array(levels, np.int64), cell, first_row, rows)) < 0:
+        return None
+    return Cells(cell, codes[:, first_row[:count]], rows[:count], first_row[:count])
+
+
 def reduce_coded(batch: Batch) -> Factor:
     """Return the factor of `batch`, whose A is coded."""
     A = batch.A
@@ -73,13 +92,17 @@ def reduce_coded(batch: Batch) -> Factor:
 
     # Up to this many cells, their QR is quicker than a table of all pairs of levels.
     columns, levels = list(A.codes), [category.levels for category in A.categories]
-    cells = find_cells(columns, levels, most=3 * n + 5 * m * c * (c + q) // (n + q) ** 2)
+    most, loops = 3 * n + 5 * m * c * (c + q) // (n + q) ** 2, TABLE_LOOPS.for_rows(m)
+    if loops is not None and math.prod(levels) <= 16 * m:
+        cells = _cells_by_loop(loops, A.codes, levels, most)
+    else:
+        cells = find_cells(columns, levels, most)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         parts = None if cells else _by_cross_tabulation(A, X, origin, batch.weights, places)
         if parts is None:
             cells = cells or find_cells(columns, levels, m)
             assert cells is not None
-            parts = _by_cells(A, X, origin, batch.weights, cells)
+            parts = _by_cells(A, X, origin, batch, cells, loops)
     between, within = parts
 
     shift, rest = np.zeros(len(between.R)), np.zeros((q, len(between.R)))
@@ -127,18 +150,27 @@ def _scatter(
 
 
 def _by_cells(
-    A: CodedMatrix, X: list[Floats], origin: Floats, w: Floats | None, cells: Cells
+    A: CodedMatrix,
+    X: list[Floats],
+    origin: Floats,
+    batch: Batch,
+    cells: Cells,
+    loops: ModuleType | None,
 ) -> tuple[Factor, Floats]:
     """Return the factor of the cell means less `origin`, and the triangle of the scatter about
     them."""
     count, p, used = len(cells.rows), len(A.places), np.flatnonzero(cells.rows)
-    weights, cell = np.ones(count), cells.of_row
+    weights, cell, w = np.ones(count), cells.of_row, batch.weights
     weights[used] = (cells.rows if w is None else np.bincount(cell, w, count))[used]
     # Any row of a cell is near its mean, and leaves exact zeros where a column is constant in it.
-    one_row = one_row_of_each(cell, count)
+    one_row = one_row_of_each(cell, count) if cells.first_row is None else cells.first_row
     centres, left = np.array([column[one_row] for column in X]), np.zeros((len(X), count))
     for _ in range(_MOST_ROUNDS):
-        G, sums = _scatter(X, w, cell, centres := centres + left)
+        centres = centres + left
+        if loops is None:
+            G, sums = _scatter(X, w, cell, centres)
+        else:
+            G, sums = scatter_by_loop(loops, replace(batch, A=A.numbers), cell, centres)
         squares, left = np.diag(G).copy(), sums / weights
         # Means that are a modest part of a column can be taken out of the Gram matrix instead.
         if (left**2 @ weights <= 0.9 * squares).all():

@@ -33,6 +33,7 @@ def coded_rows(rng, rows, levels, numbers, intercept, nested):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_kernel")
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**31),
