@@ -16,10 +16,13 @@ COPY --from=build /opt/rowfit /opt/rowfit
 ENV PATH=/opt/rowfit/bin:$PATH \
     OMP_NUM_THREADS=1 \
     OPENBLAS_NUM_THREADS=1 \
+    NUMBA_CACHE_DIR=/home/rowfit/.cache/numba \
     ROWFIT_HOST=0.0.0.0 \
     ROWFIT_DATA_DIR=/state
 USER rowfit
 WORKDIR /home/rowfit
+COPY docker/compile_loops.py /opt/rowfit/
+RUN python /opt/rowfit/compile_loops.py
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=10s --start-period=30s \
     CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:8000/healthz')"]

@@ -241,6 +241,11 @@ def test_both_workers_parse_one_csv_file(stack):
     assert min(first, second) > 0.25 > api
     assert first + second >= 0.99
 
+    # They took the compiled scanner from the image.
+    assert "scanner._split" in stack.run("find", "/home/rowfit/.cache/numba")
+    for container in containers[0]:
+        assert ".nbc" not in call("docker", "diff", container)
+
 
 def test_absorbed_effects_are_fitted_through_a_lost_worker(stack):
     """Copies of the rows change no slope, and each sum tells whether one was lost or repeated."""
