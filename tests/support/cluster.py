@@ -1,4 +1,4 @@
-"""A dask scheduler and workers, as real processes on loopback."""
+"""A dask scheduler and workers, as real processes on loopback or in a test's own network."""
 
 import socket
 import subprocess
@@ -6,7 +6,7 @@ import sys
 
 from support.server import wait_for
 
-_QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+_QUIET = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 def free_port():
@@ -15,10 +15,10 @@ def free_port():
 
 
 class Cluster:
-    def __init__(self, folder, protocol="tcp", environment=None):
-        self.folder, self.port = folder, free_port()
+    def __init__(self, folder, protocol="tcp", environment=None, host="127.0.0.1"):
+        self.folder, self.host, self.port = folder, host, free_port()
         self.protocol, self.environment = protocol, environment
-        self.address, self.processes = f"{protocol}://127.0.0.1:{self.port}", []
+        self.address, self.processes = f"{protocol}://{host}:{self.port}", []
 
     def __enter__(self):
         return self
@@ -26,11 +26,12 @@ class Cluster:
     def __exit__(self, *_):
         self.kill(*self.processes)
 
-    def _start(self, ready, *words):
+    def _start(self, ready, *words, host=None, launcher=()):
+        options = [*_QUIET, "--host", host or self.host, "--protocol", self.protocol]
         log = self.folder / f"dask-{len(self.processes)}.log"
         with log.open("wb") as sink:
             process = subprocess.Popen(
-                [sys.executable, "-m", "dask", *words, *_QUIET, "--protocol", self.protocol],
+                [*launcher, sys.executable, "-m", "dask", *words, *options],
                 stderr=sink,
                 cwd=self.folder,
                 env=self.environment,
@@ -42,8 +43,9 @@ class Cluster:
     def scheduler(self):
         return self._start("Scheduler at", "scheduler", "--port", str(self.port))
 
-    def worker(self):
-        return self._start("Registered to", "worker", self.address, "--nthreads", "1", "--no-nanny")
+    def worker(self, **place):
+        words = ("worker", self.address, "--nthreads", "1", "--no-nanny")
+        return self._start("Registered to", *words, **place)
 
     def kill(self, *processes):
         for process in processes:
