@@ -32,6 +32,7 @@ from rowfit.storage.state.record import Record
 _Count = Annotated[int, Field(ge=0, lt=2**62)]
 _SCHEMA: TypeAdapter[Schema | None] = TypeAdapter(Schema | None)
 _REPORT = TypeAdapter(ReadReport)
+_FEW_LEVELS = 64  # which a journal entry lists in less time than it takes to find the unused ones
 
 
 class _StoredModel(BaseModel):
@@ -107,7 +108,9 @@ def from_file(data: bytes, name: str, admit: Admit, max_bytes: int | None) -> Mo
 def to_journal_entry(encoded: EncodedBatch) -> Record:
     """Return the record of rows that were not reduced."""
     arrays: Arrays = {}
-    encoded, rows = encoded.trimmed(), None
+    rows, categories = None, encoded.schema.categories if encoded.schema else ()
+    if sum(len(feature.levels or ()) for feature in categories) > _FEW_LEVELS:
+        encoded = encoded.trimmed()
     if isinstance(encoded.content, EncodedRows) and encoded.schema is not None:
         rows = pack(encoded.content.as_stored(encoded.schema), "rows", arrays)
     schema = _SCHEMA.dump_python(encoded.schema, mode="json")

@@ -21,6 +21,7 @@ from rowfit.engine.spec import ModelSpec
 from rowfit.solvers import abilities
 
 _SAMPLED_ROWS, _SAMPLED_CELLS = 4096, 1 << 17
+_LUMP_ROWS = 16
 
 Sample: TypeAlias = "tuple[EncodedBatch, float]"
 """A few rows for the plot of residuals, and how many each stands for."""
@@ -107,7 +108,9 @@ class EncodedBatch:
         others, rows = max(0, others), len(self)
         if (stride := (others + rows) // size) <= 1:
             return ((self, 1.0),)
-        if not (count := (others + rows) // stride - others // stride):
+        # Scoring one row costs as much as scoring a few, so small batches are sampled in lumps.
+        lump = min(rows, _LUMP_ROWS) if rows <= _LUMP_ROWS * _LUMP_ROWS else 1
+        if not (count := lump * ((others + rows) // (lump * stride) - others // (lump * stride))):
             return ()
         steps = np.arange(count)  # the golden ratio keeps them out of step with any period
         chosen = ((steps + steps * 0.6180339887 % 1) * (rows / count)).astype(np.int64)

@@ -244,17 +244,19 @@ class Catalog:
         """Return the answer stored under an idempotency key, or None if there is none."""
         if key is None:
             return None
-        return replayed(key, self._store.read_key(slot.name, key.text), slot.versions.rollbacks)
+        entry = self._store.read_keys(slot.name, [key.text]).get(key.text)
+        return replayed(key, entry, slot.versions.rollbacks)
 
     def _apply(self, slot: Slot, group: list[list[Change]]) -> list[list[Answer | Exception]]:
         with slot.lock:
             if slot.deleted:
                 raise _no_model(slot.name)
-            stored_key = partial(self._store.read_key, slot.name)
+            changes = [change for some in group for change in some]
+            stored = self._store.read_keys(slot.name, [c.key.text for c in changes if c.key])
             present, rollbacks = slot.versions.present.number, slot.versions.rollbacks
-            draft = Draft(slot.model, partial(self._admit, slot), stored_key, present, rollbacks)
+            draft = Draft(slot.model, partial(self._admit, slot), stored, present, rollbacks)
             try:
-                answers = iter(draft.apply_all([change for some in group for change in some]))
+                answers = iter(draft.apply_all(changes))
                 self._commit(slot, draft)
             finally:
                 slot.reserved_bytes = counted_bytes(slot.model)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NotRequired
 from pydantic import Field, with_config
 from typing_extensions import TypedDict
 
-from rowfit.core.errors import ConflictError, DataError, RowfitError
+from rowfit.core.errors import ConflictError, DataError, RowfitError, StorageError
 from rowfit.engine.admission import Admit
 from rowfit.engine.learning import convergence
 from rowfit.engine.learning.ingest import learn_all
@@ -141,13 +141,16 @@ def check_not_undone(version: int | None, rollbacks: Rollbacks) -> None:
         )
 
 
-def replayed(key: Key, entry: Entry | None, rollbacks: Rollbacks) -> Answer | None:
+def replayed(key: Key, entry: Entry | StorageError | None, rollbacks: Rollbacks) -> Answer | None:
     """Return the answer stored in `entry`, or None if there is no entry.
 
-    Raise if the key was used for another request, or a rollback has undone its change.
+    Raise if the entry is damaged, the key was used for another request, or a rollback has undone
+    its change.
     """
     if entry is None:
         return None
+    if isinstance(entry, StorageError):
+        raise entry
     if entry["digest"] != key.digest:
         raise DataError("this Idempotency-Key was already used with another request")
     if is_undone(entry.get("version", 0), rollbacks):
@@ -164,7 +167,8 @@ class Draft:
 
     model: Model
     admit: Admit
-    stored_key: Callable[[str], Entry | None]
+    stored_keys: Mapping[str, Entry | StorageError]
+    """What the data folder keeps under the changes' idempotency keys."""
     version: int
     rollbacks: Rollbacks
     outcomes: list[Outcome] = field(default_factory=list)
@@ -181,7 +185,8 @@ class Draft:
     def _first_answer(self, key: Key | None) -> Answer | None:
         if key is None:
             return None
-        return replayed(key, self.keys.get(key.text) or self.stored_key(key.text), self.rollbacks)
+        entry = self.keys.get(key.text) or self.stored_keys.get(key.text)
+        return replayed(key, entry, self.rollbacks)
 
     def _answered(self, key: Key | None, document: Mapping[str, Any]) -> Answer:
         """Return `document` as an answer, and record it under the idempotency key, if any."""
@@ -233,7 +238,7 @@ class Draft:
     def _run(self, changes: Sequence[Change]) -> list[Change]:
         """Return the leading changes that can be joined: single batches, like columns, new keys."""
         run: list[Change] = []
-        texts, first = set(self.keys), None
+        texts, first = {*self.keys, *self.stored_keys}, None
         for change in changes:
             if not change.can_be_joined:
                 break
@@ -242,7 +247,7 @@ class Draft:
             ):
                 break
             if change.key is not None:
-                if change.key.text in texts or self.stored_key(change.key.text) is not None:
+                if change.key.text in texts:
                     break
                 texts.add(change.key.text)
             run.append(change)

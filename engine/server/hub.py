@@ -108,11 +108,11 @@ class Hub:
     def _prepared(self, slot: Slot, body: Body, key: Key | None) -> Change | Answer | Exception:
         """Return a body's rows as a change, or else its replayed answer or the error it raised."""
         try:
-            if (first := self.catalog.replay(slot, key)) is not None:
-                return first
             known = slot.model
             if (encoded := self._plain(known, body)) is not None:
-                return Change([encoded], key)
+                return Change([encoded], key)  # its key is looked up with the others of its commit
+            if (first := self.catalog.replay(slot, key)) is not None:
+                return first
             raw = body.batches(Reading(known.spec, known.schema), self.limits)
             batches = list(prepare(known, raw, within(self.limits)))
             if body.is_one_line and not any(

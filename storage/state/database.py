@@ -34,6 +34,7 @@ from rowfit.storage.state.statements import (
 from rowfit.storage.state.writer import Writer
 
 _Commit = tuple[str, Sequence[Statement]]
+_KEYS_AT_ONCE = 500  # older builds of SQLite take at most 999 parameters
 
 
 class Database:
@@ -153,13 +154,22 @@ class Database:
         ]
         return b"".join(part for part in parts if isinstance(part, bytes))
 
-    def read_key(self, name: str, key: str) -> dict[str, Any] | None:
-        rows = self._select(
-            "idempotency keys",
-            "SELECT record FROM keys WHERE model = ? AND key = ? AND created >= ?",
-            *(name, key, time.time() - self._key_seconds),
-        )
-        return from_bytes(rows[0][0], key_label(name, key)).document if rows else None
+    def read_keys(self, name: str, keys: Sequence[str]) -> dict[str, dict[str, Any] | StorageError]:
+        """What is kept under those of `keys` that are known, or what is wrong with it."""
+        entries: dict[str, dict[str, Any] | StorageError] = {}
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            some = keys[start : start + _KEYS_AT_ONCE]
+            query = "SELECT key, record FROM keys WHERE model = ? AND created >= ? AND key IN"
+            for key, data in self._select(
+                "idempotency keys",
+                f"{query} ({', '.join('?' * len(some))})",
+                *(name, time.time() - self._key_seconds, *some),
+            ):
+                try:
+                    entries[key] = from_bytes(data, key_label(name, key)).document
+                except StorageError as damage:
+                    entries[key] = damage
+        return entries
 
     def read_jobs(self) -> Iterator[tuple[str, Record | StorageError]]:
         """Each job's id and record, or what is wrong with the record; the oldest first."""
