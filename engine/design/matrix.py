@@ -121,7 +121,7 @@ def _cells(
     if len(names) == 1 and levels == design.levels[names[0]] and not product.omitted:
         return cells
     if len(names) == 1 and not product.omitted:
-        place = {level: i for i, level in enumerate(design.levels[names[0]])}
+        place = {level: i for i, level in enumerate(design.levels[names[0]] or ())}
         return np.array([place.get(level, 0) for level in levels]).take(cells, mode="clip")
     for name in names[1:]:
         cells = cells * len(categories[name][0]) + categories[name][1]

@@ -16,7 +16,8 @@ _DIGITS = bytes(48 if 48 <= byte <= 57 else 46 if byte == 46 else 32 for byte in
 
 def has_long_integer(data: bytes) -> bool:
     """Whether orjson might round an integer, which would merge the levels of an id column."""
-    return b" " + b"0" * 19 in data.translate(_DIGITS)
+    # A search from the end first compares the space, which is rarer than a digit.
+    return data.translate(_DIGITS).rfind(b" " + b"0" * 19) >= 0
 
 
 def parse(data: bytes, line: int, label: str | None) -> Any:
