@@ -49,7 +49,7 @@ format: $(VENV)/.extra-lint
 	$(BIN)/ruff check --fix .
 
 bench: $(LINKED) $(VENV)/.extra-bench
-	$(BIN)/python -m benchmarks.speed $(ONLY)
+	$(BIN)/python -m benchmarks.speed$(if $(AGAINST),.against $(AGAINST)) $(ONLY)
 
 reproduce: $(LINKED) $(VENV)/.extra-test
 	$(BIN)/python -m benchmarks.reproduce

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed import events, in_memory, models, report, served, stored, tables
+from benchmarks.speed import events, in_memory, models, report, served, small_work, stored, tables
 
 GROUPS = {
     "matrices": (
@@ -14,9 +14,12 @@ GROUPS = {
     "tables": (
         *(stored.flights, tables.parquet_tables, tables.csv_table, tables.many_cells),
         *(tables.robust_errors, tables.logistic_tables, served.wide_posts),
-        *(models.claim_counts, models.panels, in_memory.lasso, served.kafka),
+        *(models.claim_counts, models.panels, in_memory.lasso),
     ),
-    "events": (events.in_process, events.over_http),
+    "events": (
+        *(events.in_process, events.posting, events.predicting),
+        *(small_work.many_levels, small_work.wide_robust_errors, small_work.start_up, served.kafka),
+    ),
 }
 CASES = {case.__name__: case for cases in GROUPS.values() for case in cases}
 
@@ -29,11 +32,16 @@ def run(case):
             yield result
 
 
-def main(names):
+def cases_named(names):
+    """The cases that each name stands for. No name stands for all the groups."""
     if not set(names) <= {*GROUPS, *CASES}:
         sys.exit(f"the groups are: {' '.join(GROUPS)}; the cases are: {' '.join(CASES)}")
-    for name in names or GROUPS:
-        results = [result for case in GROUPS.get(name) or [CASES[name]] for result in run(case)]
+    return {name: GROUPS.get(name) or [CASES[name]] for name in names or GROUPS}
+
+
+def main(names):
+    for name, cases in cases_named(names).items():
+        results = [result for case in cases for result in run(case)]
         if name in GROUPS:
             report.write(name, results)
 

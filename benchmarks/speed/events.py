@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,39 @@ import rowfit
 from benchmarks.speed.harness import Result, Sample, Target, distance_from, peak_bytes, race
 from benchmarks.speed.served import post_all, server
 
-MODEL, SPEC, FIRST = "/v1/models/events", {"target": "y"}, 2000
+MODEL, FIRST, STREAM = "/v1/models/events", 2000, 50_000
+FORMULA = "y ~ x0 * device + x1 + I(x1**2) + x2 + x3 + x4 + x5 + x6 + town"
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of model and request."""
+
+    spec: dict = field(default_factory=lambda: {"target": "y"})
+    query: str = ""
+    keyed: bool = False
+
+    def events(self, count):
+        events = some_events(count)
+        if "weight" in self.spec:
+            return [event | {"x7": abs(event["x7"])} for event in events]
+        if "loss" in self.spec:
+            return [event | {"y": int(event["y"] > 0)} for event in events]
+        return events
+
+    def expected(self, count):
+        """The predictions of statsmodels for the first events."""
+        import statsmodels.formula.api as smf
+
+        table = pd.DataFrame(self.events(count))
+        formula = self.spec.get("formula") or "y ~ " + " + ".join(table.columns.drop("y"))
+        if "loss" in self.spec:
+            return smf.logit(formula, table).fit(disp=0).predict(table[:FIRST]).to_numpy()
+        weights = table[self.spec["weight"]] if "weight" in self.spec else 1
+        return smf.wls(formula, table, weights=weights).fit().predict(table[:FIRST]).to_numpy()
+
+
+PLAIN = Kind()
 
 
 def some_events(count):
@@ -23,13 +56,6 @@ def some_events(count):
     y = table.sum(axis=1) + towns / 10 - devices + rng.normal(size=count)
     towns, devices = ([f"k{code}" for code in codes] for codes in (towns, devices))
     return table.assign(town=towns, device=devices, y=y).to_dict("records")
-
-
-def fitted_values(events):
-    """The reference: least squares on explicit indicators."""
-    table = pd.DataFrame(events)
-    A = pd.get_dummies(table.drop(columns="y"), dtype=float).to_numpy()
-    return A @ np.linalg.lstsq(A, table.y)[0]
 
 
 def features_of(events):
@@ -50,38 +76,42 @@ def _one_by_one(step, items, predictions):
 
 
 def in_rowfit(learns):
-    events = some_events(FIRST)
-    asked, model = features_of(events), rowfit.Model(**SPEC)
+    events = some_events(STREAM)
+    asked, model = features_of(events[:FIRST]), rowfit.Model(**PLAIN.spec)
     if learns:
         return _one_by_one(lambda e: model.update([e]), events, lambda: model.predict(asked))
     model.update(events)
     return _one_by_one(
-        lambda e: model.predict([e]), asked, lambda: [model.predict([e])[0] for e in asked]
+        lambda e: model.predict([e]),
+        features_of(events),
+        lambda: [model.predict([e])[0] for e in asked],
     )
 
 
 def in_river(learns):
     from river import compose, linear_model, preprocessing
 
-    events = some_events(FIRST)
+    events = some_events(STREAM)
     labels = compose.Select("town", "device") | preprocessing.OneHotEncoder()
     model = (compose.Discard("town", "device") + labels) | linear_model.BayesianLinearRegression()
     pairs = list(zip(asked := features_of(events), (e["y"] for e in events), strict=True))
     learning = _one_by_one(
-        lambda pair: model.learn_one(*pair), pairs, lambda: list(map(model.predict_one, asked))
+        lambda pair: model.learn_one(*pair),
+        pairs,
+        lambda: list(map(model.predict_one, asked[:FIRST])),
     )
     return learning if learns else _one_by_one(model.predict_one, asked, lambda: learning.x)
 
 
 def in_process(_):
-    error = distance_from(fitted_values(some_events(FIRST)))
+    error = distance_from(PLAIN.expected(STREAM))
     for title, learns in (("Learn one event", True), ("Predict one event", False)):
         entries = {"rowfit": partial(in_rowfit, learns), "river": partial(in_river, learns)}
         found, targets = race(entries, error), []
         if "river" in found:
             ratio = found["rowfit"].seconds / found["river"].seconds
             targets.append(Target("time over river", ratio, 1.5, True))
-        yield Result(f"{title}, in Python", FIRST, found, targets)
+        yield Result(f"{title}, in Python", STREAM, found, targets)
 
 
 async def _beside_posts(requests, port, bodies):
@@ -96,45 +126,73 @@ async def _beside_posts(requests, port, bodies):
     return await task
 
 
-def requests(folder, route, size, count, clients, ingests=False):
-    """`route` is rowfit's "rows" or "predict", or None for the empty route."""
-    events = some_events(FIRST)
+def _start_long_job(http, folder):
+    http.put("/v1/models/stored", json=PLAIN.spec)
+    started = http.post("/v1/models/stored/jobs", json={"source": str(folder / "long")})
+    job = started.raise_for_status().headers["location"]
+    while not http.get(job).json()["rows_read"]:
+        time.sleep(0.05)
+    return job
+
+
+def requests(folder, route, kind, size, count, clients, beside=None):
+    """`route` is rowfit's "rows" or "predict", or None for the empty route.
+
+    `beside` is what else the server does meanwhile: "posts" or "a job".
+    """
+    events = kind.events(FIRST)
     rows = [events[i] if size == 1 else events[i : i + size] for i in range(0, FIRST, size)]
     posted = [json.dumps(each).encode() for each in rows]
     asked = [json.dumps(each).encode() for each in features_of(events)]
     bodies = asked if route == "predict" else posted
     with server(folder, route is not None) as (http, port, pid):
         if route is not None:
-            http.put(MODEL, json=SPEC)
+            http.put(MODEL, json=kind.spec).raise_for_status()
             http.post(f"{MODEL}/rows", json=events).raise_for_status()
-        path = "/empty" if route is None else f"{MODEL}/{route}"
-        send = partial(post_all, port, path, form="json", clients=clients)
-        if route != "rows":
-            uvloop.run(send(bodies[:200]))
+        path = "/empty" if route is None else f"{MODEL}/{route}{kind.query}"
+        send = partial(post_all, port, path, form="json", clients=clients, keyed=kind.keyed)
+        uvloop.run(send(bodies))
+        job = _start_long_job(http, folder) if beside == "a job" else None
         started, work = time.perf_counter(), send(bodies * (count // len(bodies)))
-        latencies = uvloop.run(_beside_posts(work, port, posted) if ingests else work)
+        latencies = uvloop.run(_beside_posts(work, port, posted) if beside == "posts" else work)
         seconds, x = time.perf_counter() - started, None
-        if route is not None and not ingests:  # each event was learned equally often
-            x = http.post(f"{MODEL}/predict", json=features_of(events)).json()["predictions"]
+        assert job is None or http.delete(job).json()["state"] == "cancelled"
+        if route is not None and beside != "posts":  # each event was learned equally often
+            answer = http.post(f"{MODEL}/predict", json=features_of(events)).json()
+            x = (
+                np.array(answer["probabilities"])[:, 1]
+                if "loss" in kind.spec
+                else answer["predictions"]
+            )
         return _with_latency(seconds, latencies, x, pid)
 
 
-def over_http(folder):
-    error = distance_from(fitted_values(some_events(FIRST)))
-    cases = [
-        ("Post one event, 16 clients", "rows", 1, FIRST, 16, 1 / 3),
-        ("Post 100 events, 4 clients", "rows", 100, 400, 4, 0.1),
-        ("Predict one event, 16 clients", "predict", 1, 4 * FIRST, 16, 0.6),
-    ]
-    for title, route, size, count, clients, bound in cases:
-        entry, peer = (
-            partial(requests, folder, size=size, count=count, clients=clients),
-            "empty route",
-        )
-        entries = {"rowfit": partial(entry, route), peer: partial(entry, None)}
-        if route == "predict":
-            entries["rowfit, while 4 clients post"] = partial(entry, route, ingests=True)
-        found = race(entries, error)
-        ratio = found[peer].seconds / found["rowfit"].seconds
-        target = Target("rate over the empty route", ratio, bound, False)
-        yield Result(title, size * count, found, [target])
+def _against_the_empty_route(folder, title, route, bound, kind=PLAIN, size=1, beside=()):
+    count, clients = (4 * FIRST, 16) if size == 1 else (1000, 4)
+    entry = partial(requests, folder, kind=kind, size=size, count=count, clients=clients)
+    entries = {"rowfit": partial(entry, route), "empty route": partial(entry, None)}
+    entries |= {f"rowfit, beside {work}": partial(entry, route, beside=work) for work in beside}
+    found = race(entries, distance_from(kind.expected(FIRST)))
+    ratio = found["empty route"].seconds / found["rowfit"].seconds
+    target = Target("rate over the empty route", ratio, bound, False)
+    return Result(f"{title}, {clients} clients", size * count, found, [target])
+
+
+def posting(folder):
+    measure = partial(_against_the_empty_route, folder, route="rows")
+    yield measure("Post one event", bound=1 / 3)
+    kind = Kind({"formula": FORMULA, "weight": "x7"}, keyed=True)
+    yield measure("Post one event with a formula, a weight and a key", bound=1 / 3, kind=kind)
+    yield measure("Post 100 events", bound=0.1, size=100)
+
+
+def predicting(folder):
+    (folder / "long").mkdir()
+    pd.DataFrame(some_events(10 * STREAM)).to_parquet(first := folder / "long/0.parquet")
+    for copy in range(1, 1000):
+        (folder / f"long/{copy}.parquet").hardlink_to(first)
+    measure = partial(_against_the_empty_route, folder, route="predict", bound=0.6)
+    yield measure("Predict one event", beside=("posts", "a job"))
+    kind = Kind({"formula": FORMULA}, query="?interval=0.95")
+    yield measure("Predict one event with a formula and intervals", kind=kind)
+    yield measure("Predict one logistic event", kind=Kind({"target": "y", "loss": "logistic"}))

@@ -78,6 +78,12 @@ def distance_from(reference):
     return lambda x: float(np.linalg.norm(np.ravel(x) - reference) / np.linalg.norm(reference))
 
 
+def in_fresh_process(contender):
+    """The contender's sample, or None if it lacks a package."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_child, contender).result()
+
+
 def race(contenders: dict[str, Callable[[], Sample]], error, repeats=3) -> dict[str, Row]:
     """A contender whose package is not installed is left out."""
     samples = {name: [] for name in contenders}
@@ -85,14 +91,13 @@ def race(contenders: dict[str, Callable[[], Sample]], error, repeats=3) -> dict[
         for name, contender in contenders.items():
             if samples[name] and samples[name][0].seconds > LONG_SECONDS:
                 continue
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                if (sample := pool.submit(_in_child, contender).result()) is not None:
-                    samples[name].append(sample)
+            if (sample := in_fresh_process(contender)) is not None:
+                samples[name].append(sample)
     return {
         name: Row(
             name,
             statistics.median(one.seconds for one in runs),
-            None if runs[0].x is None else max(error(one.x) for one in runs),
+            None if error is None or runs[0].x is None else max(error(one.x) for one in runs),
             statistics.median(one.peak_bytes for one in runs),
             {key: statistics.median(one.more[key] for one in runs) for key in runs[0].more},
         )

@@ -47,7 +47,7 @@ def server(folder, ours):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     with tempfile.TemporaryDirectory(dir=folder) as data, tempfile.TemporaryFile() as log:
-        words = ["rowfit", "serve", "--data-dir", data]
+        words = ["rowfit", "serve", "--data-dir", data, "--source-root", str(folder)]
         if not ours:
             words = ["uvicorn", "benchmarks.speed.baselines:app", "--no-access-log"]
         with subprocess.Popen(
@@ -64,8 +64,8 @@ def server(folder, ours):
                 process.terminate()
 
 
-async def post_all(port, path, bodies, form, clients):
-    """Each request's latency."""
+async def post_all(port, path, bodies, form, clients, keyed=False):
+    """Each request's latency. If `keyed`, each has an idempotency key of its own."""
     head = f"POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Type: {TYPES[form]}\r\n"
     pending, latencies = iter(bodies), []
 
@@ -73,7 +73,8 @@ async def post_all(port, path, bodies, form, clients):
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
         for body in pending:
             started = time.perf_counter()
-            writer.writelines([f"{head}Content-Length: {len(body)}\r\n\r\n".encode(), body])
+            key = f"Idempotency-Key: {time.perf_counter_ns()}\r\n" if keyed else ""
+            writer.writelines([f"{head}{key}Content-Length: {len(body)}\r\n\r\n".encode(), body])
             answer = await reader.readuntil(b"\r\n\r\n")
             assert answer.startswith(b"HTTP/1.1 200"), answer
             await reader.readexactly(int(answer.partition(b"content-length:")[2].split()[0]))
@@ -198,7 +199,9 @@ def _kafka_job(folder, address, topic, count):
     ) as server:
         for name, source in (("warm", f"{topic}-warm"), ("m", topic)):
             model, started = server.create(name, target="y", intercept=False), time.perf_counter()
-            server.finish(server.start_job(model, source, only_new=True))
+            job = server.start_job(model, source, only_new=True)
+            while server.job(job)["state"] in ("queued", "running"):
+                time.sleep(0.1)
         seconds, found = time.perf_counter() - started, server.estimate(model)
         assert found["rows"] == count
         return Sample(seconds, found["coefficients"], peak_bytes(server.process.pid))
