@@ -35,9 +35,10 @@ class Merging(Method[State]):
         return self.start()
 
     def branch(self, state: State, cold: bool) -> State | None:
-        """Return a state with no rows that goes on from the estimate of `state`.
+        """Return a state with no rows of its own that continues from the estimate of `state`.
 
-        Return None if that estimate is still too rough, unless a `cold` start will do.
+        A worker learns rows into it, and `merge` adds them to the model. Return None if the method
+        cannot branch, or if the estimate is still too rough and `cold` is false.
         """
         return None
 
@@ -71,13 +72,14 @@ class SummingPass(ABC, Generic[Total]):
 
     @property
     def carries_rows(self) -> bool:
-        """Whether a total holds its rows, so that a task may only take a few."""
+        """Whether a total contains the rows themselves, so that each task must read only a few."""
         return False
 
     def fold(self, so_far: Any, part: Total) -> Any:
-        """Take in the next part, on the driver and in the source's order. `so_far` starts as None.
+        """Return the running total `so_far`, which starts as None, with the next `part` added.
 
-        A pass that must walk through the rows does so here. `after_pass` gets the last result.
+        It runs on the driver, in the source's order, so a pass that must step through the rows in
+        order does so here. `after_pass` gets the last result.
         """
         return part if so_far is None else self.combine(so_far, part)
 
@@ -102,7 +104,10 @@ class Revisiting(Method[State]):
     """A method whose iterate gains from further epochs over the same rows."""
 
     def revisit(self, state: State, batch: Batch) -> State:
-        """Return the state after stepping on rows again. They add no evidence to the error bar."""
+        """Return the state after a further epoch's steps on rows that it has already learned.
+
+        They move the iterate, but do not count as new observations for the standard errors.
+        """
         return self.update(state, batch)
 
 

@@ -12,9 +12,10 @@ from rowfit.solvers.solution import Solution
 
 
 def finished(solution: Solution, problem: Problem, covariance: str) -> Solution:
-    """Apply what needs no state of its own: a lasso, a covariance, and the guards.
+    """Return the solution that users see: with any lasso, or else the named covariance, applied.
 
-    The instruments, which have no coefficients, are cut off.
+    A two-stage fit is also checked for weak instruments, and the instruments' own terms, which have
+    no coefficients, are removed.
     """
     if problem.is_penalised_afterwards:
         return penalised(solution, problem)

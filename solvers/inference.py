@@ -139,7 +139,7 @@ class Checked:
 
     @property
     def confined(self) -> NDArray[np.bool_]:
-        """Which terms vary in too few segments for their variances to be a check."""
+        """A mask of the terms that vary in too few segments for a reliable checked variance."""
         return self.freedom < LEAST_FREEDOM
 
     def of_first(self, terms: int) -> Checked:

@@ -35,7 +35,7 @@ _ADAPTIVE_OPTIONS = ("lower", "upper", "threshold", "start_trace")
 
 
 class KalmanSGD(Solver):
-    """Kalman SGD. By default: the batch answer, with tr(M) estimating its squared error."""
+    """Kalman SGD. By default it gives the batch answer, and tr(M) estimates its squared error."""
 
     name: Literal["ksgd"] = "ksgd"
     gamma2: Positive | Literal["1/k", "adaptive"] | None = Field(

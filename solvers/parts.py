@@ -59,7 +59,7 @@ class Effects(Protocol):
     """Absorbed effects, once they are solved."""
 
     def of(self, batch: Batch) -> Floats:
-        """Return the sum of each row's effects, or NaN if the rows learned do not tell it."""
+        """Return the sum of each row's effects, or NaN if the rows learned do not identify it."""
 
     def counts(self) -> list[int]:
         """Return how many levels each effect has."""

@@ -41,7 +41,10 @@ class Solver(Settings):
 
     @property
     def drawn_together(self) -> int | None:
-        """If a stored source is to be sampled with replacement, how many neighbours per draw."""
+        """Return how many neighbouring rows make one draw, or None if the source is not sampled.
+
+        It applies to solvers that sample a stored source with replacement.
+        """
         return None
 
     @property
@@ -136,7 +139,7 @@ class Method(ABC, Generic[State]):
 
 
 def steps(pending: Batch, batch: Batch, size: int) -> tuple[Iterator[Batch], Batch]:
-    """Cut `pending`, then `batch`, into steps of `size` rows. Also give a copy of what is left."""
+    """Return `pending` and then `batch` in steps of `size` rows, and a copy of the rest."""
     head = size - len(pending)
     if len(batch) < head:
         return iter(()), Batch.join([pending, batch])

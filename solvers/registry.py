@@ -82,7 +82,7 @@ def _check_structure(problem: Problem) -> None:
 
 
 def _check_inexact(solver: Solver, problem: Problem) -> None:
-    """Refuse the options that only the default settings of ksgd or sqn take."""
+    """Raise SpecError if the problem has options that need the default settings of ksgd or sqn."""
     family, default = problem.family, "the default settings of ksgd or sqn"
     if problem.forgetting < 1:
         raise SpecError(_FORGETTING)

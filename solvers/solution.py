@@ -20,7 +20,7 @@ _REPEATS = 10_000
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning. The names of `terms` go where the text says {terms}."""
+    """A warning about a solution. The names of `terms` replace {terms} in its text."""
 
     text: str
     terms: tuple[int, ...] = ()
@@ -96,9 +96,10 @@ class Solution:
 
     @property
     def has_constant_target(self) -> bool:
-        """Whether a least-squares target has had one value in every row, and so shown no noise.
+        """Whether any least-squares target has had one value in every row, and so shown no noise.
 
-        One equation repeated many times over, with a target that is not 0, is an exact system.
+        One equation repeated many times, with a target that is not 0, does not count: it is an
+        exact system.
         """
         if (fit := self.part(LeastSquaresFit)) is None:
             return False
@@ -122,7 +123,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Iterate:
-    """The part of a solution whose x is not the batch answer, as under a prior."""
+    """A part of a `Solution` whose x differs from the batch answer, as under a prior."""
 
     exact: Solution
     """The batch solution of the same rows."""

@@ -66,7 +66,10 @@ class Keyed(Stored, name="keyed"):
         return self._keys.find(keys)
 
     def places(self, batch: Batch, columns: Sequence[int]) -> Ints:
-        """Return the place of each row's level of the effect with these columns, or −1."""
+        """Return the row of `values` for each batch row's level, or −1 for an unknown level.
+
+        `columns` are the absorbed columns that make up the effect.
+        """
         keys, of_row = levels_of(batch, columns)
         return self.find(keys)[of_row]
 

@@ -95,7 +95,10 @@ class LevelSums(Stored, name="level_sums"):
         return self.mapped(moved)
 
     def mapped(self, moved: Callable[[Floats, float], Floats]) -> LevelSums:
-        """Return the sums of `moved(X, 1)`, for a function that is linear in its two arguments."""
+        """Return the sums for the same rows after an affine map of their columns.
+
+        `moved(X, c)` applies the map to the rows X, with its constant part multiplied by c.
+        """
         levels = tuple(
             effect.with_values(
                 np.hstack([effect.values[:, :2], moved(effect.values[:, SUMS], 0.0)])

@@ -55,7 +55,7 @@ def shifted(products: ScoreSums, change: Floats) -> ScoreSums:
 
 
 def mapped(products: ScoreSums, moves: Floats) -> ScoreSums:
-    """Return the products of z·moves."""
+    """Return the packed products w·zzᵀ after each row z is replaced by z·moves."""
     (size, wider), few = moves.shape, sparse.csr_array(moves)
     left, right = np.triu_indices(wider)
     packing = sparse.csr_array((np.ones(size**2), (_places(size).ravel(), np.arange(size**2))))
@@ -63,7 +63,11 @@ def mapped(products: ScoreSums, moves: Floats) -> ScoreSums:
 
 
 def as_scores(products: ScoreSums, residuals: Floats, terms: int) -> ScoreSums:
-    """Return the scores of the first `terms` entries of z, for each column of z·`residuals`."""
+    """Return the score sums that the packed products w·zzᵀ imply.
+
+    Each column of `residuals` gives a residual as a linear function of z. Its scores are that
+    residual times the first `terms` entries of z.
+    """
     size, count = residuals.shape
     t, i, j = np.indices((count, terms, size)).reshape(3, -1)
     places, shape = (_places(size)[i, j], t * terms + i), (pair_count(size), count * terms)

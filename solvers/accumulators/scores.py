@@ -101,7 +101,10 @@ class ScoreSums(Stored, name="score_sums"):
         return self if self.is_finite else self._with_rows(np.nan_to_num(self.rows))
 
     def fold(self) -> ScoreSums:
-        """Return a triangle in place of the sums by cluster. It takes no more rows."""
+        """Return the per-cluster sums collapsed into one triangular factor of their Gram matrix.
+
+        The clusters are then no longer told apart, so no more rows can be added.
+        """
         triangle = np.nan_to_num(blas.triangle(self.rows))
         return replace(ScoreSums.of_rows(triangle), folded=self.clusters)
 

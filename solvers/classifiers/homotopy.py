@@ -109,7 +109,10 @@ class HomotopyState(Stored, name="homotopy"):
 
 @dataclass(frozen=True)
 class HingeTotals:
-    """The result of a `HingePass`. Only mini-batch steps use `rows` and `path`."""
+    """The sums of a `HingePass`: each class's least margin (`reach`) and the subgradient (`pulls`).
+
+    Only mini-batch steps use `rows` and `path`.
+    """
 
     reach: Floats
     pulls: Pulls | None

@@ -34,7 +34,10 @@ def membership(counts: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Patterns:
-    """The seeded tuples of bits of one application, and the layout of its table of counts."""
+    """The random tuples of sign bits that SCB examines, and the layout of their table of counts.
+
+    Level l has m tuples of l bits. Each application (round) of the classifier draws its own tuples.
+    """
 
     m: int
     levels: int

@@ -22,7 +22,7 @@ _CONFINED = (
 
 
 def confined_terms(solution: Solution) -> tuple[int, ...]:
-    """Return the terms that vary in too few segments for their errors to be a check."""
+    """Return the terms that vary in too few segments for a reliable jackknife variance."""
     if (checked := solution.inference.check()) is None:
         return ()
     is_estimated = checked.variances.any(axis=1)

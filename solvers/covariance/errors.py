@@ -180,7 +180,7 @@ def _with_lone_rows_filled(
     """Return the meats' triangles adjusted for lone rows, and the terms that rest on such rows.
 
     A lone row is one that the fit passes through exactly. Each is given a residual of the usual
-    size, so that the trace is not too small.
+    size, so that the trace is not too small. The first grouping's triangles are changed in place.
     """
     bread, first = solution.inference.bread, triangles[0]
     assert bread is not None
@@ -202,7 +202,10 @@ def _with_lone_rows_filled(
 
 
 def _directions_without_residuals(T: Floats) -> Floats:
-    """Return, as rows, the whitened directions in which a meat of single rows has no score."""
+    """Return, as rows, the whitened directions in which the meat TᵀT is zero to rounding.
+
+    T is the triangular factor of unclustered scores.
+    """
     size = np.sqrt((T**2).sum() / max(1, len(T)))
     if not (0 < size < np.inf and np.abs(np.diag(T)).min() < 1e3 * _NO_RESIDUAL * size):
         return T[:0]

@@ -23,21 +23,25 @@ _HIGH_LEVERAGE = 0.25
 
 
 def tracks_lone_rows(problem: Problem) -> bool:
-    """Whether candidates for lone rows must be kept: under clusters or absorbed effects.
+    """Whether the meat must keep the rows that may be lone, that is, fitted exactly.
 
-    Otherwise the rows' own scores reveal them. In a multinomial model they are a separation.
+    It must under clusters or absorbed effects; otherwise the rows' own scores reveal them. In a
+    multinomial model such rows are a case of separation, and are not tracked.
     """
     return bool(problem.cluster_ways or problem.effects) and problem.family.target != "classes"
 
 
 def most_lone_rows(problem: Problem) -> int:
-    """Return how many candidates are kept before they are tested. Leverages add up to the rank."""
+    """Return how many possibly lone rows are kept before they are tested and thinned.
+
+    Few rows can be lone, since the leverages add up to the rank.
+    """
     return 64 + 8 * problem.terms
 
 
 @dataclass(frozen=True)
 class LoneRows:
-    """The test for a row of high leverage that has no residual."""
+    """The test for lone rows: rows of high leverage that the fit passes through exactly."""
 
     problem: Problem
     origin: Floats
@@ -83,5 +87,5 @@ class LoneRows:
 
 
 def as_kept(rows: Batch) -> Batch:
-    """Return rows in the form in which they are stored."""
+    """Return rows in the form in which `Meat` stores them: dense, and without level spellings."""
     return replace(rows, A=rows.dense(), spellings=None)

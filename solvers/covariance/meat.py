@@ -265,7 +265,10 @@ class Meat(Stored, name="meat"):
         return replace(self, scores=scores) if _are_sound(scores) else self
 
     def _with_candidates(self, parts: list[Batch], problem: Problem, estimate: Estimate) -> Meat:
-        """Return the meat with those of these rows that the fit may pass through exactly."""
+        """Return the meat with `parts` as its candidates for lone (exactly fitted) rows.
+
+        If they are too many, keep only those that still look lone at the current estimate.
+        """
         if not tracks_lone_rows(problem):
             return self
         if sum(map(len, parts)) > most_lone_rows(problem):

@@ -27,9 +27,10 @@ class RunningMeat:
 
 
 def followed(before: Solution, after: Solution, batch: Batch, problem: Problem) -> Solution | None:
-    """Return `after`, the classical solution followed from `before`, with robust variances.
+    """Return `after` with its hc1 variances, updated for `batch` from those of `before`.
 
-    Return None if they need a fresh solve.
+    `after` is the classical solution that was updated incrementally from `before`. Return None if
+    the variances need a fresh solve.
     """
     if (run := after.part(Running)) is None:
         return None

@@ -52,7 +52,7 @@ class ScoredRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Scoring:
-    """All that a worker needs to score rows."""
+    """The estimate, and all else that a worker needs to compute rows' residuals and scores."""
 
     problem: Problem
     origin: Floats
@@ -79,7 +79,11 @@ class Scoring:
         return Scoring(problem, origin, solution.x, None, effects, demeaning)
 
     def slices(self, batch: Batch, more_columns: int = 0) -> Iterator[ScoredRows]:
-        """Yield the rows that count, in slices that are small enough to be made dense."""
+        """Yield the contributing rows with their residuals.
+
+        Rows that are to be demeaned come in slices small enough to be made dense; others come
+        whole.
+        """
         step = max(1024, _SLICE_BYTES // (8 * (self.problem.width + more_columns)))
         step = step if self.demeaning else max(1, len(batch))
         for start in range(0, len(batch), step):

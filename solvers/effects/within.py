@@ -67,7 +67,10 @@ class Within:
     scatter: WithinScatter
 
     def remarks(self, terms: int) -> tuple[Notice, ...]:
-        """Return the warnings on rounding, for a model that shows its first `terms` columns."""
+        """Return warnings of nearly collinear terms, and of residuals that are lost to rounding.
+
+        Only the first `terms` columns, which the model reports, are named.
+        """
         nearly = tuple(j for j in self.scatter.nearly_aliased if j < terms)
         remarks = [Notice(_NEARLY_ALIASED, nearly)] if nearly else []
         if self.scatter.residual_is_lost:
@@ -97,7 +100,10 @@ _CACHE: WeakKeyDictionary[LevelSums, tuple[tuple[int, ...], Within]] = WeakKeyDi
 
 
 def within(sums: LevelSums, problem: Problem) -> Within:
-    """Take the effects out of the rows behind `sums`. The result is kept while the sums live."""
+    """Project the absorbed effects out of the rows that `sums` summarises.
+
+    The result is cached for as long as `sums` exists.
+    """
     if (known := _CACHE.get(sums)) is None or known[0] != problem.reference_terms:
         known = _CACHE[sums] = problem.reference_terms, _within(sums, problem)
     return known[1]

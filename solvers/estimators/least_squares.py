@@ -59,7 +59,11 @@ def solution_of(
 
 
 def lazy_checks(x: Floats, factor: Factor, problem: Problem) -> Inference:
-    """Return an inference that has only the lazy results for stop rules: `unshrunk`, `units`."""
+    """Return an `Inference` with only the two lazy results that the stop rules read.
+
+    `unshrunk` gives the squared errors including a ridge's bias, and `units` the scales for
+    `stop.scaled_error`.
+    """
     unshrunk = once(partial(_unshrunk, x, factor, problem)) if problem.ridge else unknown
     return Inference(unshrunk=unshrunk, units=once(partial(_units, factor, problem)))
 
@@ -80,7 +84,8 @@ def _unshrunk(x: Floats, factor: Factor, problem: Problem) -> Floats:
 def errors_without_ridge(x: Floats, fit: LeastSquares, penalty: Floats, noise: Floats) -> Floats:
     """Return each coefficient's expected squared error against the unpenalised large-sample limit.
 
-    `fit` has a `penalty` so small that it only settles aliased terms, which rows never will.
+    `fit` is the fit under `penalty`, which is so small that it only determines the aliased terms.
+    No number of rows would determine those.
     """
     root = per_target_roots(fit.root)
     with np.errstate(over="ignore", invalid="ignore"):

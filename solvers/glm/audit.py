@@ -29,7 +29,10 @@ _DRIFT = 6.0
 
 @dataclass(frozen=True)
 class Audit(Stored, name="linearisation_audit"):
-    """An even sample of `count` rows, and how each was linearised."""
+    """An evenly spread sample of the `count` streamed rows, and how each was linearised.
+
+    It serves to estimate how far a one-pass fit lies from the batch answer.
+    """
 
     count: int
     rows: Batch
@@ -79,10 +82,10 @@ class Audit(Stored, name="linearisation_audit"):
     def verdict(
         self, fit: LeastSquares, dispersion: float, problem: Problem
     ) -> Literal["near", "biased", "unsure"]:
-        """Return whether some coefficient is several standard errors from the batch answer.
+        """Return "biased" if some coefficient is several standard errors from the batch answer.
 
-        A bias must stand out from the sample's own noise. Where the rows have plainly drifted and
-        that noise could hide one, the verdict is unsure.
+        The bias must stand out from the sample's own noise. Return "unsure" if the scores have
+        plainly drifted and that noise could hide a bias, and otherwise "near".
         """
         if not len(rows := self.rows):
             return "near"

@@ -96,9 +96,10 @@ class Linearised(Subproblem[Factor]):
         return x
 
     def solve(self, factor: Factor, penalty: Floats) -> LeastSquares:
-        """The subproblem's minimiser as terms × targets, with a root per target.
+        """Return the subproblem's minimiser as terms × targets, with a covariance root per target.
 
-        `penalty` is per term. Only a ridge lifts aliasing; a weak prior does not.
+        `penalty` is per term. Aliased terms get a coefficient only if the problem has a ridge;
+        under a weak prior alone they stay out of the fit.
         """
         inner, n = self.inner, self.problem.terms
         copies = 1 if self._one_score else self.problem.targets - 1

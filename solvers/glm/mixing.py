@@ -30,7 +30,10 @@ class Mixing(Stored, name="class_mixing"):
         return Mixing(self.rows + rows, self.loss)
 
     def checked(self) -> Mixing:
-        """Close the window if it has a fair share of the rows, so that there are few windows."""
+        """Return the test with its current window closed, if that holds at least 1/13 of all rows.
+
+        Windows thus grow with the stream, and stay few.
+        """
         if 13 * self.rows[1].sum() < self.rows[0].sum():
             return self
         return Mixing(self.rows * [[1], [0]], self._loss_so_far)

@@ -25,7 +25,10 @@ _WEAKER = 1 / 16
 
 @dataclass(frozen=True, eq=False)
 class Outcomes(Stored, name="level_outcomes"):
-    """Sums of the outcomes in each absorbed level, which show the levels that are constant."""
+    """Sums of the target in each absorbed level, to find the levels whose outcome never varies.
+
+    Such a level, with all zeros for example, has an infinite effect.
+    """
 
     levels: tuple[Keyed, ...]
     """For each effect, by level: Σ w·b; Σ w·(1 − b), or with no upper bound Σ w; and the limit
@@ -66,7 +69,11 @@ class Outcomes(Stored, name="level_outcomes"):
 
     @lazy
     def limits(self) -> tuple[Floats, ...]:
-        """By effect and level: 0 if the outcome varies, else the sign of the infinite effect."""
+        """Return, for each effect and level, 0 if its outcome varies, and else a nonzero number.
+
+        That number has the sign of the level's infinite effect. It is smaller for a level that only
+        a later recount found.
+        """
         return tuple(_signs(table.values) + table.values[:, _LIMIT] for table in self.levels)
 
     @property
@@ -87,7 +94,10 @@ class Outcomes(Stored, name="level_outcomes"):
         return may_spread and is_open and any(map(np.any, self.limits))
 
     def after_recount(self, remaining: Outcomes) -> Outcomes:
-        """Return the outcomes with the levels that are constant in the `remaining` rows."""
+        """Return the outcomes with the levels marked that are constant in the `remaining` rows.
+
+        Those are the rows outside the levels already known to be constant.
+        """
         if not len(remaining.levels[0]):
             return replace(self, has_rows_left=False)
         levels, settled = [], True

@@ -60,7 +60,7 @@ def glm_solution(
 ) -> Solution:
     """Return the solution x, with the classical errors of `fit` and the `bread` for robust ones.
 
-    `doubts` are the reasons why it is no answer yet.
+    `doubts` are warnings that x is not yet the maximum. Any of them makes the solution `unsettled`.
     """
     if search.found:
         saturated = [0.0] if problem.family.has_classes else search.saturated.tolist()

@@ -122,7 +122,7 @@ class Stream:
     def linearisation(
         self, state: GaussNewtonState, rows: Batch, x: Floats
     ) -> tuple[Floats, Reach]:
-        """Return the scores at which to linearise streamed rows, and how far they may pull."""
+        """Return the scores at which to linearise these rows, and the working residuals' bound."""
         scores = rows.scores(x, self.problem.intercept)
         if self.problem.smooth.has_log_link:  # a wild row's weight would swamp all others
             return np.minimum(scores, np.log(state.peak or 1.0) + _ABOVE_PEAK), _STREAM_REACH
@@ -222,8 +222,10 @@ class Stream:
         )
 
     def _committed(self, state: GaussNewtonState, fit: LeastSquares) -> GaussNewtonState:
-        """Fold the kept rows into `before`, except outliers and those with the least certain
-        scores."""
+        """Return the state with the kept rows linearised for good, in the factor `before`.
+
+        Outliers and the rows with the least certain scores stay kept, to be linearised again.
+        """
         kept, first = state.kept, self.problem.intercept
         doubt = _score_variances(kept, fit.root, first)
         wild = np.flatnonzero(doubt > max(_SURE**2, _WILD**2 * np.median(doubt)))
@@ -237,9 +239,10 @@ class Stream:
         return replace(self.scored(state, rest), kept=kept[held], before=before, audit=audit)
 
     def _outliers(self, state: GaussNewtonState) -> Ints:
-        """Return the kept rows with by far the largest terms in an estimated dispersion.
+        """Return the indices of the kept rows whose Pearson terms are far above the mean.
 
-        A fit of few rows bends toward such a row, so its residual there is far too small.
+        There are none if the family's dispersion is fixed. A fit of few rows bends toward such a
+        row, so its residual there is far too small.
         """
         family, kept = self.problem.smooth, state.kept
         if family.dispersion is not None:

@@ -20,7 +20,7 @@ _SLICE_BYTES = 2 << 20
 def centred(
     batch: Batch, origin: Floats, spread: Floats | None = None
 ) -> Iterator[tuple[Batch, Floats]]:
-    """Yield slices of the rows less `origin`, each with the part of `origin` not subtracted.
+    """Yield slices of the batch less `origin`, each with the part of `origin` not subtracted.
 
     Coded columns are never shifted. Given the columns' `spread`, no feature is shifted if the
     origin is too small to cost digits.
@@ -42,7 +42,10 @@ def centred(
 
 
 def values_of(form: Floats, rows: Batch, left: Floats) -> Floats:
-    """Return a form's value in each row, given a pair that `centred` yields at the same origin."""
+    """Return the values in each row of the linear functions in the columns of `form`.
+
+    `rows` and `left` are a pair that `centred` yields, at the form's origin.
+    """
     n = rows.A.shape[1]
     of_targets = form[n + 1 :]
     values: Floats = rows.times(form[1 : n + 1], False) + (form[0] - left @ form[1:])
@@ -51,17 +54,21 @@ def values_of(form: Floats, rows: Batch, left: Floats) -> Floats:
 
 
 def residual_form(factor: Factor, x: Floats, origin: Floats) -> Floats:
-    """Return the form of the residuals b − aᵀx, where x is the least-squares fit of `factor`."""
+    """Return the residuals b − aᵀx as linear functions of z = [1, a − origin, b − origin].
+
+    x is the least-squares fit of `factor`. There is a column for each target.
+    """
     targets = x.shape[1]
     first = len(x) + targets - len(origin)
     return form_of(factor, np.vstack([-x[first:], np.eye(targets)]), origin, bool(first))
 
 
 def form_of(factor: Factor, multiples: Floats, origin: Floats, is_centred: bool) -> Floats:
-    """Return the form of [a, b]·multiples, less its mean over the factor's rows if `is_centred`.
+    """Return each column of [a, b]·multiples as a function of z = [1, a − origin, b − origin].
 
-    The residuals of a fit with an intercept are centred. That is more accurate than subtracting a
-    large intercept, which is rounded by more than a residual.
+    If `is_centred`, their means over the factor's rows are subtracted. The residuals of a fit with
+    an intercept are centred. That is more accurate than subtracting a large intercept, which is
+    rounded by more than a residual.
     """
     mean = np.zeros(multiples.shape[1]) if is_centred else factor.mean @ multiples
     mean[np.abs(mean) <= 1e-14 * np.abs(factor.mean) @ np.abs(multiples)] = 0.0
@@ -69,7 +76,7 @@ def form_of(factor: Factor, multiples: Floats, origin: Floats, is_centred: bool)
 
 
 def as_rows(factor: Factor, origin: Floats) -> Floats:
-    """Return a square matrix of rows z that has the same products as the factor's rows."""
+    """Return a square Z with ZᵀZ = Σ w·zzᵀ over the factor's rows, for z = [1, [a, b] − origin]."""
     rows = np.zeros((len(factor.R) + 1,) * 2)
     rows[0, 0], rows[0, 1:] = 1.0, (factor.origin - origin) + factor.offset
     rows[0] *= np.sqrt(factor.weight)

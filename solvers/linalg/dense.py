@@ -43,7 +43,10 @@ _LOOP_COLUMNS = 12  # up to which a compiled loop is quicker than dsyrk
 
 @dataclass(frozen=True)
 class _Change:
-    """X ← (A − shift)·P⁻¹ and y ← (b − shift) − X·fitted, where P and `fitted` are given."""
+    """A change of columns that makes a batch's Gram matrix well conditioned.
+
+    X ← (A − shift)·P⁻¹ and y ← (b − shift) − X·fitted, where P and `fitted` apply only if given.
+    """
 
     shift: Floats
     P: Floats | None = None
@@ -51,7 +54,10 @@ class _Change:
     fitted: Floats | None = None
 
     def undo(self, R: Floats) -> Floats:
-        """The triangle of the shifted rows, from that of the changed ones."""
+        """Return the triangular factor of the merely shifted rows, given R of the changed rows.
+
+        R is overwritten.
+        """
         if self.fitted is not None:
             features = slice(1, len(self.fitted) + 1)
             R[:, features.stop :] += R[:, features] @ self.fitted
@@ -107,7 +113,10 @@ def _sample_rows(width: int) -> int:
 
 
 def _panel_rows(width: int) -> int:
-    """Enough to stay in cache, or for wide rows enough to dwarf the n × n sum per panel."""
+    """Return how many rows to process at a time.
+
+    They are few enough to stay in cache or, if wide, enough to dwarf the n × n sum per panel.
+    """
     return max(_PANEL_BYTES // (8 * width), min(4 * width, 4096))
 
 
@@ -157,7 +166,10 @@ def _attempt(batch: Batch, change: _Change) -> Factor | None:
 
 
 def _panels(batch: Batch, change: _Change, roots: Floats) -> Iterator[tuple[slice, Floats]]:
-    """√w·X, in parts that stay in cache. Each is overwritten by the next."""
+    """Yield √w·X, the changed and weighted features, in row slices that stay in cache.
+
+    Each comes with its slice, and may be overwritten by the next.
+    """
     m, n = batch.A.shape
     step = min(m, _panel_rows(n + batch.b.shape[1]))
     by_columns = change.P is None and isinstance(batch.A, np.ndarray) and batch.A.strides[0] == 8

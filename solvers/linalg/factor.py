@@ -106,7 +106,10 @@ class Factor(Stored, name="factor"):
         )
 
     def mapped(self, moved: Callable[[Floats, float], Floats]) -> Factor:
-        """The factor of `moved(X, 1)`, for a function that is linear in its two arguments."""
+        """Return the factor of the same rows after an affine map of their columns.
+
+        `moved(X, c)` applies the map to the rows X, with its constant part multiplied by c.
+        """
         origin, offset = moved(self.origin[None], 1.0)[0], moved(self.offset[None], 0.0)[0]
         return replace(self, origin=origin, offset=offset, R=blas.triangle(moved(self.R, 0.0)))
 

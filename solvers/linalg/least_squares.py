@@ -21,7 +21,10 @@ _SCATTER_NOISE = 1e-12
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """`x` is terms × targets, and `root @ root.T` is (AᵀA + Λ)⁻¹; both are zero where aliased."""
+    """A least-squares fit: coefficients, residual sums of squares and aliased terms.
+
+    `x` is terms × targets, and `root @ root.T` is (AᵀA + Λ)⁻¹; both are zero where aliased.
+    """
 
     x: Floats
     root: Floats
@@ -112,7 +115,7 @@ def design_root(factor: Factor, problem: Problem) -> Floats:
 
 
 def _triangle(factor: Factor, problem: Problem) -> tuple[Floats, Ints, Floats]:
-    """The R of [A b] with its terms in `order`, and the rounding noise in each of those."""
+    """Return the triangular factor of [A b], its terms' order, and their rounding noise."""
     n, first = problem.terms, int(problem.intercept)
     size = n + problem.targets
     top = math.sqrt(factor.weight) * np.concatenate([np.ones(first), factor.mean])

@@ -42,7 +42,7 @@ _SLICE_BYTES = 1 << 20  # stays in cache
 
 @dataclass(frozen=True)
 class Cells:
-    """Combinations of levels, numbered. A few of the numbers may have no row."""
+    """The cells of a batch: its combinations of category levels, numbered. A few may be empty."""
 
     of_row: Ints
     codes: Ints
@@ -193,7 +193,11 @@ def _by_cells(
 def _by_cross_tabulation(
     A: CodedMatrix, X: list[Floats], origin: Floats, w: Floats | None, places: list[int]
 ) -> tuple[Factor, Floats] | None:
-    """Return the factor of what the levels explain of the rows, and the rest's triangle."""
+    """Regress the numeric columns X on the categories' indicators, by their cross-tabulation.
+
+    Return the factor of the fitted rows less `origin`, and the triangular factor of the residuals.
+    Return None if the table cannot be factored reliably.
+    """
     m, c = A.shape[0], len(A.categories)
     starts = np.cumsum([0, *(category.levels for category in A.categories)])
     table = _table(A, starts, w)

@@ -13,7 +13,10 @@ from types import ModuleType
 
 
 class WarmLoops:
-    """A module of compiled loops, which is imported once callers have had `worth_rows` rows."""
+    """A module of compiled loops, imported in the background once that is worth its time.
+
+    The import starts when callers have handled `worth_rows` rows in all.
+    """
 
     def __init__(self, module: str, worth_rows: int) -> None:
         self._name, self._rows_to_go = module, worth_rows

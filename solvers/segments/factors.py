@@ -48,8 +48,11 @@ class FactorSegments(Segments, name="factor_segments"):
         return self
 
     def begun(self, whole: Factor) -> Self:
-        """Return the segments with `whole` stored as the first, if it has served as the only
-        one."""
+        """Return the segments with `whole` stored as the first, if none is stored yet.
+
+        `whole` is the factor of all rows so far. It counts as a segment only if it has 1 to `span`
+        rows; otherwise nothing changes.
+        """
         if self.is_empty and 0 < whole.rows <= self.span:
             return self.with_factors([whole])
         return self

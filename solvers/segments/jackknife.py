@@ -29,7 +29,7 @@ Products = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class Regression:
-    """A linear regression, as forms of z = [1, a − origin, b − origin]."""
+    """A regression, with its variables as linear functions of z = [1, a − origin, b − origin]."""
 
     root: Floats
     regressors: Floats
@@ -54,7 +54,10 @@ class LeftOut:
 
 
 def residual_forms(solution: Solution, origin: Floats, problem: Problem) -> Floats:
-    """Return the form of a least-squares fit's residuals, and then those of any first stage."""
+    """Return a least-squares fit's residuals, then any first stage's, as linear functions of a row.
+
+    Each column holds the coefficients of one residual on z = [1, a − origin, b − origin].
+    """
     bread, stage = solution.inference.bread, solution.part(FirstStage)
     assert bread is not None
     assert bread.factor is not None
@@ -88,7 +91,10 @@ def regressions_of(
 
 
 def products_of_factors(factors: Sequence[Factor], whole: Factor) -> Products:
-    """Return the products of groups with these factors, about the origin of `whole`."""
+    """Return a function that gives leftᵀ·(Σ w·zzᵀ)·right for each of `factors`, then for `whole`.
+
+    z is [1, a, b] with the origin of `whole` subtracted from [a, b].
+    """
     rows = np.array([as_rows(factor, whole.origin) for factor in (*factors, whole)])
 
     def products(left: Floats, right: Floats) -> Floats:

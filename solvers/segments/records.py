@@ -50,7 +50,7 @@ class Records:
 
     @staticmethod
     def of(sums: Floats, features: int, terms: int) -> Records:
-        """The reverse of `as_sums`."""
+        """Return the records from their additive rows, as `as_sums` lays them out."""
         rows, totals, scores, information = np.hsplit(
             sums, [1, 1 + features, sums.shape[1] - terms]
         )
@@ -58,7 +58,7 @@ class Records:
         return Records(rows[:, 0], totals / rows, scores, information)
 
     def known(self) -> Records:
-        """Return the records with no information on a term whose numbers are not finite."""
+        """Return the records with zero scores and information wherever either is not finite."""
         known = np.isfinite(self.scores).all(axis=2) & np.isfinite(self.information)
         scores = np.where(known[..., None], self.scores, 0.0)
         information = np.where(known, self.information, 0.0)

@@ -92,7 +92,10 @@ class Segments(Stored, name="segments"):
         return starts
 
     def with_stretches(self, places: Sequence[int], added: Floats) -> Self:
-        """Return the segments with each added accumulator merged into the stretch at its place."""
+        """Return the segments with each row of `added` merged into its stretch in `places`.
+
+        A stretch is one of the source's equal runs, and the segment for its rows read out of order.
+        """
         keys, stretches = np.array(places, np.int64)[:, None], self.stretches
         step = max(1, len(keys)) if len({*places}) == len(keys) else 1  # keys must be distinct
         for start in range(0, len(keys), step):

@@ -20,8 +20,10 @@ SIDE = "stretch"
 
 
 def stretches_of(spans: Sequence[tuple[int, int]], source_rows: int, rows: range) -> Ints:
-    """Return the stretch of each row in `rows`, which counts rows in the order `spans` reads
-    them."""
+    """Return, for each row in `rows`, its stretch: which of the source's equal runs it lies in.
+
+    `spans` are the source's row ranges in the order read, and `rows` counts rows in that order.
+    """
     starts, stops = np.array(spans, np.int64).T
     read_after = np.cumsum(stops - starts)
     counts = np.diff(read_after.clip(rows.start, rows.stop), prepend=rows.start)

@@ -39,10 +39,10 @@ _MAX_FOLDED_WIDTH = 258
 
 @dataclass(frozen=True)
 class StretchScores:
-    """What a task keeps in place of segments: by stretch, Σ w·[1, a]ᵀ·[residuals, 1].
+    """The sums Σ w·[1, a]ᵀ·[residuals, 1] by stretch of the source, which a task keeps as segments.
 
-    The residuals are from the model's estimate `x`. A fit of the task's own rows would be too close
-    to them, since neighbouring rows may be worth far fewer than their number.
+    The residuals are from the model's estimate `x`. A fit of the task's own rows would overfit
+    them, since correlated neighbouring rows may be worth far fewer than their number.
     """
 
     x: Floats
