@@ -64,7 +64,7 @@ class EncodedRows:
 
     @staticmethod
     def of_stored(rows: Batch, schema: Schema) -> EncodedRows:
-        """The reverse of `as_stored`."""
+        """Return encoded rows from the journal's layout: a float per feature, in schema order."""
         if not schema.categorical:
             return EncodedRows.of_numbers(rows)
         A, is_category = rows.dense(), _are_categories(schema)

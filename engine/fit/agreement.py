@@ -49,7 +49,10 @@ class _Plain(ModelSpec):
 
 
 class Agreement:
-    """Deals batches into groups, and compares their jackknife variance with the classical one."""
+    """A check that the parts of a source read so far agree, before a stop rule is trusted.
+
+    It deals batches into groups, and compares their jackknife variance with the classical one.
+    """
 
     def __init__(self, spec: ModelSpec) -> None:
         self._spec = spec

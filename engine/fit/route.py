@@ -35,7 +35,7 @@ class Route:
 
     @property
     def in_order(self) -> bool:
-        """Whether this process reads the rows, and tasks only work on them."""
+        """Whether the driver must read the rows itself, in order, and hand them to the tasks."""
         return self._plan.opened.rows is None and not self._plan.splits
 
     def next_group(self, width: int, cautious: bool) -> list[Partition] | None:

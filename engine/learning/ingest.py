@@ -48,7 +48,7 @@ def _is_large(raw: RawBatch, model: Model, schema: Schema | None) -> bool:
 
 
 def learn_watched(model: Model, encoded: EncodedBatch, admit: Admit) -> Model:
-    """Return the model with a batch of a stream added, and recorded if it is unusual."""
+    """Return the model after learning a streamed batch, which is flagged if its loss is unusual."""
     return watched(model, updating.learn(model, encoded, admit))
 
 

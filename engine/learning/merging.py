@@ -117,7 +117,7 @@ def _damage_of_both(model: Model, other: Model) -> Damage | None:
 
 
 def _state_for(spec: ModelSpec, other: Model) -> Any:
-    """Return the other model's state, against the reference levels of `spec`."""
+    """Return the other model's state, converted to the reference levels and solver of `spec`."""
     assert other.schema is not None
     theirs, mine = other.spec.design(other.schema), spec.design(other.schema)
     state = other.state

@@ -20,7 +20,7 @@ Step = Callable[[Tree, Any], Tree]
 
 
 def upgraded(name: str, tree: Tree, version: int, fresh: Any = None) -> Tree:
-    """Return the fields of the type `name`, as stored under `version`, as they are today."""
+    """Migrate the fields of the stored type `name` from the format `version` to the current one."""
     for later in range(version + 1, VERSION + 1):
         if (step := STEPS.get(later, {}).get(name)) is not None:
             tree = step(tree, fresh)

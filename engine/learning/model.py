@@ -84,19 +84,24 @@ class Model:
     def latest(self) -> Solution:
         """The estimate and its variances, for receipts, the history and the stop rules.
 
-        After a small batch to a wide model, or to one with many levels of a single absorbed effect,
-        they are brought up to date, not solved afresh.
+        It defaults to `solution`. After a small batch to a wide model, or to one with many levels
+        of a single absorbed effect, learning presets it to an incremental update, which spares a
+        full solve.
         """
         return self.solution
 
     @property
     def has_latest(self) -> bool:
-        """Whether `latest` has been worked out already."""
+        """Whether `latest`, the estimate for receipts and stop rules, is already cached."""
         return "latest" in vars(self)
 
     @property
     def order_free(self) -> bool:
-        """Whether batches may be reduced apart. The step and loss tests need the rows in order."""
+        """Whether batches may be reduced separately and merged, in any order.
+
+        The method must merge, and there must be no `stop.tolerance`, whose tests need the rows in
+        order.
+        """
         return self.method.traits.merges and self.spec.stop.tolerance is None
 
     def names(self) -> list[str]:
@@ -119,7 +124,7 @@ class Model:
         return model
 
     def check_room_for(self, encoded: EncodedBatch) -> None:
-        """Raise DataError if the batch's bad rows pass the count in max_bad_rows."""
+        """Raise DataError if the batch takes the total of bad rows past a `max_bad_rows` count."""
         check_count(self.spec.max_bad_rows, self.report.skipped, encoded.report.skipped)
 
     def check_bad_share(self) -> None:

@@ -106,7 +106,7 @@ def from_file(data: bytes, name: str, admit: Admit, max_bytes: int | None) -> Mo
 
 
 def to_journal_entry(encoded: EncodedBatch) -> Record:
-    """Return the record of rows that were not reduced."""
+    """Return the journal record of a batch: its schema, its unreduced rows and its read report."""
     arrays: Arrays = {}
     rows, categories = None, encoded.schema.categories if encoded.schema else ()
     if sum(len(feature.levels or ()) for feature in categories) > _FEW_LEVELS:

@@ -23,11 +23,10 @@ Names = Callable[[], list[str]]
 
 @dataclass(frozen=True)
 class StepWatch(Stored, name="step_watch"):
-    """What Chung's tests remember, for `stop.tolerance`:
+    """The state of Chung's two convergence tests, for `stop.tolerance`.
 
-    ‖x_{k−1} − x_k‖∞ < √tol·(1 + ‖x_k‖∞)  and  |f̄_{k−1} − f̄_k| < tol·(1 + f̄_{k−1}),
-
-    where f_k is the summed loss of step k's rows at x_k, and f̄ is the mean of the last ten.
+    They are ‖x_{k−1} − x_k‖∞ < √tol·(1 + ‖x_k‖∞) and |f̄_{k−1} − f̄_k| < tol·(1 + f̄_{k−1}), where
+    f_k is the summed loss of step k's rows at x_k, and f̄ is the mean of the last ten.
     """
 
     x: Floats
@@ -54,7 +53,10 @@ class StepWatch(Stored, name="step_watch"):
 
 
 def excesses(stop: Stop, solution: Solution, variances: Floats, names: Names) -> dict[str, float]:
-    """Return, for each rule on the error, how many times too large these variances are."""
+    """Return, for each stop rule on the error, the ratio of these variances to what it allows.
+
+    A ratio of at most 1 meets the rule.
+    """
     sizes_and_goals: dict[str, tuple[float, float]] = {}
     with np.errstate(all="ignore"):
         trace = float(variances.sum())

@@ -20,7 +20,7 @@ _READ, _LOSS = FIELDS.index("rows_read"), FIELDS.index("loss")
 
 
 class _Flag(NamedTuple):
-    """The batches between two models that were far beyond the usual."""
+    """The totals of the batches, learned between two models, whose loss was far above the usual."""
 
     usual: float
     rows: float

@@ -77,7 +77,10 @@ def _history_to(model: Model, after: Model, loss: float | None) -> Floats:
 
 
 def widened(model: Model, encoded: EncodedBatch, admit: Admit) -> Model:
-    """Return the model with a term for each of the batch's levels, and none of its rows."""
+    """Return the model with terms added for the batch's new levels. No row is learned.
+
+    A model that has no schema yet takes the batch's, and gets an empty state.
+    """
     assert encoded.schema is not None
     old = model.schema
     schema = encoded.schema if old is None else model.spec.union(old, encoded.schema)

@@ -130,7 +130,10 @@ def _common_unit(levels: tuple[str, ...]) -> str | None:
 
 
 def _twins(levels: tuple[str, ...]) -> tuple[str, str] | None:
-    """Two levels that differ only in case, the width of their letters, spaces or a full stop."""
+    """Return two levels that look like spellings of the same one, or None.
+
+    They differ only in case, the width of their letters, spaces, a full stop or a date's notation.
+    """
     seen: dict[str, str] = {}
     for level in levels:
         plain = fold(unicodedata.normalize("NFKC", level).rstrip("."))

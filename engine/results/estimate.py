@@ -33,9 +33,10 @@ _TRUTHS = ({"false", "true"}, {"0", "1"})
 @with_config(RESULT)
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """With k targets, `coefficients` and `standard_errors` are n × k and `noise_variance` has k.
+    """A model's coefficients and standard errors, with its row counts and warnings.
 
-    What is undefined is None; inside an array it is NaN, which `to_dict` turns into None.
+    With k targets, `coefficients` and `standard_errors` are n × k and `noise_variance` has k
+    values. What is undefined is None; inside an array it is NaN, which `to_dict` turns into None.
     """
 
     rows: Annotated[int, Field(examples=[327346])]
@@ -104,7 +105,7 @@ class Estimate:
         return {"coefficient": self.coefficients, "standard_error": self.standard_errors}
 
     def _table(self) -> TextTable:
-        """Return the regression table as text."""
+        """Return the regression table's header, rows and notes, formatted as strings."""
         several = len(self.targets) > 1
         x = self.coefficients.reshape(len(self.names), max(1, len(self.targets)))
         errors = self.standard_errors.reshape(x.shape)
@@ -166,7 +167,7 @@ class Estimate:
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Self:
-        """The reverse of `to_dict`."""
+        """Return the estimate in a JSON document that `to_dict` made."""
         values = {}
         for field in fields(cls):
             value = document.get(field.name, None if field.default is MISSING else field.default)
@@ -175,7 +176,7 @@ class Estimate:
         return cls(**cast(dict[str, Any], values))
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON document."""
+        """Return the fields as JSON: arrays as lists, and None for non-finite numbers."""
         return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
 
 

@@ -30,7 +30,10 @@ NO_NOISE = (
 
 @with_config(RESULT)
 class Test(TypedDict):
-    """With several targets, `statistic` and `p` have a value for each."""
+    """The result of a Wald test of a linear hypothesis.
+
+    With several targets, `statistic` and `p` have a value for each.
+    """
 
     statistic: JsonMeasure
     df: Annotated[int, Field(description="How many independent equations were tested.")]

@@ -27,7 +27,10 @@ from rowfit.storage.source import RawBatch
 
 @with_config(RESULT)
 class Score(TypedDict):
-    """Rows count by their weights. With several targets, `rmse` and `r_squared` are lists."""
+    """How well a model predicts some rows whose targets are known.
+
+    Rows count by their weights. With several targets, `rmse` and `r_squared` are lists.
+    """
 
     rows: int
     rows_dropped: Annotated[int, Field(description="For a gap, or a level left blank.")]

@@ -73,7 +73,7 @@ class Body:
         return parse_json(self.data) if self.data.strip() else {}
 
     def few_events(self, max_depth: int) -> Any:
-        """Return what a small JSON body holds, out of any {"records": …}; else None.
+        """Return a small JSON body parsed, with any {"records": …} unwrapped; otherwise None.
 
         It raises nothing: `batches` says what is wrong with a body.
         """

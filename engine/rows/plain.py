@@ -30,7 +30,10 @@ class PlainRows(NamedTuple):
 
 
 class PlainEncoder(ABC):
-    """Takes plain rows to one schema's encoded rows, without the general reader."""
+    """Encodes plain rows in one schema, without the general reader.
+
+    Rows are plain if they add nothing to the schema and call for no warning.
+    """
 
     @abstractmethod
     def rows_of(self, given: Any) -> PlainRows | None:
@@ -42,7 +45,7 @@ class PlainEncoder(ABC):
 
 
 class MatrixEncoder(PlainEncoder):
-    """Takes a pair (A, b) of float arrays."""
+    """Encodes the plain rows of a matrix model: a small pair (A, b) of float64 arrays."""
 
     def __init__(self, schema: Schema) -> None:
         self._schema = schema

@@ -52,7 +52,7 @@ class Opened:
 
     @property
     def split_bytes(self) -> int:
-        """About how much text there is for tasks to share, or 0 if the rows are not split so."""
+        """About how many bytes of text the tasks will split; 0 if the source is not splittable."""
         return self.source.split_bytes if isinstance(self.source, SplittableSource) else 0
 
     @property

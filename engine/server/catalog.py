@@ -143,7 +143,7 @@ class Catalog:
         return slot
 
     def is_settled(self, name: str) -> bool:
-        """Whether `read` has no doubt about the named model to settle with the disk first."""
+        """Whether the model's last commit has a known outcome, so `read` need not check it."""
         return not self._store.in_doubt(name)
 
     def read(self, name: str) -> Slot:

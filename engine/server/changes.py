@@ -81,7 +81,7 @@ class Change:
 
 @with_config(RESULT)
 class Receipt(TypedDict):
-    """What a producer is told."""
+    """The response to a request that adds rows: how many were learned, and the model's progress."""
 
     accepted: Annotated[int, Field(description="Rows of this request learned.", examples=[3])]
     dropped: Annotated[int, Field(description="Rows of it dropped for a gap.", examples=[0])]

@@ -210,9 +210,10 @@ class Jobs:
             self._lock.notify()
 
     def _give_turns(self) -> None:
-        """Start the jobs that have waited longest, while there is room; one at a time per model.
+        """Run the scheduler until the server closes, starting the jobs that have waited longest.
 
-        A job that follows its source holds no thread between polls.
+        At most `max_running_jobs` run at once, and one per model. A job that follows its source
+        holds no thread between polls.
         """
         with self._lock:
             while not self._closing:

@@ -33,7 +33,7 @@ def check_fields(spec: SpecColumns) -> None:
 
 
 def check_stop(spec: SpecColumns, method: Method[Any]) -> None:
-    """Raise ValueError if the method has nothing that the spec's stop rules could read."""
+    """Raise ValueError if a stop rule needs errors that this model cannot give while it reads."""
     stop, problem = spec.stop, method.problem
     if not method.traits.has_trace and stop.reads_errors:
         raise ValueError(

@@ -47,7 +47,10 @@ Level = Annotated[Name, BeforeValidator(_as_level)]
 
 
 class Stop(Settings):
-    """The first rule met ends a fit from a stored source. With none, every row is read."""
+    """The rules for ending a fit from a stored source.
+
+    The first rule met ends the fit. With none, every row is read.
+    """
 
     trace: Positive | None = Field(default=None, description="tr(M) is at most this.")
     relative_error: Positive | None = Field(default=None, description="√tr(M)/‖x‖ is at most this.")

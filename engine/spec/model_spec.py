@@ -24,7 +24,10 @@ _design = lru_cache(maxsize=64)(Design)
 
 
 class ModelSpec(SpecColumns):
-    """With `target` or `formula`, a table model; without, a matrix model over A and b."""
+    """The specification of a model: its columns, loss, solver and stop rules.
+
+    With `target` or `formula` it is a table model; without, a matrix model over A and b.
+    """
 
     @model_validator(mode="after")
     def _check(self) -> Self:

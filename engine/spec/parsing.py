@@ -29,7 +29,10 @@ _LATER_FIELDS = {
 
 
 def for_any_release(spec: ModelSpec) -> dict[str, Any]:
-    """Return the spec as JSON. A field that release 0.1 would refuse is there only if it is set."""
+    """Return the spec as JSON, without the fields newer than release 0.1 that have their defaults.
+
+    That release would refuse them.
+    """
     document = spec.model_dump(mode="json")
     for part, names in _LATER_FIELDS.items():
         given, defaults = (each[part] if part else each for each in (document, _DEFAULTS))

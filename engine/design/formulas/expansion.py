@@ -43,7 +43,7 @@ class Expansion:
         self.intercept, self._work = True, 0
 
     def side(self, node: Node, first: bool = False) -> Products:
-        """Return the products of features, lower orders first."""
+        """Expand one side of a formula into its products of features, lower orders first."""
         products: list[tuple[str, ...]] = []
         for product in sorted(self._expanded(node, first).values(), key=len):
             more = itertools.product(*(variable.features for variable in product))

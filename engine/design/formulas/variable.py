@@ -18,7 +18,7 @@ _TRUTHS = ("True", "False", "TRUE", "FALSE")
 
 @dataclass(frozen=True)
 class Variable:
-    """What a target, a feature or an offset is made from. A basis makes several features."""
+    """A column or expression that gives a target, an offset or a feature. A basis gives several."""
 
     name: str
     column: str | None = None

@@ -27,7 +27,7 @@ _MICROSECONDS_A_DAY = 86_400 * 10**6
 
 
 class NotPlain(Exception):
-    """The events need the general reader."""
+    """Raised when events do not suit the quick path, and must go to the general reader."""
 
 
 def check_numbers(values: Sequence[Any], largest: float) -> None:

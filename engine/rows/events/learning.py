@@ -23,7 +23,7 @@ from rowfit.engine.spec import ModelSpec
 
 
 class EventEncoder(PlainEncoder):
-    """The plan for learning the events of a table model."""
+    """Encodes plain events as training rows of a table model, without the general reader."""
 
     def __init__(self, spec: ModelSpec, schema: Schema) -> None:
         self._spec, self._schema, design = spec, schema, spec.design(schema)

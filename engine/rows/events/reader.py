@@ -158,7 +158,10 @@ class EventReader:
         return coder.of([event[column] for event in events])
 
     def _check(self, keys: tuple[Any, ...]) -> None:
-        """Raise unless these keys have each column, and no two could be taken for each other."""
+        """Raise NotPlain unless an event's keys include every column, and are allowed and distinct.
+
+        Keys are distinct if they still differ after case folding.
+        """
         if not (self.columns.issubset(keys) and all(type(key) is str for key in keys)):
             raise NotPlain
         folded = {*map(fold, keys)} - {""}

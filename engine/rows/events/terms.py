@@ -62,7 +62,7 @@ def _encoder(spec: Same, design: Same) -> TermEncoder | None:
 
 
 class TermEncoder:
-    """The plan for predicting from the events of a table model."""
+    """Encodes plain events as a table model's terms, for prediction without the general reader."""
 
     def __init__(self, spec: ModelSpec, design: Design) -> None:
         formula, offset, schema = design.formula, spec.offset_variable, design.schema

@@ -311,7 +311,7 @@ def _hashes(column: Labels) -> Ints:
 
 
 def _reserved(spec: ModelSpec, table: Table) -> list[str]:
-    """Return the columns that have another use than as features."""
+    """Return the table's columns that the spec uses other than as features."""
     return [column for name in spec.reserved for column in table.combined_in(name)]
 
 
