@@ -35,7 +35,7 @@ class Category:
 
 @dataclass(frozen=True)
 class Slopes:
-    """A category times a number: a row has its value in the column of its level."""
+    """The interaction of a category with a number: each row's value lies in its level's column."""
 
     category: Category
     codes: _Ints

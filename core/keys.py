@@ -27,7 +27,7 @@ def combined(columns: Sequence[_Ints] | _Ints) -> _Ints:
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    """Keys that have consecutive places."""
+    """A run of keys that are consecutive in a `Keys` set, with a sorted index for look-ups."""
 
     keys: _Ints
 

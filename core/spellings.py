@@ -61,7 +61,10 @@ class Spellings(Stored, name="spellings"):
 
     @staticmethod
     def of(levels: Sequence[str]) -> tuple[_Ints, Spellings]:
-        """Return each level's key, and the spellings of those that need one."""
+        """Return each level's 64-bit key, and the spellings of the levels whose key is a hash.
+
+        A level that is a plain whole number is its own key.
+        """
         texts = {i: level.encode() for i, level in enumerate(levels) if not _is_whole(level)}
         keys = np.array([0 if i in texts else int(t) for i, t in enumerate(levels)], np.int64)
         digests = b"".join(hashlib.blake2b(t, digest_size=8).digest() for t in texts.values())
@@ -82,7 +85,7 @@ class Spellings(Stored, name="spellings"):
         return Spellings._of_arrays(**stored)
 
     def joined(self, other: Spellings | None) -> Spellings:
-        """Return these spellings, and those of `other` that are new."""
+        """Return the union of these spellings and those of `other`."""
         if other is None or not (new := self._keys.find(other._keys.array) < 0).any():
             return self
         (sizes, words), runs = _Texts.joined(other._runs), list(self._runs)
