@@ -207,10 +207,10 @@ class Model:
     def _predicted(
         self, source: Any, a: str | None, unseen: Unseen, level: float | None = None
     ) -> dict[str, NDArray[Any]]:
-        model = self._model
         may_be_events = a is None and unseen in UNSEEN
-        if may_be_events and (results := prediction.predict_events(model, source, level)):
+        if may_be_events and (results := self._learner.predict_events(source, level)):
             return results
+        model = self._model
         reading = Reading(model.spec, model.schema, training=False)
         batches = local.open_rows(source, reading, self._limits, a).batches()
         warn = partial(warnings.warn, stacklevel=5)

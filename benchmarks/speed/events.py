@@ -15,6 +15,7 @@ from benchmarks.speed.harness import Result, Sample, Target, distance_from, peak
 from benchmarks.speed.served import post_all, server
 
 MODEL, FIRST, STREAM = "/v1/models/events", 2000, 50_000
+_UNSCORED = 200  # the first events, which bring all the levels
 FORMULA = "y ~ x0 * device + x1 + I(x1**2) + x2 + x3 + x4 + x5 + x6 + town"
 
 
@@ -67,51 +68,71 @@ def _with_latency(seconds, latencies, x, pid="self"):
     return Sample(seconds, x, peak_bytes(pid), {"p50 ms": p50, "p99 ms": p99})
 
 
-def _one_by_one(step, items, predictions):
+def _one_by_one(step, predict):
+    """Time `step` on each event's index, and then predict the first events."""
     times = [time.perf_counter()]
-    for item in items:
-        step(item)
+    for i in range(STREAM):
+        step(i)
         times.append(time.perf_counter())
-    return _with_latency(times[-1] - times[0], np.diff(times), predictions())
+    return _with_latency(times[-1] - times[0], np.diff(times), list(map(predict, range(FIRST))))
 
 
-def in_rowfit(learns):
+def in_rowfit(work):
     events = some_events(STREAM)
-    asked, model = features_of(events[:FIRST]), rowfit.Model(**PLAIN.spec)
-    if learns:
-        return _one_by_one(lambda e: model.update([e]), events, lambda: model.predict(asked))
-    model.update(events)
-    return _one_by_one(
-        lambda e: model.predict([e]),
-        features_of(events),
-        lambda: [model.predict([e])[0] for e in asked],
-    )
+    asked, model = features_of(events), rowfit.Model(**PLAIN.spec)
+
+    def predict_then_learn(i):
+        if i >= _UNSCORED:
+            model.predict([asked[i]])
+        model.update([events[i]])
+
+    steps = {
+        "learn": lambda i: model.update([events[i]]),
+        "predict": lambda i: model.predict([asked[i]]),
+        "both": predict_then_learn,
+    }
+    if work == "predict":
+        model.update(events)
+    return _one_by_one(steps[work], lambda i: model.predict([asked[i]])[0])
 
 
-def in_river(learns):
+def in_river(work):
     from river import compose, linear_model, preprocessing
 
-    events = some_events(STREAM)
+    asked = features_of(events := some_events(STREAM))
     labels = compose.Select("town", "device") | preprocessing.OneHotEncoder()
     model = (compose.Discard("town", "device") + labels) | linear_model.BayesianLinearRegression()
-    pairs = list(zip(asked := features_of(events), (e["y"] for e in events), strict=True))
-    learning = _one_by_one(
-        lambda pair: model.learn_one(*pair),
-        pairs,
-        lambda: list(map(model.predict_one, asked[:FIRST])),
-    )
-    return learning if learns else _one_by_one(model.predict_one, asked, lambda: learning.x)
+
+    def learn(i):
+        model.learn_one(asked[i], events[i]["y"])
+
+    def predict(i):
+        return model.predict_one(asked[i])
+
+    def predict_then_learn(i):
+        if i >= _UNSCORED:
+            predict(i)
+        learn(i)
+
+    if work == "predict":
+        _one_by_one(learn, predict)
+    steps = {"learn": learn, "predict": predict, "both": predict_then_learn}
+    return _one_by_one(steps[work], predict)
 
 
 def in_process(_):
     error = distance_from(PLAIN.expected(STREAM))
-    for title, learns in (("Learn one event", True), ("Predict one event", False)):
-        entries = {"rowfit": partial(in_rowfit, learns), "river": partial(in_river, learns)}
+    for title, work in (
+        ("Learn", "learn"),
+        ("Predict", "predict"),
+        ("Predict, then learn", "both"),
+    ):
+        entries = {"rowfit": partial(in_rowfit, work), "river": partial(in_river, work)}
         found, targets = race(entries, error), []
         if "river" in found:
             ratio = found["rowfit"].seconds / found["river"].seconds
             targets.append(Target("time over river", ratio, 1.5, True))
-        yield Result(f"{title}, in Python", STREAM, found, targets)
+        yield Result(f"{title} one event, in Python", STREAM, found, targets)
 
 
 async def _beside_posts(requests, port, bodies):

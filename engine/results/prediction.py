@@ -36,7 +36,7 @@ from rowfit.storage.cells.messages import quoted
 from rowfit.storage.source import Arrays, RawBatch
 
 if TYPE_CHECKING:
-    from rowfit.engine.rows.events.terms import TermEncoder
+    from rowfit.engine.rows.events.terms import EventTerms, TermEncoder
 
 _FEW_TERMS = 200
 _SLICE_ROWS = 4096
@@ -47,9 +47,10 @@ _End = Annotated[Floats, in_json(JsonPerTarget | None)]
 
 @with_config(RESULT)
 class Predictions(TypedDict):
-    """`lower` and `upper` are for a new row of weight 1; `mean_…` for the mean of such rows.
+    """The prediction for each row, with any class probabilities and intervals.
 
-    Under the logistic loss, that mean is the probability of the second class.
+    `lower` and `upper` are for a new row of weight 1; `mean_…` for the mean of such rows. Under the
+    logistic loss, that mean is the probability of the second class.
     """
 
     predictions: Annotated[
@@ -136,17 +137,18 @@ def predict(
 
 
 def predict_events(
-    model: Model, given: Any, level: float | None = None
+    model: Model, given: Any, level: float | None = None, *, x: Floats | None = None
 ) -> dict[str, NDArray[Any]] | None:
     """Return what `predict` gives for one plain event or a short list of them, without a table.
 
-    For anything else return None.
+    For anything else return None. `x`, if given, replaces the model's coefficients.
     """
     if type(given) not in (dict, list) or (frozen := _frozen(model)) is None:
         return None
     if (terms := frozen.encoder.terms(given)) is None:
         return None
-    results = _results(model, scores := terms.scores(frozen.coefficients), frozen.labels)
+    scores = terms.scores(frozen.coefficients if x is None else x.T.tolist())
+    results = _results(model, scores, frozen.labels)
     if level is None:
         return results
     if frozen.variances is None:
@@ -156,8 +158,15 @@ def predict_events(
     return results | _intervals(model, scores, variances, level)
 
 
+def event_terms(model: Model, given: Any) -> EventTerms | None:
+    """Return the terms of one plain event or a short list of them. For anything else, None."""
+    if type(given) not in (dict, list) or (frozen := _frozen(model)) is None:
+        return None
+    return frozen.encoder.terms(given)
+
+
 def is_ready_for_events(model: Model, level: float | None) -> bool:
-    """Whether `predict_events` has nothing left to solve or to plan that could take long."""
+    """Whether `predict_events` will be quick, with no long solve or planning still to do."""
     if model not in _FROZEN:
         is_small = model.schema is not None and model.method.problem.terms <= _FEW_TERMS
         return is_small and level is None and model.is_solved
@@ -187,7 +196,7 @@ def _frozen(model: Model) -> _Frozen | None:
 
 
 def _freeze(model: Model) -> _Frozen | None:
-    """Return None for a model whose events always need the general reader."""
+    """Return what predictions need of a model, or None if its events need the general reader."""
     if not model.spec.is_table or model.design is None:
         return None
     from rowfit.engine.rows.events.terms import term_encoder  # keeps pyarrow out of matrix fits

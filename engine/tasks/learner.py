@@ -7,20 +7,27 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from numpy.typing import NDArray
+
 from rowfit.engine.admission import within
+from rowfit.engine.design.encoded_rows import EncodedRows
 from rowfit.engine.learning.ingest import learn_all, learn_source
 from rowfit.engine.learning.model import Model
 from rowfit.engine.limits import Limits
+from rowfit.engine.results.prediction import event_terms, predict_events
 from rowfit.engine.rows.plain import PlainEncoder, PlainRows
 from rowfit.engine.rows.plans import plain_encoder
 from rowfit.engine.rows.reading import Reading
 from rowfit.engine.rows.report import NOTHING, ReadReport
 from rowfit.engine.tasks.local import open_rows
+from rowfit.solvers.estimators.recursive import Recursive
 from rowfit.solvers.linalg.blas import single_thread
 
 _MOST_WAITING, _MOST_WAITING_NUMBERS = 1024, 1 << 19
 _LEARNED_PER_WAITING = 8
 """Waiting rows stay a small share, so that one which would dominate the loss is still flagged."""
+_MOST_FOLLOWED = 16
+"""A fresh solve is quicker than following an update of more rows than this."""
 
 
 @dataclass
@@ -33,13 +40,40 @@ class _Stage:
     """How many rows may wait."""
     rows: list[Sequence[float]] = field(default_factory=list)
     report: ReadReport = NOTHING
+    estimate: Recursive | None = None
+    """The estimate with the waiting rows in it. It is kept only while predictions need it."""
+    was_asked: bool = False
+    """Whether a prediction was asked for while rows waited."""
+
+    def add(self, plain: PlainRows, given: Any) -> None:
+        """Let the rows wait. `given` is what they were read from."""
+        if self.estimate is not None and plain.rows:
+            self.estimate = self._estimate_with(plain, given)
+        self.rows += plain.rows
+        if plain.report is not NOTHING:
+            self.report += plain.report
+
+    def _estimate_with(self, plain: PlainRows, given: Any) -> Recursive | None:
+        if len(plain.rows) > _MOST_FOLLOWED or plain.report is not NOTHING:
+            return None
+        if (terms := event_terms(self.model, given)) is None:
+            return None
+        assert self.encoder is not None
+        rows, estimate = self.encoder.batch_of(plain).content, self.estimate
+        assert isinstance(rows, EncodedRows)
+        weights = [1.0] * len(rows) if rows.values.weights is None else rows.values.weights.tolist()
+        A = terms.dense(len(self.model.solution.x))
+        for a, b, offset, weight in zip(A, rows.values.b, terms.offsets, weights, strict=True):
+            estimate = estimate and estimate.with_row(a, b - offset, weight)
+        return estimate
 
 
 class Learner:
     """Holds a model that several threads may change and read.
 
     Learning a hundred rows costs little more than learning one. So plain rows are only checked when
-    they come, and are learned together when the model is read or enough of them wait.
+    they come, and are learned together when the model is read or enough of them wait. A caller who
+    predicts between events gets the exact estimate by recursive least squares, where that applies.
     """
 
     def __init__(self, model: Model, limits: Limits) -> None:
@@ -53,6 +87,16 @@ class Learner:
         with self._lock:
             self._learn_waiting(PlainRows([], NOTHING))
             return self._stage.model
+
+    def predict_events(self, given: Any, level: float | None) -> dict[str, NDArray[Any]] | None:
+        """Return the predictions for plain events from all rows so far, or None for other input."""
+        if self._stage.rows and level is None:
+            with self._lock:
+                stage = self._stage
+                stage.was_asked = True
+                if stage.estimate is not None:
+                    return predict_events(stage.model, given, x=stage.estimate.x)
+        return predict_events(self.model, given, level)
 
     def change(self, changed: Callable[[Model], Model]) -> None:
         """Replace the model by `changed(model)`. If that raises, nothing changes."""
@@ -68,9 +112,7 @@ class Learner:
             if stage.encoder is None or (plain := stage.encoder.rows_of(given)) is None:
                 self.change(lambda model: self._with_source(model, given))
             elif len(stage.rows) + len(plain.rows) < stage.room:
-                stage.rows += plain.rows
-                if plain.report is not NOTHING:
-                    stage.report += plain.report
+                stage.add(plain, given)
             else:
                 self._learn_waiting(plain)
 
@@ -87,11 +129,13 @@ class Learner:
                 model = learn_all(stage.model, [stage.encoder.batch_of(plain)], within(self.limits))
             # Rows wait only once the model has taken some, which shows that it can go on learning.
             room = _room_beside(model) if plain.rows else stage.room
-            self._stage = _Stage(model, stage.encoder, room)
+            is_followed = stage.was_asked and room and model.schema and not model.schema.classes
+            estimate = Recursive.of(model.solution, model.method.problem) if is_followed else None
+            self._stage = _Stage(model, stage.encoder, room, estimate=estimate)
 
 
 def _room_beside(model: Model) -> int:
-    """Return how many rows may wait. None may, if the method could yet refuse them."""
+    """Return how many rows may wait to be learned: 0 if the method could still refuse them."""
     if not model.method.traits.never_refuses or model.spec.l1:
         return 0
     most = min(_MOST_WAITING, _MOST_WAITING_NUMBERS // model.method.problem.width)
