@@ -43,6 +43,10 @@ class PlainEncoder(ABC):
     def batch_of(self, plain: PlainRows) -> EncodedBatch:
         """Return the rows as a batch. Its schema has all levels, also those that no row has."""
 
+    def are_events(self, plain: PlainRows) -> bool:
+        """Whether the rows are events, which may share a point of the history with later ones."""
+        return True
+
 
 class MatrixEncoder(PlainEncoder):
     """Encodes the plain rows of a matrix model: a small pair (A, b) of float64 arrays."""
@@ -66,3 +70,7 @@ class MatrixEncoder(PlainEncoder):
     def batch_of(self, plain: PlainRows) -> EncodedBatch:
         A, b = np.hsplit(np.array(plain.rows), [self._schema.inputs])
         return EncodedBatch(self._schema, EncodedRows.of_numbers(Batch(A, b)))
+
+    def are_events(self, plain: PlainRows) -> bool:
+        """A matrix of several rows is a batch, with a point of its own."""
+        return len(plain.rows) == 1

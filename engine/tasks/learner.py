@@ -111,7 +111,7 @@ class Learner:
                 stage.encoder = plain_encoder(stage.model.spec, stage.model.schema)
             if stage.encoder is None or (plain := stage.encoder.rows_of(given)) is None:
                 self.change(lambda model: self._with_source(model, given))
-            elif len(stage.rows) + len(plain.rows) < stage.room:
+            elif stage.encoder.are_events(plain) and len(stage.rows) + len(plain.rows) < stage.room:
                 stage.add(plain, given)
             else:
                 self._learn_waiting(plain)

@@ -188,3 +188,12 @@ def test_rows_encoded_before_a_rollback_bring_back_no_level():
     encoder = plain_encoder(later.spec, later.schema)
     outcome = learned(earlier, [encoder.batch_of(encoder.rows_of(EVENT))], admit_any)
     assert outcome.model.names() == earlier.names()
+
+
+def test_each_matrix_of_several_rows_makes_a_point_of_the_history():
+    A = np.random.default_rng(0).normal(size=(1006, 2))
+    b = A.sum(axis=1)
+    model = rowfit.Model().update(A[:1000], b[:1000])
+    for start in (1000, 1002, 1004):
+        model.update(A[start : start + 2], b[start : start + 2])
+    assert [point["rows"] for point in model.history()] == [1000, 1002, 1004, 1006]
