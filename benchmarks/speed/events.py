@@ -189,7 +189,7 @@ def requests(folder, route, kind, size, count, clients, beside=None):
 
 
 def _against_the_empty_route(folder, title, route, bound, kind=PLAIN, size=1, beside=()):
-    count, clients = (4 * FIRST, 16) if size == 1 else (1000, 4)
+    count, clients = (12 * FIRST, 16) if size == 1 else (5000, 4)
     entry = partial(requests, folder, kind=kind, size=size, count=count, clients=clients)
     entries = {"rowfit": partial(entry, route), "empty route": partial(entry, None)}
     entries |= {f"rowfit, beside {work}": partial(entry, route, beside=work) for work in beside}

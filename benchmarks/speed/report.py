@@ -7,10 +7,15 @@ from importlib import metadata
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
+_LATENCIES = ("p50 ms", "p99 ms")
 
 
 def _figure(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _milliseconds(value):
+    return f"{value:.1f}" if value >= 1 else f"{value:.2g}"
 
 
 def target_lines(result):
@@ -31,7 +36,7 @@ def _rate(result, row):
 def contender_lines(result):
     for number, row in enumerate(result.contenders.values()):
         error = "" if row.error is None else f"{row.error:.0e}"
-        latency = "{p50 ms:.1f} / {p99 ms:.1f}".format_map(row.more) if "p50 ms" in row.more else ""
+        latency = " / ".join(_milliseconds(row.more[key]) for key in _LATENCIES if key in row.more)
         cells = (
             f"{row.seconds:.2f}",
             f"{_rate(result, row):,.0f}",
