@@ -16,7 +16,7 @@ from unittest import mock
 from benchmarks.speed.__main__ import cases_named
 from benchmarks.speed.harness import LONG_SECONDS, Row, in_fresh_process
 
-REPEATS = int(os.environ.get("REPEATS", "3"))
+REPEATS = int(os.environ.get("REPEATS", "5"))
 
 
 @contextmanager
@@ -48,8 +48,11 @@ def compare(release, contender):
     """The least time with today's code, and with the release's."""
     now, then = [], []
     while len(now) < REPEATS and sum(now + then) < 2 * LONG_SECONDS:
+        if is_second := len(now) % 2:  # the one that runs second finds memory and caches warm
+            then.append(seconds_with(release, contender))
         now.append(in_fresh_process(contender).seconds)
-        then.append(seconds_with(release, contender))
+        if not is_second:
+            then.append(seconds_with(release, contender))
     return min(now), min(then)
 
 
@@ -59,7 +62,8 @@ def report(case, release):
     def race(contenders, *_, **__):
         own = (name for name in contenders if name.startswith("rowfit"))
         times.update({name: compare(release, contenders[name]) for name in own})
-        return {name: Row(name, 1, None, 1, defaultdict(lambda: 1)) for name in contenders}
+        # The case goes on to work out its ratios. They are not shown, so any figures will do.
+        return {name: Row(name, 1, 0.0, 1, defaultdict(lambda: 1)) for name in contenders}
 
     with (
         tempfile.TemporaryDirectory(prefix="rowfit-bench-") as folder,
@@ -67,8 +71,8 @@ def report(case, release):
     ):
         for result in case(Path(folder)):
             for name, (now, then) in times.items():
-                cells = f"{now:.3f} | {then:.3f} | {now / then:.2f}"
-                print(f"| {result.title} | {name} | {cells} |", flush=True)
+                before = "not possible | " if math.isnan(then) else f"{then:.3f} | {now / then:.2f}"
+                print(f"| {result.title} | {name} | {now:.3f} | {before} |", flush=True)
             times.clear()
 
 
