@@ -18,6 +18,7 @@ def ours(folder, **spec):
 
     A, b = load_arrays(folder)
     import dask.threaded  # noqa: F401 (no contender is timed on its imports)
+    import scipy.special  # noqa: F401
 
     rowfit.fit((A[:300, :3], b[:300]), **spec)  # loads any compiled loop
     return timed(lambda: rowfit.fit((A, b), **spec).estimate().coefficients)

@@ -20,6 +20,7 @@ FEATURES = ["dep_delay", "distance", "air_time", "carrier", "origin"]
 
 def ours(store, **spec):
     import dask.threaded  # noqa: F401 (no contender is timed on its imports)
+    import scipy.special  # noqa: F401
 
     import rowfit
     from rowfit.storage.locations.local_path import LocalPath
@@ -109,7 +110,7 @@ def ten_times(folder):
     )
     # With unit columns and noise of 10, tr(M) is 100·10²/rows.
     needed = 100 * 10**2 / (0.01**2 * np.sum(solutions[1] ** 2))
-    read = found["rowfit"].more["rows"] = found["rowfit"].more.pop("rows read")
+    read = found["rowfit"].more["rows"] = found["rowfit"].more["rows read"]
     target = Target(f"rows read over the {needed:,.0f} needed", read / needed, 2, True)
     yield Result("Stop at 1% of 20M × 100", 10 * ROWS, found, [target])
     shutil.rmtree(small)

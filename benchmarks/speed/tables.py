@@ -59,6 +59,7 @@ def qr_reference(frame, numbers, categories, target=TARGET):
 
 def ours(path, warm_up, field="coefficients", **spec):
     import dask.threaded  # noqa: F401 (no contender is timed on its imports)
+    import scipy.special  # noqa: F401
 
     import rowfit
 
