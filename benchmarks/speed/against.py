@@ -47,12 +47,14 @@ def seconds_with(release, contender):
 def compare(release, contender):
     """The least time with today's code, and with the release's."""
     now, then = [], []
+    turns = [
+        lambda: now.append(in_fresh_process(contender).seconds),
+        lambda: then.append(seconds_with(release, contender)),
+    ]
     while len(now) < REPEATS and sum(now + then) < 2 * LONG_SECONDS:
-        if is_second := len(now) % 2:  # the one that runs second finds memory and caches warm
-            then.append(seconds_with(release, contender))
-        now.append(in_fresh_process(contender).seconds)
-        if not is_second:
-            then.append(seconds_with(release, contender))
+        for turn in turns:
+            turn()
+        turns.reverse()  # the one that runs second finds memory and caches warm
     return min(now), min(then)
 
 

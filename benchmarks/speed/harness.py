@@ -58,6 +58,12 @@ def peak_bytes(pid="self"):
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
 
 
+def import_ahead():
+    """Import what rowfit imports only once it needs it. No contender is timed on its imports."""
+    import dask.threaded  # noqa: F401
+    import scipy.special  # noqa: F401
+
+
 def timed(work):
     """A sample of `work()`, which gives the coefficients."""
     started = time.perf_counter()

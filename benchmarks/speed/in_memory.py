@@ -7,7 +7,15 @@ from functools import partial
 import numpy as np
 
 from benchmarks.speed.data import load_arrays, save_arrays
-from benchmarks.speed.harness import Result, Sample, Target, distance_from, race, timed
+from benchmarks.speed.harness import (
+    Result,
+    Sample,
+    Target,
+    distance_from,
+    import_ahead,
+    race,
+    timed,
+)
 
 SIZES = {35: 4_000_000, 100: 2_000_000, 1000: 100_000}
 BATCH = 10_000
@@ -17,9 +25,7 @@ def ours(folder, **spec):
     import rowfit
 
     A, b = load_arrays(folder)
-    import dask.threaded  # noqa: F401 (no contender is timed on its imports)
-    import scipy.special  # noqa: F401
-
+    import_ahead()
     rowfit.fit((A[:300, :3], b[:300]), **spec)  # loads any compiled loop
     return timed(lambda: rowfit.fit((A, b), **spec).estimate().coefficients)
 

@@ -12,19 +12,25 @@ from importlib import metadata
 import numpy as np
 
 from benchmarks.speed.data import CHUNK_ROWS, save_store
-from benchmarks.speed.harness import Result, Sample, Target, distance_from, race, timed
+from benchmarks.speed.harness import (
+    Result,
+    Sample,
+    Target,
+    distance_from,
+    import_ahead,
+    race,
+    timed,
+)
 
 ROWS = 2_000_000
 FEATURES = ["dep_delay", "distance", "air_time", "carrier", "origin"]
 
 
 def ours(store, **spec):
-    import dask.threaded  # noqa: F401 (no contender is timed on its imports)
-    import scipy.special  # noqa: F401
-
     import rowfit
     from rowfit.storage.locations.local_path import LocalPath
 
+    import_ahead()
     rowfit.fit(store, stop={"max_rows": 1})  # loads the modules
     chunks, read = [], LocalPath.whole
 

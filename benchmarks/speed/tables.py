@@ -9,7 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed.harness import Result, Sample, Target, distance_from, race, timed
+from benchmarks.speed.harness import (
+    Result,
+    Sample,
+    Target,
+    distance_from,
+    import_ahead,
+    race,
+    timed,
+)
 
 TARGET, NUMBERS = "arr_delay", ["dep_delay", "distance", "air_time"]
 FEW, MANY = ["carrier", "origin"], ["carrier", "origin", "dest"]
@@ -58,11 +66,9 @@ def qr_reference(frame, numbers, categories, target=TARGET):
 
 
 def ours(path, warm_up, field="coefficients", **spec):
-    import dask.threaded  # noqa: F401 (no contender is timed on its imports)
-    import scipy.special  # noqa: F401
-
     import rowfit
 
+    import_ahead()
     rowfit.fit(warm_up, **spec)
     return timed(lambda: getattr(rowfit.fit(path, **spec).estimate(), field))
 
